@@ -1,0 +1,85 @@
+"""Squared scales: of the noise, of driving signals and of factors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import lax, random
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from slimjax._numerics.variates import accept, inverse_gamma
+
+
+class ScaleEvidence(NamedTuple):
+    """A likelihood for a variance v: v^(-count / 2) exp(-squares / 2v + cross / sqrt(v))."""
+
+    count: Float[Array, " columns"]
+    squares: Float[Array, " columns"]
+    cross: Float[Array, " columns"]
+
+
+def evidence_of_cells(
+    values: Float[Array, "columns rows"],
+    mean: Float[Array, "#columns #rows"],
+    precision: Float[Array, "#columns #rows"],
+) -> ScaleEvidence:
+    """From values that are sqrt(v) times N(mean, 1 / precision). Zero precision omits a cell."""
+    counted = jnp.broadcast_to(precision > 0, values.shape)
+    weighted = precision * values
+    return ScaleEvidence(
+        counted.sum(1).astype(float), (weighted * values).sum(1), (weighted * mean).sum(1)
+    )
+
+
+def evidence_of_weights(
+    included: Bool[Array, "columns links"],
+    weights: Float[Array, "columns links"],
+    relative_variance: Float[Array, "columns links"],
+) -> ScaleEvidence:
+    """From the included weights, which are N(0, v relative_variance)."""
+    return evidence_of_cells(weights, jnp.zeros((1, 1)), included / relative_variance)
+
+
+def update_variance(
+    key: PRNGKeyArray,
+    current: Float[Array, " columns"],
+    prior: dist.InverseGamma | dist.Gamma,
+    *evidence: ScaleEvidence,
+) -> Float[Array, " columns"]:
+    """Metropolis-Hastings from an inverse gamma that is fitted to the conditional.
+
+    With an inverse gamma prior and zero-mean cells the fit is exact, and this is a Gibbs draw.
+    """
+    proposal_key, accept_key = random.split(key)
+    count, squares, cross = (sum(terms) for terms in zip(*evidence, strict=True))
+    conjugate = isinstance(prior, dist.InverseGamma)
+    prior_shape, prior_rate = (prior.concentration, prior.rate) if conjugate else (0.5, 1e-12)
+    shape, rate = prior_shape + count / 2, prior_rate + squares / 2
+    # The cross term is replaced by the multiple of 1 / v that has its slope at the mode.
+    inverse_scale = (cross + jnp.sqrt(cross**2 + 16 * shape * rate)) / (4 * rate)
+    proposal = inverse_gamma(proposal_key, shape, shape / inverse_scale**2)
+
+    def log_weight(variance: Array) -> Array:
+        left_out = -cross * (lax.rsqrt(variance) - inverse_scale) ** 2 / (2 * inverse_scale)
+        if conjugate:
+            return left_out
+        stand_in = -(prior_shape + 1) * jnp.log(variance) - prior_rate / variance
+        return left_out + prior.log_prob(variance) - stand_in
+
+    return jnp.where(accept(accept_key, log_weight(proposal) - log_weight(current)), proposal, current)
+
+
+def draw_rescaling(
+    key: PRNGKeyArray,
+    factor_variance: Float[Array, " factors"],
+    prior: dist.InverseGamma,
+    loadings: ScaleEvidence,
+) -> Float[Array, " factors"]:
+    """A multiplier for each factor and its scale, and divisor of its loadings.
+
+    The likelihood is flat along this path, where the other updates crawl. Holding
+    loadings x scale and factor / scale fixed, the factor's variance is inverse gamma again.
+    """
+    shape = prior.concentration + loadings.count / 2
+    rate = prior.rate + factor_variance * loadings.squares / 2
+    return jnp.sqrt(inverse_gamma(key, shape, rate) / factor_variance)

@@ -1,0 +1,1 @@
+"""Random variates and linear algebra that know nothing of the models."""

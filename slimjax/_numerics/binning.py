@@ -1,0 +1,31 @@
+"""Histograms that turn a sum over rows into a short dot product."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+_NUM_POINTS = 129
+_REACH = 8.0
+_CORE = 0.5
+
+
+def grid() -> Float[Array, " points"]:
+    """Points that are dense near zero and reach far into the tails, for values of unit scale."""
+    return _CORE * jnp.sinh(jnp.linspace(-_REACH, _REACH, _NUM_POINTS))
+
+
+def binned_counts(values: Float[Array, "columns rows"]) -> Float[Array, "columns points"]:
+    """Share each value between its two neighbours on the grid.
+
+    `binned_counts(values) @ f(grid())` then approximates `f(values).sum(1)` for a smooth f.
+    """
+    place = (jnp.arcsinh(values / _CORE) + _REACH) * ((_NUM_POINTS - 1) / (2 * _REACH))
+    lower = jnp.clip(jnp.floor(place), 0, _NUM_POINTS - 2)
+    upper_share = jnp.clip(place - lower, 0, 1)
+
+    def count(index: Array, share: Array) -> Array:
+        # Both sums travel in one complex number, since a scatter costs per index.
+        sums = jnp.zeros(_NUM_POINTS, complex).at[index].add(jax.lax.complex(1 - share, share))
+        return sums.real + jnp.roll(sums.imag, 1)
+
+    return jax.vmap(count)(lower.astype(int), upper_share)

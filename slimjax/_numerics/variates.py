@@ -1,0 +1,87 @@
+"""Random variates that JAX lacks, or draws too slowly or too coarsely for a Gibbs sweep."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax, random
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+
+def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    """Logarithms of Gamma(shape, 1) draws, by Marsaglia and Tsang's rejection method.
+
+    `jax.random.loggamma` splits a key for every element. Rejecting the whole array in rounds
+    is several times quicker to run and to compile.
+    """
+    boost_key, loop_key = random.split(key)
+    small = shape < 1
+    offset = jnp.where(small, shape + 1, shape) - 1 / 3
+
+    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        round_number, value, done = carry
+        normal, other = random.normal(random.fold_in(loop_key, round_number), (2, *shape.shape))
+        step = normal * lax.rsqrt(9 * offset)
+        log_cube = 3 * jnp.log1p(step)
+        bound = normal**2 / 2 + offset * (log_cube - step * (3 + step * (3 + step)))
+        # Written as "not rejected", so that a NaN shape ends the loop instead of hanging it.
+        accept = ~((step <= -1) | (jnp.log(jax.scipy.special.ndtr(other)) >= bound))
+        return round_number + 1, jnp.where(done, value, log_cube), done | accept
+
+    start = (jnp.asarray(0), jnp.zeros_like(offset), jnp.zeros(shape.shape, bool))
+    _, log_cube, _ = lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)
+    boost = -random.exponential(boost_key, shape.shape) / shape
+    return jnp.log(offset) + log_cube + jnp.where(small, boost, 0)
+
+
+def inverse_gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike) -> Float[Array, "..."]:
+    """Draws whose reciprocals are Gamma(shape, rate), kept within the finite range."""
+    shapes, rates = jnp.broadcast_arrays(jnp.asarray(shape, float), rate)
+    limits = jnp.finfo(shapes.dtype)
+    return jnp.clip(rates * jnp.exp(-log_gamma(key, shapes)), limits.tiny, limits.max)
+
+
+def beta(
+    key: PRNGKeyArray, successes: Float[Array, "*cells"], failures: Float[Array, "*cells"]
+) -> Float[Array, "*cells"]:
+    """Beta draws, kept off 0 and 1 so that their log-odds are finite."""
+    first, second = log_gamma(key, jnp.stack([successes, failures]))
+    limits = jnp.finfo(first.dtype)
+    return jnp.clip(jax.nn.sigmoid(first - second), limits.tiny, 1 - limits.eps)
+
+
+def reciprocal_inverse_gaussian(
+    key: PRNGKeyArray, reciprocal_mean: Float[Array, "*cells"], shape: float
+) -> Float[Array, "*cells"]:
+    """Draws whose reciprocals are inverse Gaussian with mean `1 / reciprocal_mean`.
+
+    This is the method of Michael, Schucany and Haas with the larger root taken first. Nothing is
+    subtracted, so it holds in float32 for any mean, where `jax.random.wald` turns negative.
+    """
+    normal_key, choice_key = random.split(key)
+    half = random.normal(normal_key, reciprocal_mean.shape) ** 2 / (2 * shape)
+    larger = reciprocal_mean + half + jnp.sqrt(half * (half + 2 * reciprocal_mean))
+    uniform = random.uniform(choice_key, reciprocal_mean.shape)
+    take_larger = uniform * (larger + reciprocal_mean) <= larger
+    draw = jnp.where(take_larger, larger, reciprocal_mean**2 / larger)
+    return jnp.maximum(draw, jnp.finfo(draw.dtype).eps)
+
+
+def student_t4(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Student-t draws with four degrees of freedom, whose quantile function has a closed form."""
+    uniform = random.uniform(key, shape, minval=-1.0, maxval=1.0)
+    uniform = jnp.maximum(uniform, jnp.finfo(uniform.dtype).eps - 1)
+    sine = 2 * jnp.sin(jnp.arcsin(uniform) / 3)
+    return 2 * sine * lax.rsqrt((1 - sine) * (1 + sine))
+
+
+def categorical(
+    key: PRNGKeyArray, log_weights: Float[Array, "options *cells"]
+) -> Array:
+    """An index along the first axis, from one uniform a cell instead of one an option."""
+    cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max(0)), axis=0)
+    threshold = random.uniform(key, log_weights.shape[1:]) * cumulative[-1]
+    return (cumulative[:-1] <= threshold).sum(0)
+
+
+def accept(key: PRNGKeyArray, log_ratio: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
+    """The Metropolis-Hastings decision. A NaN ratio rejects."""
+    return -random.exponential(key, log_ratio.shape) < log_ratio

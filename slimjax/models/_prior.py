@@ -1,0 +1,154 @@
+"""Every hyperparameter, and the distribution that each one sets."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import jax
+import numpyro.distributions as dist
+
+_STATIC = ("share_edge_density", "degrees_of_freedom")
+_DEGREES_OF_FREEDOM = (1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 8, 12, 20, 50)
+_PROBABILITIES = ("edge_density", "loading_density", "link_confidence")
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, kw_only=True)
+class Prior:
+    """Hyperparameters, for data standardised to zero mean and unit variance.
+
+    The defaults learn the sparsity. `Prior.paper()` has the settings of Henao and Winther.
+
+    Attributes
+    ----------
+    edge_density, edge_density_precision
+        Mean (β_m) and precision (β_p) of the beta prior on a DAG's density ν.
+    share_edge_density
+        One ν for the whole graph. If false, each source variable has its own.
+    loading_density, loading_density_precision
+        The same for each factor's ν.
+    link_confidence, link_confidence_precision
+        Mean (α_m) and precision (α_p) of the beta prior on η, the probability that an eligible
+        link is present.
+    slab_shape, slab_rate
+        Inverse gamma prior (t_s, t_r) on each weight's variance τ, relative to its target's noise.
+    noise_shape, noise_rate
+        Inverse gamma prior (s_s, s_r) on the factor model's noise variances ψ.
+    factor_shape, factor_rate
+        Inverse gamma prior on each factor's squared scale; for Laplace sources that is 2 / λ².
+    signal_shape, signal_rate
+        Gamma prior on the squared scale of each DAG variable's own noise, its driving signal.
+        It reaches down to zero, so a nearly exact mechanism shows as one.
+    intercept_scale
+        Standard deviation of the normal prior on each intercept.
+    degrees_of_freedom
+        The equally likely values of θ for Student-t sources.
+
+    Examples
+    --------
+    >>> Prior(edge_density=0.1, edge_density_precision=20).edge_density
+    0.1
+    """
+
+    edge_density: float = 0.5
+    edge_density_precision: float = 2.0
+    share_edge_density: bool = True
+    loading_density: float = 0.5
+    loading_density_precision: float = 2.0
+    link_confidence: float = 0.95
+    link_confidence_precision: float = 10.0
+    slab_shape: float = 2.0
+    slab_rate: float = 1.0
+    noise_shape: float = 2.0
+    noise_rate: float = 0.1
+    factor_shape: float = 2.0
+    factor_rate: float = 2.0
+    signal_shape: float = 0.5
+    signal_rate: float = 0.5
+    intercept_scale: float = 1.0
+    degrees_of_freedom: tuple[float, ...] = _DEGREES_OF_FREEDOM
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degrees_of_freedom", tuple(self.degrees_of_freedom))
+        if not self.degrees_of_freedom or min(self.degrees_of_freedom) <= 0:
+            raise ValueError(
+                f"Prior.degrees_of_freedom is {self.degrees_of_freedom}; "
+                "give one or more positive numbers."
+            )
+        for name in self._numbers():
+            value = getattr(self, name)
+            if isinstance(value, jax.core.Tracer):
+                continue
+            upper = 1 if name in _PROBABILITIES else math.inf
+            if not 0 < float(value) < upper:
+                wanted = "strictly between 0 and 1" if upper == 1 else "above 0"
+                raise ValueError(f"Prior.{name} is {value}; give a number {wanted}.")
+            object.__setattr__(self, name, float(value))
+
+    @classmethod
+    def _numbers(cls) -> list[str]:
+        return [entry.name for entry in fields(cls) if entry.name not in _STATIC]
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
+        """The numbers are traced, so another prior needs no new compilation."""
+        numbers = [getattr(self, name) for name in self._numbers()]
+        return numbers, tuple(getattr(self, name) for name in _STATIC)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], numbers: list[Any]) -> "Prior":
+        """Skips the checks, since JAX and NumPyro rebuild records around placeholders."""
+        prior = object.__new__(cls)
+        vars(prior).update(zip([*_STATIC, *cls._numbers()], [*static, *numbers], strict=True))
+        return prior
+
+    @classmethod
+    def paper(cls, *, dense: bool = False) -> "Prior":
+        """The paper's settings: β_m is 0.99 if a `dense` DAG is expected, and otherwise 0.1."""
+        return cls(
+            edge_density=0.99 if dense else 0.1,
+            edge_density_precision=100.0,
+            share_edge_density=False,
+            loading_density=0.9,
+            loading_density_precision=100.0,
+            noise_shape=20.0,
+            noise_rate=1.0,
+            # The paper fixes a factor's Laplace rate at λ = 1, a variance of 2.
+            factor_shape=1e4,
+            factor_rate=2e4,
+        )
+
+
+def edge_density_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.edge_density, prior.edge_density_precision)
+
+
+def loading_density_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.loading_density, prior.loading_density_precision)
+
+
+def confidence_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.link_confidence, prior.link_confidence_precision)
+
+
+def slab_variance_prior(prior: Prior) -> dist.InverseGamma:
+    return dist.InverseGamma(prior.slab_shape, prior.slab_rate)
+
+
+def noise_variance_prior(prior: Prior) -> dist.InverseGamma:
+    return dist.InverseGamma(prior.noise_shape, prior.noise_rate)
+
+
+def factor_variance_prior(prior: Prior) -> dist.InverseGamma:
+    return dist.InverseGamma(prior.factor_shape, prior.factor_rate)
+
+
+def signal_variance_prior(prior: Prior) -> dist.Gamma:
+    return dist.Gamma(prior.signal_shape, prior.signal_rate)
+
+
+def intercept_prior(prior: Prior) -> dist.Normal:
+    return dist.Normal(0.0, prior.intercept_scale)
+
+
+def _beta(mean: float, precision: float) -> dist.Beta:
+    return dist.Beta(precision * mean, precision * (1 - mean))

@@ -1,0 +1,72 @@
+"""What a model tells the kernel about itself: its data and settings, checked."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.primitives import apply_stack
+
+from slimjax.models._prior import Prior
+from slimjax.models._sources import Sources
+
+PROBLEM_MESSAGE = "slimjax_problem"
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DagProblem:
+    """The arguments of `models.dag`. `order` is None when it is sampled."""
+
+    x: Array | None
+    order: Array | None
+    prior: Prior
+    sources: Sources = field(metadata=_STATIC)
+    has_gaps: bool = field(metadata=_STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FactorProblem:
+    """The arguments of `models.factor`."""
+
+    x: Array | None
+    prior: Prior
+    num_factors: int = field(metadata=_STATIC)
+    sources: Sources = field(metadata=_STATIC)
+    has_gaps: bool = field(metadata=_STATIC)
+
+
+Problem = DagProblem | FactorProblem
+
+
+def announce(problem: Problem) -> None:
+    """Pass the problem up NumPyro's handler stack. Handlers other than the kernel's ignore it."""
+    apply_stack({"type": PROBLEM_MESSAGE, "value": problem})
+
+
+def is_traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def checked_data(
+    x: Any, shape: tuple[int, int] | None, has_gaps: bool | None
+) -> tuple[Array | None, tuple[int, int], bool]:
+    """The data as a float array, its shape, and whether it may hold missing cells."""
+    if x is None:
+        if shape is None:
+            raise ValueError("Give the data x, or shape=(rows, variables) to simulate it.")
+        return None, shape, False
+    if not is_traced(x):
+        x = np.asarray(x, float)
+        if np.isinf(x).any():
+            raise ValueError("x holds an infinite value; use NaN for a missing cell.")
+        if has_gaps is False and np.isnan(x).any():
+            raise ValueError("x holds NaN although has_gaps=False; leave has_gaps out.")
+        has_gaps = has_gaps or bool(np.isnan(x).any())
+    if x.ndim != 2:
+        raise ValueError(f"x has shape {x.shape}; give a 2-D array of rows x variables.")
+    return jnp.asarray(x, float), x.shape, has_gaps is not False

@@ -1,0 +1,66 @@
+"""The groups of sample sites that both models share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from slimjax.models._distributions import Gated
+from slimjax.models._prior import Prior, confidence_prior, slab_variance_prior
+from slimjax.models._sources import Sources, StudentT
+
+OWN_SITE = "slimjax"
+"""The key in a site's `infer` dictionary that marks it as ours, and holds the name we gave it."""
+
+ROW_SITES = frozenset({"mixing", "factors", "imputed"})
+"""Latent sites that grow with the number of rows."""
+
+
+def site(name: str, distribution: dist.Distribution, **axes: int) -> Any:
+    """One latent array with the given axes, whose names ArviZ picks up."""
+    if not distribution.event_shape:
+        distribution = distribution.expand(tuple(axes.values())).to_event()
+    return numpyro.sample(name, distribution, infer={OWN_SITE: name, "event_dims": list(axes)})
+
+
+def observe(rows: dist.Distribution, x: Array | None) -> Any:
+    """The data site `"x"`, with one term of the likelihood for each row."""
+    with numpyro.plate("row", rows.batch_shape[0]):
+        return numpyro.sample("x", rows, obs=x, infer={OWN_SITE: "x", "event_dims": ["variable"]})
+
+
+def spike_and_slab(
+    name: str, density: Array, allowed: Array, noise_variance: Array, prior: Prior, **axes: int
+) -> Array:
+    """The two-level prior on a weight matrix. Weights outside `allowed` are zero.
+
+    A link is `eligible` (u) with probability `density` (ν). An eligible link has a `confidence`
+    (η), and is `included` (q or r) with that probability. An included link has a normal weight
+    whose variance is its `slab_variance` (τ) times its target's `noise_variance` (ψ).
+    """
+    eligible = site("eligible", Gated(dist.Bernoulli(density), allowed), **axes)
+    confidence = site("confidence", Gated(confidence_prior(prior), eligible), **axes)
+    included = site("included", Gated(dist.Bernoulli(confidence), eligible), **axes)
+    slab_variance = site("slab_variance", slab_variance_prior(prior), **axes)
+    slab = dist.Normal(0.0, jnp.sqrt(noise_variance * slab_variance))
+    return site(name, Gated(slab, included), **axes)
+
+
+def source_cells(sources: Sources, variance: Array, num_rows: int, axis: str) -> dist.Normal:
+    """Each source's shape and each cell's mixing variable; returns the normal that they leave."""
+    columns = {axis: len(variance)}
+    shape = site("source_shape", dist.Categorical(sources.shape_probabilities), **columns)
+    for name, value in derived_sites(sources, shape).items():
+        numpyro.deterministic(name, value)
+    mixing = site("mixing", sources.mixing_prior(shape), row=num_rows, **columns)
+    mean, relative_variance = sources.moments(shape, mixing)
+    return dist.Normal(jnp.sqrt(variance) * mean, jnp.sqrt(variance * relative_variance))
+
+
+def derived_sites(sources: Sources, shape: Array) -> dict[str, Array]:
+    """The deterministic sites, which put a shape's number into readable terms."""
+    if isinstance(sources, StudentT):
+        return {"degrees_of_freedom": sources.degrees_of_freedom(shape)}
+    return {}
