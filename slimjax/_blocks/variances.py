@@ -66,7 +66,9 @@ def update_variance(
         stand_in = -(prior_shape + 1) * jnp.log(variance) - prior_rate / variance
         return left_out + prior.log_prob(variance) - stand_in
 
-    return jnp.where(accept(accept_key, log_weight(proposal) - log_weight(current)), proposal, current)
+    return jnp.where(
+        accept(accept_key, log_weight(proposal) - log_weight(current)), proposal, current
+    )
 
 
 def draw_rescaling(

@@ -1,103 +1,89 @@
 """The start and the sweep of a chain on `models.dag`."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, random
 
 from slimjax._blocks.latents import update_latents
 from slimjax._blocks.order import shuffle_order
-from slimjax._blocks.sources import draw_mixing, update_shape
 from slimjax._blocks.variances import evidence_of_cells, evidence_of_weights, update_variance
 from slimjax._blocks.weights import Regressions, update_weights
-from slimjax._kernel.links import Sites, draw_link_sites, initial_link_sites, weight_prior
-from slimjax.models._dag import precedes
-from slimjax.models._prior import confidence_prior, edge_density_prior, signal_variance_prior
+from slimjax._kernel import shared, views
+from slimjax._kernel.views import Sites
+from slimjax.models._prior import confidence_prior, signal_variance_prior
 from slimjax.models._problem import DagProblem
+
+
+def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites, Sites]:
+    """Update every site once."""
+    steps = (
+        step_weights,
+        *([step_imputed] if "imputed" in z else []),
+        step_noise_variance,
+        *([step_order] if "order" in z else []),
+        *shared.CLOSING_STEPS,
+    )
+    z = shared.run_steps(key, steps, z, problem)
+    return z, _info(z, problem)
 
 
 def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
     """An empty graph, in a random order unless one is given."""
-    assert problem.x is not None
     order_key, mixing_key = random.split(key)
-    prior, x = problem.prior, jnp.nan_to_num(problem.x).T
+    prior, x = problem.prior, views.data(problem)
     size = len(x)
     density = jnp.full(() if prior.share_edge_density else size, prior.edge_density, float)
-    shape = jnp.zeros(size, int)
     z = {
-        **initial_link_sites(jnp.zeros((size, size), bool), density, prior),
+        **shared.initial_link_sites(jnp.zeros((size, size), bool), density, prior),
         "weights": jnp.zeros((size, size)),
         "intercept": jnp.zeros(size),
         "noise_variance": jnp.ones(size),
-        "source_shape": shape,
-        "mixing": draw_mixing(mixing_key, shape, x, problem.sources).T,
+        "source_shape": jnp.zeros(size, int),
     }
     if problem.order is None:
         z["order"] = random.permutation(order_key, size)
     if problem.has_gaps:
-        z["imputed"] = x.T
-    return z, {"log_likelihood": jnp.zeros(())}
+        z["imputed"] = jnp.nan_to_num(x).T
+    return z | shared.step_mixing(mixing_key, z, problem), _info(z, problem)
 
 
-def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites, Sites]:
-    """Update every site once. Matrices are target x source inside, and transposed at the ends."""
-    assert problem.x is not None
-    keys = iter(random.split(key, 7))
-    prior, sources = problem.prior, problem.sources
-    order = z["order"] if problem.order is None else problem.order
-    x = problem.x.T
-    missing = jnp.isnan(x)
-    if "imputed" in z:
-        x = jnp.where(missing, z["imputed"].T, x)
-    variance, slab_variance = z["noise_variance"], z["slab_variance"].T
-    density = z["density"].reshape(1, -1)
+def step_weights(key: Array, z: Sites, problem: DagProblem) -> Sites:
+    x = views.completed(z, problem)
+    mean, precision = views.source_normal(z, problem)
+    current = Regressions(z["included"].T > 0, z["weights"].T, z["intercept"])
+    prior = jax.tree.map(jnp.transpose, shared.weight_prior(z, problem))
+    included, weights, intercept = update_weights(key, current, prior, x, x - mean, precision)
+    return {"included": included.T.astype(int), "weights": weights.T, "intercept": intercept}
 
-    mean, relative_variance = sources.moments(z["source_shape"][:, None], z["mixing"].T)
-    offset = jnp.sqrt(variance)[:, None] * mean
-    precision = 1 / (variance[:, None] * relative_variance)
-    included, weights, intercept = update_weights(
-        next(keys),
-        Regressions(z["included"].T > 0, z["weights"].T, z["intercept"]),
-        weight_prior(density, precedes(order).T, variance[:, None] * slab_variance, prior),
-        x,
-        x - offset,
-        precision,
-    )
-    noise = x - weights @ x - intercept[:, None]
-    if "imputed" in z:
-        effects = weights.T - jnp.eye(len(x))
-        x = update_latents(next(keys), x, effects, noise - offset, precision, free=missing)
-        noise = x - weights @ x - intercept[:, None]
+
+def step_imputed(key: Array, z: Sites, problem: DagProblem) -> Sites:
+    """A missing cell answers to its own equation and to its children's."""
+    x = views.completed(z, problem)
+    mean, precision = views.source_normal(z, problem)
+    effects = z["weights"] - jnp.eye(len(x))
+    residual = views.dag_noise(z, problem) - mean
+    missing = jnp.isnan(views.data(problem))
+    return {"imputed": update_latents(key, x, effects, residual, precision, free=missing).T}
+
+
+def step_noise_variance(key: Array, z: Sites, problem: DagProblem) -> Sites:
     variance = update_variance(
-        next(keys),
-        variance,
-        signal_variance_prior(prior),
-        evidence_of_cells(noise, mean, 1 / relative_variance),
-        evidence_of_weights(included, weights, slab_variance),
+        key,
+        z["noise_variance"],
+        signal_variance_prior(problem.prior),
+        evidence_of_cells(views.dag_noise(z, problem), *views.unit_normal(z, problem)),
+        evidence_of_weights(z["included"].T > 0, z["weights"].T, z["slab_variance"].T),
     )
-    if problem.order is None:
-        log_absent = jnp.log1p(-confidence_prior(prior).mean * density)
-        order = shuffle_order(next(keys), order, included.T, jnp.broadcast_to(log_absent, weights.shape).T)
+    return {"noise_variance": variance}
 
-    links = draw_link_sites(
-        next(keys),
-        included,
-        weights,
-        precedes(order).T,
-        variance,
-        z["density"],
-        edge_density_prior(prior),
-        prior,
-    )
-    standardised = noise / jnp.sqrt(variance)[:, None]
-    shape = update_shape(next(keys), z["source_shape"], standardised, sources)
-    updated = {
-        **{name: value.T for name, value in links.items()},
-        "order": order,
-        "weights": weights.T,
-        "intercept": intercept,
-        "noise_variance": variance,
-        "source_shape": shape,
-        "mixing": draw_mixing(next(keys), shape, standardised, sources).T,
-        "imputed": x.T,
-    }
-    cells = sources.log_density(standardised, shape[:, None]) - jnp.log(variance)[:, None] / 2
-    return {name: updated[name] for name in z}, {"log_likelihood": cells.sum()}
+
+def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:
+    probability = confidence_prior(problem.prior).mean * views.links(z, problem).density
+    log_absent = jnp.broadcast_to(jnp.log1p(-probability), z["weights"].shape)
+    return {"order": shuffle_order(key, z["order"], z["included"] > 0, log_absent)}
+
+
+def _info(z: Sites, problem: DagProblem) -> Sites:
+    cells = problem.sources.log_density(views.unit_sources(z, problem), z["source_shape"][:, None])
+    log_likelihood = (cells - jnp.log(views.source_scale(z, problem))).sum()
+    return {"log_likelihood": log_likelihood, "num_edges": z["included"].sum()}

@@ -53,7 +53,9 @@ def find_problem(model: Callable[..., Any], args: tuple, kwargs: dict[str, Any])
     else:
         raise ValueError("SlimGibbs needs a model that calls models.dag or models.factor.")
     if problem.x is None:
-        raise ValueError("SlimGibbs needs data: call mcmc.run(key, x) with a rows x variables array.")
+        raise ValueError(
+            "SlimGibbs needs data: call mcmc.run(key, x) with a rows x variables array."
+        )
     return problem
 
 

@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array, random
 
 from slimjax._blocks.latents import update_latents
-from slimjax._blocks.sources import draw_mixing, update_shape
 from slimjax._blocks.triangular import Permutations, update_permutations
 from slimjax._blocks.variances import (
     draw_rescaling,
@@ -13,129 +12,125 @@ from slimjax._blocks.variances import (
     update_variance,
 )
 from slimjax._blocks.weights import Regressions, update_weights
-from slimjax._kernel.links import Sites, draw_link_sites, initial_link_sites, weight_prior
+from slimjax._kernel import shared, views
+from slimjax._kernel.views import Sites
 from slimjax._numerics.ica import independent_components
-from slimjax.models._prior import (
-    factor_variance_prior,
-    loading_density_prior,
-    noise_variance_prior,
-)
+from slimjax.models._prior import factor_variance_prior, noise_variance_prior
 from slimjax.models._problem import FactorProblem
 
 _START_NOISE = 0.05
 
 
+def sweep(key: Array, z: Sites, info: Sites, problem: FactorProblem) -> tuple[Sites, Sites]:
+    """Update every site once, then the order search if `info` carries one."""
+    steps_key, search_key = random.split(key)
+    steps = (
+        step_loadings,
+        step_factors,
+        step_noise_variance,
+        step_factor_variance,
+        step_rescaling,
+        *shared.CLOSING_STEPS,
+    )
+    z = shared.run_steps(steps_key, steps, z, problem)
+    search = search_step(search_key, z, info, problem) if "order" in info else {}
+    return z, {"factor_spread": z["factors"].std(0), **search}
+
+
 def start(key: Array, problem: FactorProblem, search_orders: bool = False) -> tuple[Sites, Sites]:
     """Factors from ICA, a separate run for each chain, with all their loadings."""
-    assert problem.x is not None
     ica_key, mixing_key, order_key = random.split(key, 3)
-    prior, count = problem.prior, problem.num_factors
-    intercept = jnp.nan_to_num(jnp.nanmean(problem.x, axis=0))
-    centred = jnp.nan_to_num(problem.x - intercept)
-    factors = independent_components(ica_key, centred, count)
-    loadings = (factors @ centred).T / len(centred)
-    shape = jnp.zeros(count, int)
+    prior, count, x = problem.prior, problem.num_factors, views.data(problem).T
+    intercept = jnp.nan_to_num(jnp.nanmean(x, axis=0))
+    centred = jnp.nan_to_num(x - intercept)
+    factors = independent_components(ica_key, centred, count).T
+    loadings = centred.T @ factors / len(x)
     density = jnp.full(count, prior.loading_density, float)
     z = {
-        **initial_link_sites(jnp.ones(loadings.shape, bool), density, prior),
+        **shared.initial_link_sites(jnp.ones(loadings.shape, bool), density, prior),
         "loadings": loadings,
         "intercept": intercept,
-        "noise_variance": (centred - factors.T @ loadings.T).var(0) + _START_NOISE,
+        "noise_variance": (centred - factors @ loadings.T).var(0) + _START_NOISE,
         "factor_variance": jnp.ones(count),
-        "source_shape": shape,
-        "mixing": draw_mixing(mixing_key, shape, factors, problem.sources).T,
-        "factors": factors.T,
+        "source_shape": jnp.zeros(count, int),
+        "factors": factors,
     }
-    info = {"factor_spread": jnp.ones(count)}
+    info = {"factor_spread": factors.std(0)}
     if search_orders:
-        if loadings.shape != (count, count):
+        if len(loadings) != count:
             raise ValueError(
                 f"search_orders needs one factor for each of the {len(loadings)} variables, "
                 f"not {count}; leave num_factors out."
             )
-        info["order"] = random.permutation(order_key, count)
-        info["factor_order"] = jnp.arange(count)
-    return z, info
+        info |= {"order": random.permutation(order_key, count), "factor_order": jnp.arange(count)}
+    return z | shared.step_mixing(mixing_key, z, problem), info
 
 
-def sweep(key: Array, z: Sites, info: Sites, problem: FactorProblem) -> tuple[Sites, Sites]:
-    """Update every site once, then the order search if `info` carries one."""
-    assert problem.x is not None
-    keys = iter(random.split(key, 9))
-    prior, sources = problem.prior, problem.sources
-    x = jnp.nan_to_num(problem.x).T
-    observed = (~jnp.isnan(problem.x).T if problem.has_gaps else jnp.ones((len(x), 1))) * 1.0
-    allowed = jnp.ones(z["loadings"].shape, bool)
-    variance, slab_variance = z["noise_variance"], z["slab_variance"]
-    precision = observed / variance[:, None]
-
+def step_loadings(key: Array, z: Sites, problem: FactorProblem) -> Sites:
     included, loadings, intercept = update_weights(
-        next(keys),
+        key,
         Regressions(z["included"] > 0, z["loadings"], z["intercept"]),
-        weight_prior(z["density"][None], allowed, variance[:, None] * slab_variance, prior),
+        shared.weight_prior(z, problem),
         z["factors"].T,
-        x,
-        precision,
+        jnp.nan_to_num(views.data(problem)),
+        views.observed(problem) / z["noise_variance"][:, None],
     )
-    centred = x - intercept[:, None]
-    mean, relative_variance = sources.moments(z["source_shape"][:, None], z["mixing"].T)
-    factors = update_latents(
-        next(keys),
-        z["factors"].T,
-        loadings.T,
-        centred - loadings @ z["factors"].T,
-        precision,
-        own_mean=jnp.sqrt(z["factor_variance"])[:, None] * mean,
-        own_precision=1 / (z["factor_variance"][:, None] * relative_variance),
-    )
-    residual = (centred - loadings @ factors) * observed
-    variance = update_variance(
-        next(keys),
-        variance,
-        noise_variance_prior(prior),
-        evidence_of_cells(residual, jnp.zeros((1, 1)), observed),
-        evidence_of_weights(included, loadings, slab_variance),
-    )
-    factor_variance = update_variance(
-        next(keys),
-        z["factor_variance"],
-        factor_variance_prior(prior),
-        evidence_of_cells(factors, mean, 1 / relative_variance),
-    )
-    standardised = factors / jnp.sqrt(factor_variance)[:, None]
-    stretch = draw_rescaling(
-        next(keys),
-        factor_variance,
-        factor_variance_prior(prior),
-        evidence_of_weights(included.T, loadings.T, (variance[:, None] * slab_variance).T),
-    )
-    factors, loadings = factors * stretch[:, None], loadings / stretch
+    return {"included": included.astype(int), "loadings": loadings, "intercept": intercept}
 
-    links = draw_link_sites(
-        next(keys),
-        included,
-        loadings,
-        allowed,
-        variance,
-        z["density"],
-        loading_density_prior(prior),
-        prior,
+
+def step_factors(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+    own_mean, own_precision = views.source_normal(z, problem)
+    factors = update_latents(
+        key,
+        z["factors"].T,
+        z["loadings"].T,
+        views.factor_residual(z, problem),
+        views.observed(problem) / z["noise_variance"][:, None],
+        own_mean=own_mean,
+        own_precision=own_precision,
     )
-    shape = update_shape(next(keys), z["source_shape"], standardised, sources)
-    z = {
-        **links,
-        "loadings": loadings,
-        "intercept": intercept,
-        "noise_variance": variance,
-        "factor_variance": factor_variance * stretch**2,
-        "source_shape": shape,
-        "mixing": draw_mixing(next(keys), shape, standardised, sources).T,
-        "factors": factors.T,
+    return {"factors": factors.T}
+
+
+def step_noise_variance(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+    residual = views.factor_residual(z, problem)
+    variance = update_variance(
+        key,
+        z["noise_variance"],
+        noise_variance_prior(problem.prior),
+        evidence_of_cells(residual, jnp.zeros((1, 1)), views.observed(problem)),
+        evidence_of_weights(z["included"] > 0, z["loadings"], z["slab_variance"]),
+    )
+    return {"noise_variance": variance}
+
+
+def step_factor_variance(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+    evidence = evidence_of_cells(z["factors"].T, *views.unit_normal(z, problem))
+    prior = factor_variance_prior(problem.prior)
+    return {"factor_variance": update_variance(key, z["factor_variance"], prior, evidence)}
+
+
+def step_rescaling(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+    slab_variance = shared.weight_prior(z, problem).variance
+    evidence = evidence_of_weights(z["included"].T > 0, z["loadings"].T, slab_variance.T)
+    stretch = draw_rescaling(
+        key, z["factor_variance"], factor_variance_prior(problem.prior), evidence
+    )
+    return {
+        "factors": z["factors"] * stretch,
+        "loadings": z["loadings"] / stretch,
+        "factor_variance": z["factor_variance"] * stretch**2,
     }
-    info = {**info, "factor_spread": factors.std(1)}
-    if "order" in info:
-        current = Permutations(info["order"], info["factor_order"])
-        info["order"], info["factor_order"] = update_permutations(
-            next(keys), current, loadings, factors, residual, variance
-        )
-    return z, info
+
+
+def search_step(key: Array, z: Sites, info: Sites, problem: FactorProblem) -> Sites:
+    """Move the permutations of the paper's order search. They are not sites of the model."""
+    variables, factors = update_permutations(
+        key,
+        Permutations(info["order"], info["factor_order"]),
+        z["loadings"],
+        z["factors"].T,
+        views.factor_residual(z, problem),
+        z["noise_variance"],
+    )
+    return {"order": variables, "factor_order": factors}

@@ -12,7 +12,8 @@ from numpyro.util import is_prng_key
 
 from slimjax._kernel import dag, factor
 from slimjax._kernel.discovery import check_model, find_problem
-from slimjax._kernel.links import Sites
+from slimjax._kernel.views import Sites
+from slimjax._numerics.splitmix import fast_key
 from slimjax.models._problem import DagProblem, Problem
 from slimjax.models._sites import ROW_SITES, derived_sites
 
@@ -115,6 +116,12 @@ class SlimGibbs(MCMCKernel):
         return stored
 
 
+def _fork(key: Array) -> tuple[Array, Array]:
+    """A key for use now, and the chain's next."""
+    now, later = random.split(key)
+    return fast_key(now), later
+
+
 def _for_each_chain(step: Callable[[Any], SlimState], key: Array, argument: Any) -> SlimState:
     # A GPU's default matrix product keeps too few digits for the normal equations.
     with jax.default_matmul_precision("highest"):
@@ -126,7 +133,7 @@ def _for_each_chain(step: Callable[[Any], SlimState], key: Array, argument: Any)
 @partial(jax.jit, static_argnums=2)
 def _start(keys: Array, problem: Problem, search_orders: bool) -> SlimState:
     def start_chain(key: Array) -> SlimState:
-        start_key, chain_key = random.split(key)
+        start_key, chain_key = _fork(key)
         if not isinstance(problem, DagProblem):
             return SlimState(*factor.start(start_key, problem, search_orders), chain_key)
         if search_orders:
@@ -139,7 +146,7 @@ def _start(keys: Array, problem: Problem, search_orders: bool) -> SlimState:
 @jax.jit
 def _advance(states: SlimState, problem: Problem) -> SlimState:
     def advance_chain(state: SlimState) -> SlimState:
-        sweep_key, next_key = random.split(state.rng_key)
+        sweep_key, next_key = _fork(state.rng_key)
         if isinstance(problem, DagProblem):
             return SlimState(*dag.sweep(sweep_key, state.z, state.info, problem), next_key)
         return SlimState(*factor.sweep(sweep_key, state.z, state.info, problem), next_key)

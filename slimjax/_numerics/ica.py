@@ -23,7 +23,7 @@ def independent_components(
         left, _, right = jnp.linalg.svd(matrix)
         return left @ right
 
-    def improve(_: int, rotation: Array) -> Array:
+    def improve(_: Array, rotation: Array) -> Array:
         contrast = jnp.tanh(rotation @ whitened)
         slope = (1 - contrast**2).mean(1, keepdims=True)
         return orthogonalise(contrast @ whitened.T / num_rows - slope * rotation)

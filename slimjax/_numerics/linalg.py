@@ -16,16 +16,12 @@ def sweep_operator(
     For regressors that are in, `vector` holds their posterior mean and `matrix` minus their
     covariance. For the others both hold what remains once those are regressed out.
     """
-    at_index = jnp.arange(len(vector)) == index
-    row = matrix[index]
-    reciprocal = jnp.where(direction == 0, 0, 1 / row[index])
-    scaled = row * reciprocal
-    border = jnp.where(at_index, -reciprocal, direction * scaled)
-    replace = at_index & (direction != 0)
-    matrix = matrix - scaled[:, None] * row
-    matrix = jnp.where(replace[:, None], border, jnp.where(replace, border[:, None], matrix))
-    moved = direction * vector[index] * reciprocal
-    return matrix, jnp.where(replace, moved, vector - scaled * vector[index])
+    pivot = direction * (jnp.arange(len(vector)) == index)
+    keep = 1 - jnp.abs(pivot)
+    row = matrix[index] * keep - pivot
+    scaled = row * jnp.where(direction == 0, 0, 1 / matrix[index, index])
+    matrix = matrix * keep[:, None] * keep - scaled[:, None] * row
+    return matrix, vector * keep - scaled * vector[index]
 
 
 def masked_cholesky(

@@ -18,13 +18,14 @@ def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*cells"]) -> Float[Array, 
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         round_number, value, done = carry
-        normal, other = random.normal(random.fold_in(loop_key, round_number), (2, *shape.shape))
+        normal_key, accept_key = random.split(random.fold_in(loop_key, round_number))
+        normal = random.normal(normal_key, shape.shape)
         step = normal * lax.rsqrt(9 * offset)
         log_cube = 3 * jnp.log1p(step)
         bound = normal**2 / 2 + offset * (log_cube - step * (3 + step * (3 + step)))
         # Written as "not rejected", so that a NaN shape ends the loop instead of hanging it.
-        accept = ~((step <= -1) | (jnp.log(jax.scipy.special.ndtr(other)) >= bound))
-        return round_number + 1, jnp.where(done, value, log_cube), done | accept
+        accepted = ~((step <= -1) | (-random.exponential(accept_key, shape.shape) >= bound))
+        return round_number + 1, jnp.where(done, value, log_cube), done | accepted
 
     start = (jnp.asarray(0), jnp.zeros_like(offset), jnp.zeros(shape.shape, bool))
     _, log_cube, _ = lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)
@@ -73,9 +74,7 @@ def student_t4(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]
     return 2 * sine * lax.rsqrt((1 - sine) * (1 + sine))
 
 
-def categorical(
-    key: PRNGKeyArray, log_weights: Float[Array, "options *cells"]
-) -> Array:
+def categorical(key: PRNGKeyArray, log_weights: Float[Array, "options *cells"]) -> Array:
     """An index along the first axis, from one uniform a cell instead of one an option."""
     cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max(0)), axis=0)
     threshold = random.uniform(key, log_weights.shape[1:]) * cumulative[-1]

@@ -1,0 +1,85 @@
+"""The commands and their options."""
+
+import argparse
+import csv
+from pathlib import Path
+from typing import NoReturn
+
+from slimjax import __version__
+from slimjax._fitting.dag import ORDER_SEARCHES
+from slimjax.models._prior import Prior
+from slimjax.models._sources import SOURCE_NAMES
+
+PRIORS = {"default": Prior(), "paper": Prior.paper(), "paper-dense": Prior.paper(dense=True)}
+_COMMANDS = {
+    "fit": "fit a DAG and a factor model, and compare them on held-out rows",
+    "dag": "find which variables drive which",
+    "factors": "find sparse hidden factors",
+    "demo": "fit simulated data, and show the result beside the true graph",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"slimjax: error: {message}. See '{self.prog} --help'.\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """Options that are not given are absent from the result, so the functions' defaults hold."""
+    parser = _Parser(prog="slimjax", description="Bayesian sparse DAGs and factor models.")
+    parser.add_argument("--version", action="version", version=f"slimjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            argument_default=argparse.SUPPRESS,
+            allow_abbrev=False,
+        )
+        command.add_argument(
+            "--out", type=Path, metavar="DIR", help="folder for the result's files"
+        )
+        if name != "demo":
+            _add_data_options(command)
+        if name in ("fit", "dag"):
+            _add_dag_options(command)
+        if name in ("fit", "factors"):
+            command.add_argument("--num-factors", type=int, metavar="N", help="an upper bound")
+        if name == "fit":
+            command.add_argument(
+                "--test-fraction", type=float, metavar="SHARE", help="rows held out (default: 0.2)"
+            )
+        _add_sampler_options(command)
+    return parser
+
+
+def _add_names(command: argparse.ArgumentParser, flag: str, purpose: str) -> None:
+    command.add_argument(flag, type=_names, action="extend", metavar="A,B,...", help=purpose)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def _add_data_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", type=Path, metavar="FILE", help="CSV or TSV, with a header")
+    _add_names(command, "--columns", "use only these columns")
+    _add_names(command, "--drop", "leave these columns out")
+
+
+def _add_dag_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--order-search", choices=ORDER_SEARCHES, help="how the order is found")
+    _add_names(command, "--order", "every column, causes first; replaces the search")
+
+
+def _add_sampler_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--sources", choices=SOURCE_NAMES, help="shape of noise and factors")
+    command.add_argument("--prior", choices=PRIORS, help="hyperparameters")
+    command.add_argument("--seed", type=int, metavar="N", help="default: 0")
+    command.add_argument("--num-chains", type=int, metavar="N", help="default: 4")
+    command.add_argument("--num-warmup", type=int, metavar="N", help="sweeps that a chain discards")
+    command.add_argument("--num-samples", type=int, metavar="N", help="draws that a chain keeps")
+    command.add_argument(
+        "--progress-bar", action=argparse.BooleanOptionalAction, help="default: in a terminal"
+    )

@@ -1,0 +1,147 @@
+"""The checked table that every fit starts from."""
+
+import os
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slimjax._data.columns import column_values, has_few_values, reason_to_leave_out
+from slimjax._data.files import read_table
+from slimjax._data.messages import DataError, listed, warn
+
+MIN_ROWS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The usable columns in the user's units, and the shift and scale that standardise them."""
+
+    frame: pd.DataFrame
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @property
+    def names(self) -> pd.Index:
+        return self.frame.columns
+
+    @property
+    def standardised(self) -> np.ndarray:
+        return (self.frame.to_numpy() - self.centre) / self.scale
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.frame.isna().to_numpy().any())
+
+    def rows(self, positions: np.ndarray) -> "Table":
+        return replace(self, frame=self.frame.iloc[positions])
+
+    def like(self, data: Any) -> "Table":
+        """New rows of the same variables, matched by name, on this table's scale."""
+        frame = as_frame(data)
+        if _is_array(data):
+            if frame.shape[1] != len(self.names):
+                raise DataError(
+                    f"The new array has {frame.shape[1]} columns; give these {len(self.names)}, "
+                    f"in this order: {listed(self.names)}."
+                )
+            frame.columns = self.names
+        by_text = {str(name): name for name in frame.columns}
+        absent = [name for name in self.names if str(name) not in by_text]
+        if absent:
+            raise DataError(
+                f"The new data lack {listed(absent)}. Add the columns, empty if they are unknown."
+            )
+        if frame.empty:
+            raise DataError("The new data have no rows; give one or more.")
+        values = [column_values(frame[by_text[str(name)]]) for name in self.names]
+        return replace(self, frame=pd.DataFrame(np.column_stack(values), frame.index, self.names))
+
+    def positions(self, names: Iterable[Hashable], option: str) -> list[int]:
+        """The column numbers of names that the user gave in `option`."""
+        if isinstance(names, str):
+            raise ValueError(f"{option} holds the string {names!r} where a list of names belongs.")
+        names = list(names)
+        place = {str(name): position for position, name in enumerate(self.names)}
+        unknown = [name for name in names if str(name) not in place]
+        if unknown:
+            raise ValueError(
+                f"{option} names {listed(unknown)}, but the columns in use are {listed(place)}."
+            )
+        return [place[str(name)] for name in names]
+
+
+def _is_array(data: Any) -> bool:
+    return not (hasattr(data, "columns") or isinstance(data, str | os.PathLike | dict))
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame with distinct names, from a pandas or Polars frame, an array or a path."""
+    if isinstance(data, str | os.PathLike):
+        frame = read_table(data)
+    elif isinstance(data, pd.DataFrame | dict):
+        frame = pd.DataFrame(data)
+        frame.columns = frame.columns.to_flat_index()
+    elif hasattr(data, "collect"):
+        frame = as_frame(data.collect())
+    elif hasattr(data, "columns"):
+        # Polars' own `to_pandas` would need PyArrow.
+        frame = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
+    else:
+        frame = _frame_of_array(data)
+    repeated = [name for name, count in Counter(map(str, frame.columns)).items() if count > 1]
+    if repeated:
+        raise DataError(f"More than one column is named {listed(repeated)}. Rename or drop one.")
+    return frame
+
+
+def _frame_of_array(data: Any) -> pd.DataFrame:
+    if np.ndim(data) != 2:
+        raise DataError(
+            f"The data are a {type(data).__name__} of shape {np.shape(data)}. "
+            "Give a data frame, a 2-D array of rows x variables, or the path of a file."
+        )
+    frame = pd.DataFrame(data if isinstance(data, np.ndarray) else np.asarray(data))
+    return frame.add_prefix("x")
+
+
+def prepare_table(data: Any) -> Table:
+    """Apply the input rules: leave out what is not a measurement, and refuse what is wrong."""
+    frame = as_frame(data)
+    _require_rows(len(frame))
+    left_out, kept = defaultdict(list), {}
+    for name, column in frame.items():
+        if reason := reason_to_leave_out(column):
+            left_out[reason].append(name)
+        else:
+            kept[name] = column_values(column)
+    account = "; ".join(f"{listed(names)} ({reason})" for reason, names in left_out.items())
+    if len(kept) < 2:
+        found = f"only {listed(kept)} is" if kept else "none is"
+        raise DataError(
+            f"Too few columns: two or more numeric ones are needed, and {found} usable."
+            + (f" Left out: {account}." if account else " Check the file's separator.")
+        )
+    names = pd.Index(list(kept), tupleize_cols=False)
+    numbers = pd.DataFrame(np.column_stack(list(kept.values())), frame.index, names)
+    numbers = numbers.dropna(how="all")
+    _require_rows(len(numbers))
+    if account:
+        warn(f"Columns left out: {account}.")
+    if few := [name for name, values in kept.items() if has_few_values(values)]:
+        warn(
+            f"Only a few distinct values in {listed(few)}. The model is for continuous data, "
+            "so treat their links with care, or drop them."
+        )
+    # Dividing first keeps the squares of very large or very small units finite.
+    magnitude = numbers.abs().max().to_numpy()
+    relative = numbers.to_numpy() / magnitude
+    return Table(numbers, np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude)
+
+
+def _require_rows(count: int) -> None:
+    if count < MIN_ROWS:
+        raise DataError(f"Too few rows: the data have {count}, and {MIN_ROWS} or more are needed.")

@@ -1,0 +1,86 @@
+"""The steps that all models share.
+
+A step takes a key, a chain's sites and the problem, and returns the sites that it changed.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, random
+
+from slimjax._blocks import sources, sparsity
+from slimjax._blocks.weights import WeightPrior
+from slimjax._kernel import views
+from slimjax._kernel.views import Sites
+from slimjax.models._prior import Prior, confidence_prior, intercept_prior, slab_variance_prior
+from slimjax.models._problem import Problem
+
+Step = Callable[[Array, Sites, Any], Sites]
+
+
+def run_steps(key: Array, steps: Sequence[Step], z: Sites, problem: Problem) -> Sites:
+    for step_key, step in zip(random.split(key, len(steps)), steps, strict=True):
+        z = z | step(step_key, z, problem)
+    return z
+
+
+def step_eligibility(key: Array, z: Sites, problem: Problem) -> Sites:
+    """u and η together. Earlier steps integrate them out, so nothing may read them before this."""
+    eligible_key, confidence_key = random.split(key)
+    links, prior = views.links(z, problem), confidence_prior(problem.prior)
+    included = z["included"] > 0
+    eligible = sparsity.draw_eligible(eligible_key, included, links.density, links.allowed, prior)
+    confidence = sparsity.draw_confidence(confidence_key, included, eligible, prior)
+    return {"eligible": eligible.astype(int), "confidence": confidence}
+
+
+def step_density(key: Array, z: Sites, problem: Problem) -> Sites:
+    links = views.links(z, problem)
+    density = sparsity.draw_density(
+        key, z["eligible"] > 0, links.allowed, links.density_prior, links.density_axis
+    )
+    return {"density": density}
+
+
+def step_slab_variance(key: Array, z: Sites, problem: Problem) -> Sites:
+    links, prior = views.links(z, problem), slab_variance_prior(problem.prior)
+    variance = sparsity.draw_slab_variance(
+        key, z["included"] > 0, links.weights, links.noise_variance, prior
+    )
+    return {"slab_variance": variance}
+
+
+def step_shape(key: Array, z: Sites, problem: Problem) -> Sites:
+    """Integrates out the mixing variables, so `step_mixing` must follow."""
+    values = views.unit_sources(z, problem)
+    return {"source_shape": sources.update_shape(key, z["source_shape"], values, problem.sources)}
+
+
+def step_mixing(key: Array, z: Sites, problem: Problem) -> Sites:
+    values = views.unit_sources(z, problem)
+    return {"mixing": sources.draw_mixing(key, z["source_shape"], values, problem.sources).T}
+
+
+CLOSING_STEPS = (step_eligibility, step_density, step_slab_variance, step_shape, step_mixing)
+
+
+def weight_prior(z: Sites, problem: Problem) -> WeightPrior:
+    """The prior of the weight update, with its matrices lying as they do in the model."""
+    links = views.links(z, problem)
+    return WeightPrior(
+        sparsity.inclusion_log_odds(links.density, links.allowed, confidence_prior(problem.prior)),
+        links.noise_variance * z["slab_variance"],
+        jnp.asarray(intercept_prior(problem.prior).variance, float),
+    )
+
+
+def initial_link_sites(included: Array, density: Array, prior: Prior) -> Sites:
+    """Values within the support, for a chain's start."""
+    return {
+        "included": included.astype(int),
+        "eligible": included.astype(int),
+        "confidence": included * confidence_prior(prior).mean,
+        "density": density,
+        "slab_variance": jnp.ones(included.shape),
+    }

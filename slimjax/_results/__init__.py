@@ -1,0 +1,1 @@
+"""What a fit returns: summaries, predictions and checks of the stored draws."""

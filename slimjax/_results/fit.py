@@ -1,0 +1,197 @@
+"""What every fitted model can do."""
+
+import html
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+
+from slimjax._data.messages import DataError
+from slimjax._data.table import Table
+from slimjax._results.arviz import Group, inference_data
+from slimjax._results.diagnostics import Diagnostics
+from slimjax._results.predictive import Predictive
+from slimjax._results.rows import Draws, RowModel, estimate_rows
+from slimjax.models._sites import derived_sites
+from slimjax.models._sources import Sources
+
+HeldOut = Literal["rows", "cells"]
+
+PREDICTIVE_DRAWS = 400
+_IMPORTANCE_SAMPLES = 32
+# A ratio of two estimates is biased by the variance of its divisor, so that one gets more.
+_DIVISOR_SAMPLES = 256
+
+
+class Summarised(ABC):
+    """Shows its summary at the prompt and in a notebook."""
+
+    @abstractmethod
+    def summary(self) -> str:
+        """What was found, in a few lines."""
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+
+class Fit(Summarised):
+    """Posterior draws (chains x draws x ..., on the standardised scale) and the table they fit."""
+
+    _row_model: ClassVar[RowModel]
+    _source_axis: ClassVar[str]
+
+    def __init__(self, table: Table, draws: Draws, sources: Sources) -> None:
+        self._table = table
+        self._draws = draws
+        self._sources = sources
+
+    @abstractmethod
+    def diagnostics(self) -> Diagnostics:
+        """Whether the chains converged, and what to distrust."""
+
+    @abstractmethod
+    def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
+        """This model's own arrays for ArviZ, in the user's units, and their coordinates."""
+
+    def log_density(
+        self, new_data: Any, *, held_out: HeldOut = "rows", with_error: bool = False
+    ) -> pd.Series | pd.DataFrame:
+        """The log predictive density of each row, in the user's units.
+
+        Parameters
+        ----------
+        new_data
+            Rows of the fitted variables. Missing cells are integrated out.
+        held_out
+            With `"cells"`, `new_data` is the fitted table with some of its missing cells revealed.
+            Each row that has such cells gets their joint density, given its other cells.
+        with_error
+            Return a frame of `log_density` and `monte_carlo_error`.
+        """
+        predictive = self._predictive(new_data, held_out)
+        if with_error:
+            return predictive.log_density.to_frame().assign(monte_carlo_error=predictive.row_errors)
+        return predictive.log_density
+
+    def impute(
+        self, *, interval: float | None = None
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+        """The data with each missing cell replaced by its posterior mean.
+
+        With an `interval` such as 0.95, returns that frame, the lower and the upper limits.
+        """
+        if interval is not None and not 0 < interval < 1:
+            raise ValueError(f"interval is {interval}; give a share between 0 and 1, such as 0.95.")
+        filled = self._fill("mean", None)
+        if interval is None:
+            return filled
+        return (
+            filled,
+            self._fill("sample", 0.5 - interval / 2),
+            self._fill("sample", 0.5 + interval / 2),
+        )
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """The draws in the user's units, as ArviZ's container with named dimensions.
+
+        The pointwise `log_likelihood`, for `az.loo`, takes a pass over every row and draw.
+        """
+        table = self._table
+        posterior, coords = self._posterior()
+        posterior["intercept"] = (self._intercept(), ["variable"])
+        noise_scale = np.sqrt(self._draws["noise_variance"]) * table.scale
+        posterior["noise_scale"] = (noise_scale, ["variable"])
+        for name, value in derived_sites(self._sources, self._source_shapes()).items():
+            posterior[name] = (np.asarray(value), [self._source_axis])
+        groups = {
+            "posterior": posterior,
+            "observed_data": {"data": (table.frame.to_numpy(), ["row", "variable"])},
+        }
+        if log_likelihood:
+            pointwise = self._log_densities(table, None).reshape(*noise_scale.shape[:2], -1)
+            groups["log_likelihood"] = {"x": (pointwise, ["row"])}
+        return inference_data(groups, {"variable": list(map(str, table.names)), **coords})
+
+    def _intercept(self) -> np.ndarray:
+        return self._table.centre + self._draws["intercept"] * self._table.scale
+
+    def _source_shapes(self) -> Any:
+        return self._draws["source_shape"]
+
+    def _describe_data(self) -> str:
+        num_rows, size = self._table.frame.shape
+        num_gaps = int(self._table.frame.isna().to_numpy().sum())
+        gaps = f" ({num_gaps} cells missing)" if num_gaps else ""
+        return f"{size} variables and {num_rows} rows{gaps}"
+
+    def _pooled(self, values: np.ndarray, limit: int | None = None) -> np.ndarray:
+        """All chains along one axis, evenly thinned to at most `limit` draws."""
+        pooled = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+        return pooled if limit is None else pooled[:: -(-len(pooled) // limit)]
+
+    def _estimates(
+        self, table: Table, field: str, limit: int | None, count: int = _IMPORTANCE_SAMPLES
+    ) -> Iterator[np.ndarray]:
+        draws = {name: self._pooled(values, limit) for name, values in self._draws.items()}
+        model = type(self)._row_model
+        return estimate_rows(model, draws, table.standardised, self._sources, field, count)
+
+    def _log_densities(
+        self, table: Table, limit: int | None, count: int = _IMPORTANCE_SAMPLES
+    ) -> np.ndarray:
+        standardised = np.concatenate(list(self._estimates(table, "log_density", limit, count)), 1)
+        present = table.frame.notna().to_numpy()
+        return np.where(present.any(1), standardised - present @ np.log(table.scale), 0)
+
+    def _predictive(self, new_data: Any, held_out: HeldOut) -> Predictive:
+        if held_out not in ("rows", "cells"):
+            raise ValueError(f"held_out is {held_out!r}; choose 'rows' or 'cells'.")
+        new = self._table.like(new_data)
+        if held_out == "rows":
+            return Predictive.from_draws(
+                self._log_densities(new, PREDICTIVE_DRAWS), new.frame.index
+            )
+        seen, revealed = self._revealed_rows(new)
+        joint = self._log_densities(revealed, PREDICTIVE_DRAWS)
+        given = self._log_densities(seen, PREDICTIVE_DRAWS, _DIVISOR_SAMPLES)
+        return Predictive.from_draws(joint - given, revealed.frame.index)
+
+    def _revealed_rows(self, new: Table) -> tuple[Table, Table]:
+        """The fitted rows that `new` adds cells to: as they were, and as they are in `new`."""
+        fitted = self._table.frame
+        if len(new.frame) != len(fitted) and new.frame.index.is_unique:
+            # Rows that were wholly missing took no part in the fit.
+            new = new.rows(new.frame.index.get_indexer(fitted.index))
+        known = fitted.notna().to_numpy()
+        if new.frame.shape != fitted.shape or not np.allclose(
+            new.standardised[known], self._table.standardised[known], atol=1e-5
+        ):
+            raise DataError(
+                "With held_out='cells', give the fitted table itself, its rows in the same order, "
+                "with the held-out cells filled in."
+            )
+        rows = np.flatnonzero((new.frame.notna().to_numpy() & ~known).any(1))
+        if not len(rows):
+            raise DataError(
+                "No cell was held out. Set some cells to NaN before the fit, and give their values "
+                "here."
+            )
+        return self._table.rows(rows), new.rows(rows)
+
+    def _fill(self, field: str, quantile: float | None) -> pd.DataFrame:
+        table = self._table
+        values = table.frame.to_numpy(copy=True)
+        rows = np.flatnonzero(np.isnan(values).any(1))
+        if len(rows):
+            batches = [
+                batch.mean(0) if quantile is None else np.quantile(batch, quantile, axis=0)
+                for batch in self._estimates(table.rows(rows), field, PREDICTIVE_DRAWS)
+            ]
+            estimate = table.centre + np.concatenate(batches) * table.scale
+            values[rows] = np.where(np.isnan(values[rows]), estimate, values[rows])
+        return pd.DataFrame(values, table.frame.index, table.names)

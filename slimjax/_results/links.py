@@ -1,0 +1,40 @@
+"""Summaries of draws x source x target arrays in which zero means no link."""
+
+import numpy as np
+import pandas as pd
+
+
+def link_table(
+    draws: np.ndarray, selected: np.ndarray, names: pd.Index, scale: np.ndarray
+) -> pd.DataFrame:
+    """The `selected` links, most probable first, with their weights in the user's units."""
+    source, target = np.nonzero(selected)
+    values = draws[:, source, target]
+    quantiles = quantiles_given_link(values, [0.5, 0.025, 0.975]) * (scale[target] / scale[source])
+    table = pd.DataFrame(
+        {
+            "source": names[source],
+            "target": names[target],
+            "probability": (values != 0).mean(0),
+            **dict(zip(("weight", "lower", "upper"), quantiles, strict=True)),
+        }
+    )
+    return table.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+
+
+def quantiles_given_link(values: np.ndarray, levels: list[float]) -> np.ndarray:
+    """Levels x links: quantiles over the draws that are not zero. Each link needs one."""
+    if not values.size:
+        return np.zeros((len(levels), 0))
+    return np.nanquantile(np.where(values != 0, values, np.nan).astype(float), levels, axis=0)
+
+
+def without_cycles(probability: np.ndarray, selected: np.ndarray) -> np.ndarray:
+    """Take the selected edges from the most probable down, skipping any that closes a cycle."""
+    kept = np.zeros_like(selected)
+    reaches = np.eye(len(selected), dtype=bool)
+    for source, target in sorted(np.argwhere(selected), key=lambda edge: -probability[tuple(edge)]):
+        if not reaches[target, source]:
+            kept[source, target] = True
+            reaches[reaches[:, source]] |= reaches[target]
+    return kept

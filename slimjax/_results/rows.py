@@ -1,0 +1,135 @@
+"""The density of standardised rows under each draw, with what they do not show integrated out."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+from jax.scipy.special import logsumexp
+
+from slimjax._numerics.importance import Terms, weighted_latents
+from slimjax._numerics.splitmix import fast_key
+from slimjax._numerics.variates import categorical
+from slimjax.models._sources import Sources
+
+Draws = dict[str, np.ndarray]
+_FLOATS_AT_ONCE = 2**23
+
+
+class RowEstimates(NamedTuple):
+    """Draws x rows x ...: the log density; the mean and one draw of the completed row; the factors."""
+
+    log_density: Array
+    mean: Array
+    sample: Array
+    factors: Array
+
+
+RowModel = Callable[[Array, dict[str, Array], Array, Sources, int, int], RowEstimates]
+
+
+def dag_row(
+    key: Array, draw: dict[str, Array], x: Array, sources: Sources, max_gaps: int, count: int
+) -> RowEstimates:
+    """Exact for a complete row. Missing cells are integrated out by importance sampling."""
+    scale, shape = jnp.sqrt(draw["noise_variance"]), draw["source_shape"]
+    unmix = (jnp.eye(len(x)) - draw["weights"]) / scale
+    filled = jnp.nan_to_num(x)
+    noise = filled @ unmix - draw["intercept"] / scale
+    log_scale = jnp.log(scale).sum()
+    if max_gaps == 0:
+        return RowEstimates(sources.log_density(noise, shape).sum() - log_scale, x, x, x[:0])
+
+    is_gap, gaps = lax.top_k(jnp.isnan(x).astype(float), max_gaps)
+    no_terms = Terms(x[:0], jnp.zeros((max_gaps, 0)), jnp.zeros(0, bool))
+    terms = Terms(noise, unmix[gaps], jnp.ones(len(x), bool))
+    log_density, mean, sample = _integrate(key, is_gap > 0, no_terms, terms, sources, shape, count)
+    return RowEstimates(
+        log_density - log_scale, filled.at[gaps].add(mean), filled.at[gaps].add(sample), x[:0]
+    )
+
+
+def factor_row(
+    key: Array, draw: dict[str, Array], x: Array, sources: Sources, max_gaps: int, count: int
+) -> RowEstimates:
+    """The factors are integrated out by importance sampling, and missing cells exactly."""
+    factor_key, noise_key = random.split(key)
+    scale, factor_scale = jnp.sqrt(draw["noise_variance"]), jnp.sqrt(draw["factor_variance"])
+    mixing = (draw["loadings"] * factor_scale).T
+    observed, in_use = ~jnp.isnan(x), (mixing != 0).any(1)
+    noise = Terms((draw["intercept"] - jnp.nan_to_num(x)) / scale, mixing / scale, observed)
+    own = Terms(jnp.zeros(len(mixing)), jnp.eye(len(mixing)), in_use)
+    log_density, mean, sample = _integrate(
+        factor_key, in_use, noise, own, sources, draw["source_shape"], count
+    )
+    cells = draw["intercept"] + sample @ mixing + scale * random.normal(noise_key, x.shape)
+    return RowEstimates(
+        log_density - jnp.log(scale) @ observed,
+        jnp.where(observed, x, draw["intercept"] + mean @ mixing),
+        jnp.where(observed, x, cells),
+        mean * factor_scale,
+    )
+
+
+def _integrate(
+    key: Array, free: Array, normal: Terms, other: Terms, sources: Sources, shape: Array, count: int
+) -> tuple[Array, Array, Array]:
+    sample_key, choice_key = random.split(key)
+    latents, log_weights = weighted_latents(
+        sample_key,
+        free,
+        normal,
+        other,
+        partial(sources.log_density, shape=shape),
+        partial(sources.local_normal, shape=shape),
+        count,
+    )
+    chosen = latents[categorical(choice_key, log_weights)]
+    return logsumexp(log_weights) - jnp.log(count), jax.nn.softmax(log_weights) @ latents, chosen
+
+
+def estimate_rows(
+    model: RowModel, draws: Draws, x: np.ndarray, sources: Sources, field: str, count: int
+) -> Iterator[np.ndarray]:
+    """One field of `RowEstimates`, for a batch of rows at a time so that memory stays bounded.
+
+    The random numbers are fixed, so the same question always gets the same answer.
+    """
+    num_draws, size = draws["intercept"].shape
+    max_gaps = int(np.isnan(x).sum(1).max()) if model is dag_row else 0
+    num_latents = max(max_gaps, draws["source_shape"].shape[1] * (model is factor_row))
+    floats_a_row = size * max(num_latents + count, 1 if field == "log_density" else num_draws)
+    num_batches = -(-len(x) * floats_a_row // _FLOATS_AT_ONCE)
+    batch = -(-len(x) // num_batches)
+    on_device = jax.device_put(draws)
+    for start in range(0, len(x), batch):
+        rows = x[start : start + batch]
+        padded = np.pad(rows, ((0, batch - len(rows)), (0, 0)))
+        result = _estimate(
+            random.key(start), on_device, padded, model, sources, field, max_gaps, count
+        )
+        yield np.asarray(result, float)[:, : len(rows)]
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
+def _estimate(
+    key: Array,
+    draws: dict[str, Array],
+    x: Array,
+    model: RowModel,
+    sources: Sources,
+    field: str,
+    max_gaps: int,
+    count: int,
+) -> Array:
+    def for_draw(inputs: tuple[Array, dict[str, Array]]) -> Array:
+        def for_row(row_key: Array, row: Array) -> Array:
+            return getattr(model(row_key, inputs[1], row, sources, max_gaps, count), field)
+
+        return jax.vmap(for_row)(random.split(inputs[0], len(x)), x)
+
+    with jax.default_matmul_precision("highest"):
+        return lax.map(for_draw, (random.split(fast_key(key), len(draws["intercept"])), draws))

@@ -1,0 +1,15 @@
+"""Tables as plain text."""
+
+import pandas as pd
+
+
+def render(table: pd.DataFrame, *, index: bool = True) -> str:
+    """Three significant digits, whatever the units; probabilities and densities by their decimals."""
+    decimals = {"probability": "{:.2f}".format, "log_density": "{:.3f}".format}
+    numeric = table.select_dtypes("number").columns
+    formatters = {name: format_ for name, format_ in decimals.items() if name in numeric}
+    return table.to_string(index=index, float_format=_three_digits, formatters=formatters)
+
+
+def _three_digits(value: float) -> str:
+    return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value + 0.0:.3g}"

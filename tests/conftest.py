@@ -1,0 +1,50 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import slimjax
+
+QUICK = {"num_warmup": 200, "num_samples": 200}
+TRUE_WEIGHTS = {("rain", "soil"): 0.05, ("soil", "crop"): -300.0, ("sun", "crop"): 40.0}
+
+
+def garden(num_rows=400, seed=0):
+    """rain -> soil -> crop <- sun, with Laplace noise, in very different units."""
+    noise = np.random.default_rng(seed).laplace(size=(4, num_rows))
+    rain, sun = 800 + 20 * noise[0], 10 + 5 * noise[1]
+    soil = 0.05 * rain + noise[2]
+    crop = 5000 - 300 * soil + 40 * sun + 200 * noise[3]
+    return pd.DataFrame({"crop": crop, "sun": sun, "soil": soil, "rain": rain})
+
+
+TRUE_LOADINGS = np.array([[2, 0], [-3, 0], [2.5, 0], [1, 0.8], [0, 1], [0, 10]]) * 1.0
+
+
+def two_factors(num_rows=300, seed=0):
+    generator = np.random.default_rng(seed)
+    factors = generator.laplace(size=(num_rows, 2)) / 2**0.5
+    noise = 0.4 * np.linalg.norm(TRUE_LOADINGS, axis=1) * generator.normal(size=(num_rows, 6))
+    return pd.DataFrame(7 + factors @ TRUE_LOADINGS.T + noise, columns=list("abcdef")), factors
+
+
+def with_gaps(frame, share, seed=0):
+    return frame.mask(np.random.default_rng(seed).random(frame.shape) < share)
+
+
+def edge_set(dag, threshold=0.5):
+    return set(dag.edges(threshold)[["source", "target"]].itertuples(index=False, name=None))
+
+
+@pytest.fixture(scope="session")
+def garden_dag():
+    return slimjax.fit_dag(garden())
+
+
+@pytest.fixture
+def no_sampling(monkeypatch):
+    """Makes a test fail if any chain is started."""
+
+    def refuse(*_):
+        raise AssertionError("sampling began")
+
+    monkeypatch.setattr("slimjax._fitting.runner._initial_state", refuse)

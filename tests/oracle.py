@@ -1,0 +1,219 @@
+"""Reference answers taken from the NumPyro models' density alone, and checks against them."""
+
+import itertools
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.infer.util import log_density
+from scipy.special import logsumexp, softmax
+
+from slimjax import Prior, models
+from slimjax._kernel.discovery import find_problem
+from slimjax._numerics.splitmix import fast_key
+
+Z_LIMIT = 4.5
+
+# No two values are equal and none is 1, so that a hyperparameter in the wrong place shows.
+PRIOR = Prior(
+    edge_density=0.6,
+    edge_density_precision=3.5,
+    loading_density=0.55,
+    loading_density_precision=4.5,
+    link_confidence=0.7,
+    link_confidence_precision=7.0,
+    slab_shape=3.0,
+    slab_rate=2.2,
+    noise_shape=4.0,
+    noise_rate=1.7,
+    factor_shape=5.0,
+    factor_rate=6.5,
+    signal_shape=2.5,
+    signal_rate=3.2,
+    intercept_scale=0.8,
+    degrees_of_freedom=(2.0, 4.0, 30.0),
+)
+PER_SOURCE = replace(PRIOR, share_edge_density=False)
+
+
+def prior_draw(key, model, shape):
+    """The latent sites and the data, from one run of the model."""
+    trace = handlers.trace(handlers.seed(model, key)).get_trace(shape=shape)
+    z = {name: site["value"] for name, site in trace.items() if site["type"] == "sample"}
+    return z, z.pop("x")
+
+
+def keys(count, seed=0):
+    return jax.random.split(fast_key(jax.random.key(seed)), count)
+
+
+@dataclass
+class Case:
+    """A small problem, and one state in which the weight matrix has both zeros and links."""
+
+    model: partial
+    shape: tuple[int, int]
+    gaps: tuple[tuple[int, int], ...] = ()
+
+    @property
+    def is_dag(self):
+        return self.model.func is models.dag
+
+    @property
+    def weights(self):
+        return "weights" if self.is_dag else "loadings"
+
+    @cached_property
+    def _drawn(self):
+        z, x = jax.jit(jax.vmap(lambda key: prior_draw(key, self.model, self.shape)))(keys(200))
+        counts = np.asarray(z["included"]).sum((1, 2))
+        ordinary = np.abs(x).max((1, 2)) < 8
+        pick = np.flatnonzero((counts == (2 if self.is_dag else 4)) & ordinary)[0]
+        z, x = {name: np.asarray(value)[pick] for name, value in z.items()}, np.array(x)[pick]
+        if self.is_dag and self.gaps:
+            z["imputed"] = x.copy()
+        for cell in self.gaps:
+            x[cell] = np.nan
+        return z, x
+
+    @property
+    def z(self):
+        return {name: jnp.asarray(value) for name, value in self._drawn[0].items()}
+
+    @property
+    def x(self):
+        return self._drawn[1]
+
+    @property
+    def problem(self):
+        return find_problem(self.model, (self.x,), {})
+
+    def log_joint(self, changes):
+        return log_density(self.model, (self.x,), {}, self.z | changes)[0]
+
+    def log_joints(self, changes):
+        return np.asarray(jax.jit(jax.vmap(self.log_joint))(changes), float)
+
+    def varied(self, name, index, values):
+        """Copies of a site in which one entry takes each of `values`."""
+        copies = np.repeat(self._drawn[0][name][None], len(values), axis=0)
+        copies[(slice(None), *index)] = values
+        return {name: copies}
+
+    def apply(self, step, starts):
+        """One step from each of many states."""
+        count = len(next(iter(starts.values())))
+        run = jax.jit(jax.vmap(lambda key, start: step(key, self.z | start, self.problem)))
+        return jax.tree.map(np.asarray, run(keys(count, seed=1), starts))
+
+
+def log_grid(low=-9.0, high=9.0, count=3000):
+    """Points on the positive half-line, and the log of the length that each stands for."""
+    logs = np.linspace(low, high, count)
+    return np.exp(logs), logs + np.log(logs[1] - logs[0])
+
+
+def unit_grid(count=3000):
+    odds, log_length = log_grid(-12, 12, count)
+    return odds / (1 + odds), log_length - 2 * np.log1p(odds)
+
+
+def z_score(draws, expected):
+    return (draws.mean(0) - expected) / (draws.std(0) / len(draws) ** 0.5 + 1e-7)
+
+
+def assert_invariant(case, step, states, log_weights, statistic, count=40_000, min_moved=0.25):
+    """Chains drawn from the conditional over `states` must move, and keep its mean and spread."""
+    probability = softmax(log_weights)
+    picks = np.random.default_rng(0).choice(len(probability), count, p=probability)
+    starts = {name: values[picks] for name, values in states.items()}
+    exact, drawn = statistic(states), statistic(starts | case.apply(step, starts))
+    mean = probability @ exact
+    assert abs(z_score(drawn, mean)) < Z_LIMIT, "wrong mean"
+    assert abs(z_score((drawn - mean) ** 2, probability @ (exact - mean) ** 2)) < Z_LIMIT, (
+        "wrong spread"
+    )
+    assert (drawn != exact[picks]).mean() > min_moved, "the chains hardly move"
+
+
+def assert_normal(draws, mean, covariance):
+    white = np.linalg.solve(np.linalg.cholesky(covariance), (draws - mean).T).T
+    assert np.abs(z_score(white, 0)).max() < Z_LIMIT, "wrong mean"
+    products = white[:, :, None] * white[:, None]
+    assert np.abs(z_score(products, np.eye(len(mean)))).max() < Z_LIMIT, "wrong spread"
+
+
+def quadratic_form(log_function):
+    """A jitted reader of a quadratic's value, gradient and curvature at zero."""
+
+    def read(zero, *rest):
+        value, gradient = jax.value_and_grad(log_function)(zero, *rest)
+        return value, gradient, -jax.hessian(log_function)(zero, *rest)
+
+    return jax.jit(read)
+
+
+def gaussian_integral(value, gradient, precision):
+    """The log integral, mean and covariance of the exponential of a quadratic."""
+    covariance = np.linalg.inv(np.asarray(precision, float))
+    mean = covariance @ np.asarray(gradient, float)
+    log_volume = np.linalg.slogdet(2 * np.pi * covariance)[1] / 2
+    return float(value) + mean @ np.asarray(gradient, float) / 2 + log_volume, mean, covariance
+
+
+def link_log_priors(case, index):
+    """Log density of one link being absent and present, summed over its u and η, weight aside."""
+    confidence, log_length = unit_grid(600)
+
+    def total(eligible, included, values, lengths):
+        states = case.varied("confidence", index, values)
+        for name, value in (("eligible", eligible), ("included", included), (case.weights, 0)):
+            states |= case.varied(name, index, np.full(len(values), value))
+        joint, trace = jax.vmap(partial(_joint_and_weight_term, case))(states)
+        return logsumexp(np.asarray(joint - trace, float) + lengths)
+
+    never = total(0, 0, np.zeros(600), -np.log(600))
+    return np.logaddexp(never, total(1, 0, confidence, log_length)), total(
+        1, 1, confidence, log_length
+    )
+
+
+def _joint_and_weight_term(case, changes):
+    joint, trace = log_density(case.model, (case.x,), {}, case.z | changes)
+    site = trace[case.weights]
+    return joint, site["fn"].log_prob(site["value"])
+
+
+def enumerate_regression(case, target, regressors):
+    """For each subset of one target's `regressors`: its probability and its weights' normal.
+
+    The weights and intercept are integrated out through the curvature of the model's density.
+    """
+    cells = [(r, target) if case.is_dag else (target, r) for r in regressors]
+    index = tuple(np.transpose(cells))
+    log_odds = np.array([np.diff(link_log_priors(case, cell))[0] for cell in cells])
+
+    def log_joint(values, pattern):
+        z = case.z
+        # At η = 1/2 a link's upper levels favour neither state; `log_odds` adds their true part.
+        changes = {
+            "eligible": z["eligible"].at[index].set(1),
+            "confidence": z["confidence"].at[index].set(0.5),
+            "included": z["included"].at[index].set(pattern),
+            case.weights: z[case.weights].at[index].set(values[:-1] * pattern),
+            "intercept": z["intercept"].at[target].set(values[-1]),
+        }
+        return case.log_joint(changes)
+
+    read = quadratic_form(log_joint)
+    patterns = np.array(list(itertools.product([0, 1], repeat=len(regressors))))
+    integrals = []
+    for pattern in patterns:
+        value, gradient, precision = map(np.asarray, read(jnp.zeros(len(pattern) + 1), pattern))
+        keep = np.append(pattern, 1) > 0
+        integrals.append(gaussian_integral(value, gradient[keep], precision[np.ix_(keep, keep)]))
+    log_evidence, means, covariances = zip(*integrals, strict=True)
+    return index, patterns, softmax(log_evidence + patterns @ log_odds), means, covariances

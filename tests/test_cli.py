@@ -1,0 +1,126 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import TRUE_WEIGHTS, garden
+
+import slimjax
+from slimjax._cli.main import main
+from slimjax._cli.output import write_tables
+
+SHORT = ["--num-warmup", "200", "--num-samples", "200"]
+
+
+@pytest.fixture
+def file(tmp_path):
+    garden(500).assign(site="north").to_csv(tmp_path / "garden.csv", index=False)
+    return str(tmp_path / "garden.csv")
+
+
+def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
+    assert main(["fit", file, "--out", str(tmp_path / "new" / "out"), *SHORT]) == 0
+    printed = capsys.readouterr()
+    for part in ("probability", "Loadings", "held-out rows", "R-hat"):
+        assert part in printed.out
+    assert "warning" not in printed.out
+    assert "warning: Columns left out: 'site' (text)" in printed.err
+    files = {path.name: pd.read_csv(path) for path in (tmp_path / "new" / "out").iterdir()}
+    assert set(files) == {"edges.csv", "loadings.csv", "comparison.csv"}
+    assert set(files["edges.csv"][["source", "target"]].itertuples(index=False)) == set(
+        TRUE_WEIGHTS
+    )
+    assert files["loadings.csv"]["variable"].tolist() == list(garden())
+    assert set(files["comparison.csv"]["model"]) == {"dag", "factors"}
+
+
+def test_dag_and_factors_take_their_options(file, tmp_path, capsys):
+    common = [file, "--out", str(tmp_path), *SHORT]
+    assert (
+        main(["dag", *common, "--drop", "site", "--order", "crop,soil,sun,rain", "--progress-bar"])
+        == 0
+    )
+    assert "600/600" in capsys.readouterr().err
+    assert ("crop", "soil") in set(
+        pd.read_csv(tmp_path / "edges.csv")[["source", "target"]].itertuples(index=False)
+    )
+    assert (
+        main(
+            [
+                "factors",
+                *common,
+                "--columns",
+                "rain, soil",
+                "--columns",
+                "sun,crop",
+                "--prior",
+                "default",
+            ]
+        )
+        == 0
+    )
+    assert pd.read_csv(tmp_path / "loadings.csv")["variable"].tolist() == [
+        "rain",
+        "soil",
+        "sun",
+        "crop",
+    ]
+
+
+def test_demo_finds_its_graph(tmp_path, capsys):
+    assert main(["demo", "--out", str(tmp_path)]) == 0
+    assert "Found 7 of 7 true edges, and 0 false" in capsys.readouterr().out
+    assert {path.name for path in tmp_path.iterdir()} == {"data.csv", "truth.csv", "edges.csv"}
+
+
+def test_fit_prefers_factors_where_no_dag_fits():
+    generator = np.random.default_rng(0)
+    mixing = np.array([[1, 1, 0, 0], [1, -1, 1, 0], [0, 1, 1, 1], [1, 0, -1, 1]])
+    analysis = slimjax.fit(
+        generator.laplace(size=(500, 4)) @ mixing.T, num_warmup=200, num_samples=200
+    )
+    assert list(analysis.comparison.index) == ["factors", "dag"]
+    assert "factor model predicts held-out rows better" in analysis.summary()
+    assert len(analysis.factor_model.factors) == len(analysis.dag.impute()) == 500
+
+
+@pytest.mark.parametrize(
+    ("extra", "message"),
+    [
+        (["--drop", "corn"], "--drop names 'corn'"),
+        (["--columns", "sun"], "Too few columns"),
+        (["--num-chains", "0"], "num_chains"),
+        (["--out", __file__], "Cannot write"),
+    ],
+)
+def test_bad_input_gives_one_message_and_no_folder(
+    file, tmp_path, capsys, no_sampling, extra, message
+):
+    assert main(["dag", file, "--out", str(tmp_path / "out"), *extra]) == 2
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert message in printed.err
+    assert len(printed.err.splitlines()) == 1
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("arguments", [["dag", "absent.csv"], ["dag", "a.csv", "--seed", "x"]])
+def test_the_process_exits_with_2(arguments):
+    done = subprocess.run(
+        [sys.executable, "-m", "slimjax", *arguments], capture_output=True, text=True
+    )
+    assert done.returncode == 2
+    assert len(done.stderr.splitlines()) == 1
+
+
+def test_names_do_not_become_formulas(tmp_path):
+    write_tables(tmp_path, {"edges": pd.DataFrame({"source": ["=1+1"], "weight": [-2.0]})})
+    assert (tmp_path / "edges.csv").read_text().split() == ["source,weight", "'=1+1,-2.0"]
+
+
+def test_a_failed_write_keeps_earlier_files(tmp_path):
+    (tmp_path / "edges.csv").write_text("earlier")
+    with pytest.raises(OSError):
+        write_tables(tmp_path, {"edges": pd.DataFrame({"a": [1]}), "no/folder": pd.DataFrame()})
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"edges.csv": "earlier"}

@@ -1,0 +1,146 @@
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import QUICK, TRUE_WEIGHTS, edge_set, garden, with_gaps
+from scipy import stats
+
+import slimjax
+from slimjax._fitting import runner
+
+ORDER = ["rain", "sun", "soil", "crop"]
+
+
+def test_edges_have_the_users_names_and_units(garden_dag):
+    edges = garden_dag.edges()
+    assert list(edges) == ["source", "target", "probability", "weight", "lower", "upper"]
+    assert edge_set(garden_dag) == set(TRUE_WEIGHTS)
+    for edge in edges.itertuples():
+        assert edge.weight == pytest.approx(TRUE_WEIGHTS[edge.source, edge.target], rel=0.15)
+        assert edge.lower < edge.weight < edge.upper
+        assert garden_dag.weights.loc[edge.source, edge.target] == pytest.approx(edge.weight)
+        assert garden_dag.edge_probabilities.loc[edge.source, edge.target] == edge.probability
+    assert np.count_nonzero(garden_dag.weights) == 3
+    assert len(garden_dag.edges(0)) > 3
+    with pytest.raises(ValueError, match="threshold"):
+        garden_dag.edges(50)
+
+
+def test_summary_and_diagnostics(garden_dag):
+    checks = garden_dag.diagnostics()
+    assert checks.converged is True
+    assert checks.max_rhat < 1.05
+    assert checks.min_ess > 100
+    assert "3 edges" in repr(garden_dag)
+    assert "rain" in garden_dag._repr_html_()
+
+
+def test_the_factor_search_ranks_its_candidates():
+    dag = slimjax.fit_dag(garden(), order_search="factor", sources="laplace")
+    candidates = dag.orders()
+    assert edge_set(dag) == set(TRUE_WEIGHTS)
+    assert 1 < len(candidates) <= 10
+    assert candidates["score"].is_monotonic_decreasing
+    assert 0.5 < candidates["share"].sum() <= 1 + 1e-9
+    assert dag.order == list(candidates["order"][0])
+    assert all(dag.order.index(a) < dag.order.index(b) for a, b in TRUE_WEIGHTS)
+    assert "one selected order" in dag.diagnostics().warnings[-1]
+
+
+def test_log_density_is_near_the_true_one(garden_dag):
+    new = garden(300, seed=1)
+    noise = [
+        (new["rain"] - 800, 20),
+        (new["sun"] - 10, 5),
+        (new["soil"] - 0.05 * new["rain"], 1),
+        (new["crop"] - 5000 + 300 * new["soil"] - 40 * new["sun"], 200),
+    ]
+    truth = sum(stats.laplace(0, scale).logpdf(value) for value, scale in noise)
+    found = garden_dag.log_density(new[ORDER].assign(note="unused"))
+    assert found.index.equals(new.index)
+    assert found.mean() == pytest.approx(truth.mean(), abs=0.08)
+    assert np.corrcoef(found, truth)[0, 1] > 0.98
+
+
+def test_arviz_reads_the_draws(garden_dag):
+    import arviz as az
+    import matplotlib
+
+    matplotlib.use("agg")
+    data = garden_dag.to_arviz()
+    weights = data["posterior"]["weights"]
+    assert weights.dims == ("chain", "draw", "source", "target")
+    assert float(weights.sel(source="soil", target="crop").mean()) == pytest.approx(-300, rel=0.1)
+    assert float(data["posterior"]["intercept"].sel(variable="crop").mean()) == pytest.approx(
+        5000, rel=0.2
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # R-hat of the constant diagonal
+        assert "weights[soil, crop]" in az.summary(data).index
+        loo = az.loo(data)
+    az.plot_trace(data, var_names=["noise_scale"])
+    elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
+    assert 0 < garden_dag.log_density(garden()).sum() - elpd < 40
+
+
+def test_missing_cells_are_modelled_and_imputed():
+    full = garden()
+    data = with_gaps(full, 0.15)
+    dag = slimjax.fit_dag(data, order=ORDER, **QUICK)
+    assert edge_set(dag) == set(TRUE_WEIGHTS)
+    filled, lower, upper = dag.impute(interval=0.9)
+    full, data = full.loc[filled.index], data.loc[filled.index]
+    gaps = data.isna().to_numpy()
+    pd.testing.assert_frame_equal(filled.mask(gaps), data)
+    assert ((filled - full) / full.std()).to_numpy()[gaps].std() < 0.75
+    assert 0.83 < ((lower <= full) & (full <= upper)).to_numpy()[gaps].mean() < 0.96
+
+
+def test_a_second_fit_compiles_nothing_and_a_seed_repeats(caplog):
+    first = slimjax.fit_dag(garden(), order=ORDER, **QUICK)
+    with jax.log_compiles():
+        again = slimjax.fit_dag(garden(), order=ORDER, **QUICK)
+        reseeded = slimjax.fit_dag(garden(), order=ORDER, seed=1, **QUICK)
+        slimjax.fit_dag(
+            garden(seed=3), order=ORDER[::-1], prior=slimjax.Prior(slab_rate=2), num_samples=7
+        )
+    assert not [record for record in caplog.records if "Compiling" in record.message]
+    pd.testing.assert_frame_equal(first.edges(), again.edges())
+    assert not first.edges().equals(reseeded.edges())
+
+
+def test_the_schedule_only_selects_from_one_stream_of_sweeps():
+    def draws(num_warmup, num_samples):
+        dag = slimjax.fit_dag(garden(), order=ORDER, num_warmup=num_warmup, num_samples=num_samples)
+        return dag._draws["intercept"]
+
+    whole, tail = draws(0, runner.CHUNK + 11), draws(2 * runner.CHUNK, 11)
+    np.testing.assert_array_equal(whole[:, -11:], tail)
+    assert len(np.unique(whole[..., 0])) == whole[..., 0].size
+
+
+def test_a_short_run_is_not_called_converged(capsys):
+    dag = slimjax.fit_dag(garden(), order=ORDER, num_warmup=0, num_samples=10, progress_bar=True)
+    assert "20/20" in capsys.readouterr().err
+    assert dag.diagnostics().converged is False
+    assert "num_samples" in dag.diagnostics().warnings[0]
+
+
+def test_a_nearly_exact_mechanism_survives_float32():
+    data = garden()
+    data["soil"] = 0.05 * data["rain"] + 1e-3 * np.random.default_rng(1).laplace(size=len(data))
+    data["crop"] = 40 * data["sun"] + 200 * np.random.default_rng(2).laplace(size=len(data))
+    dag = slimjax.fit_dag(data, order=ORDER, **QUICK)
+    assert edge_set(dag) == {("rain", "soil"), ("sun", "crop")}
+    edge = dag.edges().set_index("source").loc["rain"]
+    assert edge["upper"] - edge["lower"] < 2e-5
+    assert edge["weight"] == pytest.approx(0.05, abs=1e-5)
+
+
+def test_fewer_rows_than_columns_give_a_finite_uncertain_result():
+    x = np.random.default_rng(0).laplace(size=(15, 30))
+    dag = slimjax.fit_dag(x, order=[f"x{i}" for i in range(30)], **QUICK)
+    assert dag.edge_probabilities.to_numpy().max() < 0.9
+    assert np.isfinite(dag.log_density(x)).all()

@@ -1,0 +1,64 @@
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import TRUE_LOADINGS, two_factors, with_gaps
+
+import slimjax
+from slimjax._results.alignment import align
+
+DATA, FACTORS = two_factors()
+
+
+@pytest.fixture(scope="module")
+def model():
+    return slimjax.fit_factors(DATA, num_factors=2)
+
+
+def test_loadings_are_sparse_ordered_and_in_the_users_units(model):
+    assert list(model.loadings.index) == list(DATA)
+    assert list(model.loadings) == ["factor_1", "factor_2"]
+    signs = np.sign((model.loadings.to_numpy() * TRUE_LOADINGS).sum(0))
+    np.testing.assert_allclose(model.loadings * signs, TRUE_LOADINGS, rtol=0.2)
+    assert ((model.loading_probabilities > 0.5) == (TRUE_LOADINGS != 0)).all(axis=None)
+    assert model.diagnostics().converged
+    assert "2 of 2 factors" in model.summary()
+
+
+def test_factors_follow_the_true_ones_with_the_loadings_signs(model):
+    assert np.abs(np.corrcoef(model.factors.T, FACTORS.T)[[0, 1], [2, 3]]).min() > 0.9
+    rebuilt = model.factors @ model.loadings.T + DATA.mean()
+    assert ((rebuilt - DATA).std() < 0.45 * DATA.std()).all()
+    np.testing.assert_allclose(model.transform(DATA.assign(a=np.nan)), model.factors, atol=0.6)
+
+
+def test_arviz_gets_aligned_chains(model):
+    loadings = model.to_arviz(log_likelihood=False)["posterior"]["loadings"]
+    assert loadings.dims == ("chain", "draw", "variable", "factor")
+    for chain in loadings.mean("draw").to_numpy():
+        np.testing.assert_allclose(chain, model.loadings, rtol=0.05, atol=0.05)
+
+
+def test_missing_cells_are_imputed_and_scored():
+    data = with_gaps(DATA, 0.2)
+    model = slimjax.fit_factors(
+        data, num_factors=2, sources="student_t", num_warmup=300, num_samples=100
+    )
+    filled, lower, upper = model.impute(interval=0.9)
+    gaps = data.isna().to_numpy()
+    pd.testing.assert_frame_equal(filled.mask(gaps), data)
+    assert ((filled - DATA) / DATA.std()).to_numpy()[gaps].std() < 0.65
+    assert 0.84 < ((lower <= DATA) & (upper >= DATA)).to_numpy()[gaps].mean() < 0.96
+    assert model.to_arviz(log_likelihood=False)["posterior"]["degrees_of_freedom"].median() < 12
+
+
+def test_alignment_undoes_order_and_sign_and_drops_unused_factors():
+    generator = np.random.default_rng(0)
+    truth = np.array([[0.5, 0, 0], [0.4, 0, -1], [0, 0, -2], [0, 0, 0.3]])
+    draws = [
+        (truth * generator.normal(1, 0.05, truth.shape) * generator.choice([-1, 1], 3))[
+            :, generator.permutation(3)
+        ]
+        for _ in range(40)
+    ]
+    aligned = align(np.array(draws)).apply(np.array(draws))
+    np.testing.assert_allclose(aligned, np.tile(truth[:, [2, 0]] * [-1, 1], (40, 1, 1)), rtol=0.25)

@@ -1,0 +1,129 @@
+"""The models against the hierarchy written out with SciPy, and as NumPyro's tools see them."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.infer import Predictive
+from oracle import PRIOR, Case, keys, log_grid
+from scipy import stats
+from scipy.special import logsumexp
+
+from slimjax import Prior, models
+from slimjax.models._sources import SOURCE_NAMES, named_sources
+
+
+def link_terms(z, weights, allowed, density, noise_variance):
+    eligible, included = z["eligible"] > 0, z["included"] > 0
+    slab_scale = np.sqrt(noise_variance * z["slab_variance"])
+    return (
+        stats.bernoulli(density).logpmf(z["eligible"])[allowed].sum()
+        + stats.beta(7 * 0.7, 7 * 0.3).logpdf(z["confidence"][eligible]).sum()
+        + stats.bernoulli(z["confidence"]).logpmf(z["included"])[eligible].sum()
+        + stats.invgamma(3, scale=2.2).logpdf(z["slab_variance"]).sum()
+        + stats.norm(0, slab_scale).logpdf(weights)[included].sum()
+        + stats.norm(0, 0.8).logpdf(z["intercept"]).sum()
+    )
+
+
+def test_dag_density():
+    case = Case(partial(models.dag, sources="laplace", prior=PRIOR), (6, 3), gaps=((1, 2),))
+    z = jax.tree.map(np.asarray, case.z)
+    position, x = np.argsort(z["order"]), z["imputed"]
+    noise_scale = np.sqrt(z["noise_variance"] * z["mixing"])
+    expected = (
+        -np.log(6)
+        + stats.beta(3.5 * 0.6, 3.5 * 0.4).logpdf(z["density"])
+        + link_terms(
+            z, z["weights"], position[:, None] < position, z["density"], z["noise_variance"]
+        )
+        + stats.gamma(2.5, scale=1 / 3.2).logpdf(z["noise_variance"]).sum()
+        + stats.expon().logpdf(z["mixing"]).sum()
+        + stats.norm(z["intercept"] + x @ z["weights"], noise_scale).logpdf(x).sum()
+    )
+    assert case.log_joint({}) == pytest.approx(expected, abs=1e-3)
+    assert case.log_joint({"weights": z["weights"] + 0.1}) == -np.inf
+
+
+def test_factor_density():
+    model = partial(models.factor, num_factors=2, sources="student_t", prior=PRIOR)
+    case = Case(model, (6, 3), gaps=((1, 2),))
+    z = jax.tree.map(np.asarray, case.z)
+    half = np.array([2, 4, 30])[z["source_shape"]] / 2
+    fitted = z["intercept"] + z["factors"] @ z["loadings"].T
+    expected = (
+        stats.beta(4.5 * 0.55, 4.5 * 0.45).logpdf(z["density"]).sum()
+        + link_terms(
+            z, z["loadings"], np.ones((3, 2), bool), z["density"], z["noise_variance"][:, None]
+        )
+        + stats.invgamma(4, scale=1.7).logpdf(z["noise_variance"]).sum()
+        + stats.invgamma(5, scale=6.5).logpdf(z["factor_variance"]).sum()
+        - 2 * np.log(3)
+        + stats.invgamma(half, scale=half).logpdf(z["mixing"]).sum()
+        + stats.norm(0, np.sqrt(z["factor_variance"] * z["mixing"])).logpdf(z["factors"]).sum()
+        + np.nansum(stats.norm(fitted, np.sqrt(z["noise_variance"])).logpdf(case.x))
+    )
+    assert case.log_joint({}) == pytest.approx(expected, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "reference"),
+    [
+        ("laplace", stats.laplace(0, 0.5**0.5)),
+        ("cauchy", stats.cauchy()),
+        ("student_t", stats.t(2)),
+    ],
+)
+def test_scale_mixtures_integrate_to_their_sources(name, reference):
+    sources, shape = named_sources(name, PRIOR), jnp.asarray(0)
+    mixing, log_length = log_grid(-15, 15)
+    values = np.array([-4, -0.3, 0.05, 1.5])
+    joint = stats.norm(0, mixing**0.5).logpdf(values[:, None])
+    joint += np.asarray(sources.mixing_prior(shape).log_prob(mixing))
+    np.testing.assert_allclose(
+        logsumexp(joint + log_length, 1), reference.logpdf(values), atol=1e-3
+    )
+    np.testing.assert_allclose(
+        sources.log_density(values, shape), reference.logpdf(values), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "sources", "prior"),
+    [(models.dag, name, Prior()) for name in SOURCE_NAMES]
+    + [(models.dag, "laplace", Prior.paper(dense=True)), (models.factor, "cauchy", Prior.paper())],
+)
+def test_prior_predictive_is_finite_and_as_sparse_as_stated(model, sources, prior):
+    draws = Predictive(model, num_samples=2000)(
+        keys(1)[0], shape=(7, 5), sources=sources, prior=prior
+    )
+    assert draws["x"].shape == (2000, 7, 5)
+    assert np.isfinite(draws["x"]).all()
+    if model is models.dag:
+        assert not np.linalg.matrix_power(np.asarray(draws["included"]), 5).any()
+        share, density = draws["included"].sum((1, 2)).mean() / 10, prior.edge_density
+    else:
+        share, density = draws["included"].mean(), prior.loading_density
+    assert share == pytest.approx(prior.link_confidence * density, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: models.dag(), "shape="),
+        (lambda: models.dag(np.zeros(4)), "2-D"),
+        (lambda: models.dag(np.full((4, 2), np.inf)), "infinite"),
+        (lambda: models.dag(np.full((4, 2), np.nan), has_gaps=False), "has_gaps"),
+        (lambda: models.dag(np.zeros((4, 2)), order=[1, 1]), "exactly once"),
+        (lambda: models.dag(np.zeros((4, 2)), sources="normal"), "'laplace'"),
+        (lambda: models.factor(np.zeros((4, 2)), num_factors=0), "num_factors"),
+        (lambda: Prior(edge_density=1), "edge_density"),
+        (lambda: Prior(slab_rate=-1), "slab_rate"),
+        (lambda: Prior(degrees_of_freedom=()), "degrees_of_freedom"),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()

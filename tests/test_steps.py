@@ -1,0 +1,259 @@
+"""Each step of each sweep, against the conditional that the NumPyro model's density implies."""
+
+import itertools
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracle
+import pytest
+from oracle import PER_SOURCE, PRIOR, Case, assert_invariant, log_grid, unit_grid
+from scipy.special import logsumexp
+
+from slimjax import models
+from slimjax._blocks import sparsity, variances, weights
+from slimjax._kernel import dag, factor, shared
+
+GAPS = ((0, 0), (0, 2), (3, 1))
+CASES = {
+    "dag": Case(partial(models.dag, order=[2, 0, 1], sources="laplace", prior=PRIOR), (8, 3), GAPS),
+    "dag-t": Case(
+        partial(models.dag, order=[2, 0, 1], sources="student_t", prior=PER_SOURCE), (8, 3)
+    ),
+    "factor": Case(partial(models.factor, num_factors=2, sources="laplace", prior=PRIOR), (8, 3)),
+    "factor-t": Case(
+        partial(models.factor, num_factors=2, sources="student_t", prior=PRIOR), (8, 3), GAPS
+    ),
+}
+every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
+
+
+def cases(*names):
+    return pytest.mark.parametrize("case", [CASES[name] for name in names], ids=names)
+
+
+def entry(name, index, transform=np.log):
+    return lambda states: transform(states[name][(slice(None), *index)].astype(float))
+
+
+def check_positive_entry(case, step, name, index):
+    values, log_length = log_grid()
+    states = case.varied(name, index, values)
+    assert_invariant(case, step, states, case.log_joints(states) + log_length, entry(name, index))
+
+
+def a_link(case, included):
+    allowed = np.asarray(shared.views.links(case.z, case.problem).allowed)
+    return tuple(np.argwhere(allowed & (np.asarray(case.z["included"]) == included))[0])
+
+
+def check_noise_variance(case):
+    step = (dag if case.is_dag else factor).step_noise_variance
+    check_positive_entry(case, step, "noise_variance", (a_link(case, 1)[case.is_dag],))
+
+
+@every_case
+def test_noise_variance(case):
+    check_noise_variance(case)
+
+
+@cases("factor", "factor-t")
+def test_factor_variance(case):
+    check_positive_entry(case, factor.step_factor_variance, "factor_variance", (1,))
+
+
+@cases("dag", "factor")
+@pytest.mark.parametrize("included", [0, 1])
+def test_slab_variance(case, included):
+    check_positive_entry(case, shared.step_slab_variance, "slab_variance", a_link(case, included))
+
+
+@every_case
+def test_mixing(case):
+    check_positive_entry(case, shared.step_mixing, "mixing", (0, 0))
+
+
+@cases("dag", "dag-t", "factor")
+def test_density(case):
+    index = (0,) * case.z["density"].ndim
+    values, log_length = unit_grid()
+    states = case.varied("density", index, values)
+    log_weights = case.log_joints(states) + log_length
+    assert_invariant(case, shared.step_density, states, log_weights, entry("density", index))
+
+
+@cases("dag-t", "factor")
+@pytest.mark.parametrize("included", [0, 1])
+def test_eligibility_and_confidence(case, included):
+    index, (values, log_length) = a_link(case, included), unit_grid()
+    states = case.varied("confidence", index, np.append(values, 0))
+    states |= case.varied("eligible", index, np.append(np.ones(len(values)), 0))
+    log_weights = np.nan_to_num(case.log_joints(states), nan=-np.inf) + np.append(log_length, 0)
+    statistic = entry("confidence", index, np.sqrt)
+    assert_invariant(case, shared.step_eligibility, states, log_weights, statistic, min_moved=0.1)
+
+
+@cases("dag-t", "factor-t")
+def test_shape_with_the_mixing_variables_integrated_out(case):
+    values, log_length = log_grid(count=300)
+    shapes = np.arange(len(case.problem.sources.shape_probabilities))
+    at_rest = case.log_joints(case.varied("source_shape", (0,), shapes))
+    log_joints = jax.jit(
+        jax.vmap(jax.vmap(lambda a, b: case.log_joint(a | b), (None, 0)), (0, None))
+    )
+    log_weights = at_rest.copy()
+    for row in range(case.shape[0]):
+        joint = log_joints(
+            case.varied("source_shape", (0,), shapes), case.varied("mixing", (row, 0), values)
+        )
+        log_weights += logsumexp(np.asarray(joint, float) + log_length, axis=1) - at_rest
+    states = case.varied("source_shape", (0,), shapes)
+    assert_invariant(
+        case, shared.step_shape, states, log_weights, entry("source_shape", (0,), np.sqrt)
+    )
+
+
+@cases("factor", "factor-t")
+def test_rescaling_along_its_path(case):
+    z, column = case.z, a_link(case, 1)[1]
+    values, _ = log_grid(-3, 3)
+    stretch = np.where(np.arange(2) == column, values[:, None], 1)
+    states = {
+        "factors": np.asarray(z["factors"]) * stretch[:, None],
+        "loadings": np.asarray(z["loadings"]) / stretch[:, None],
+        "factor_variance": np.asarray(z["factor_variance"]) * stretch**2,
+    }
+    log_jacobian = (case.shape[0] - int(z["included"][:, column].sum()) + 2) * np.log(values)
+    log_weights = case.log_joints(states) + log_jacobian
+    statistic = entry("factor_variance", (column,))
+    assert_invariant(case, factor.step_rescaling, states, log_weights, statistic)
+
+
+@cases("dag", "factor", "factor-t")
+def test_row_latents(case):
+    name, step = ("imputed", dag.step_imputed) if case.is_dag else ("factors", factor.step_factors)
+    columns = np.array([0, 2] if case.is_dag else [0, 1])
+    read = oracle.quadratic_form(
+        lambda v: case.log_joint({name: case.z[name].at[0, columns].set(v)})
+    )
+    _, mean, covariance = oracle.gaussian_integral(*read(jnp.zeros(2)))
+    starts = np.random.default_rng(0).multivariate_normal(mean, covariance, 40_000)
+    drawn = case.apply(step, case.varied(name, (0, columns), starts))[name][:, 0, columns]
+    oracle.assert_normal(drawn, mean, covariance)
+    assert (drawn != starts.astype(np.float32)).mean() > 0.99
+
+
+def check_weights(case, target, regressors, num_steps=15, count=20_000):
+    """From one fixed start, the step alone must reach the enumerated posterior."""
+    index, patterns, probability, means, covariances = oracle.enumerate_regression(
+        case, target, regressors
+    )
+    step = dag.step_weights if case.is_dag else factor.step_loadings
+
+    def repeated(key, z, problem):
+        def once(z, key):
+            return z | step(key, z, problem), None
+
+        return jax.lax.scan(once, z, jax.random.split(key, num_steps))[0]
+
+    drawn = case.apply(repeated, case.varied("intercept", (0,), np.zeros(count)))
+    included, values = (drawn[name][(slice(None), *index)] for name in ("included", case.weights))
+    matches = (included[:, None] == patterns).all(2)
+    error = (matches.mean(0) - probability) / np.sqrt((probability + 1 / count) / count)
+    assert np.abs(error).max() < oracle.Z_LIMIT, "wrong inclusion probabilities"
+    assert probability.max() < 0.95
+    assert ((values != 0) == included).all()
+    values = np.column_stack([values, drawn["intercept"][:, target]])
+    for number in np.flatnonzero(probability > 0.1):
+        keep = np.append(patterns[number], 1) > 0
+        oracle.assert_normal(
+            values[matches[:, number]][:, keep], means[number], covariances[number]
+        )
+
+
+@every_case
+def test_indicators_and_weights_match_enumeration(case):
+    check_weights(case, 1, [0, 2] if case.is_dag else [0, 1])
+
+
+WIDE = Case(partial(models.dag, order=[3, 0, 4, 2, 1], sources="laplace", prior=PRIOR), (8, 5))
+
+
+@pytest.fixture
+def two_candidates(monkeypatch):
+    monkeypatch.setattr(dag, "update_weights", partial(weights.update_weights, max_candidates=2))
+
+
+@pytest.mark.parametrize(("target", "regressors"), [(1, [0, 2, 3, 4]), (0, [3])])
+def test_subsets_of_candidates_match_enumeration(two_candidates, target, regressors):
+    check_weights(WIDE, target, regressors, num_steps=60, count=6000)
+
+
+def test_order_given_the_edges():
+    case = Case(partial(models.dag, sources="laplace", prior=PER_SOURCE), (4, 4))
+    z, orders = case.z, np.array(list(itertools.permutations(range(4))))
+    position = np.argsort(orders)
+    allowed = position[:, :, None] < position[:, None]
+    absent = allowed & (np.asarray(z["included"]) == 0)
+    log_absent = np.log1p(-PRIOR.link_confidence * np.asarray(z["density"]))[:, None]
+    consistent = ~(np.asarray(z["included"]) * ~allowed).any((1, 2))
+    log_weights = np.where(consistent, (absent * log_absent).sum((1, 2)), -np.inf)
+    first = entry("order", (0,), np.sqrt)
+    assert_invariant(case, dag.step_order, {"order": orders}, log_weights, first)
+
+
+def test_search_permutations_follow_the_masked_likelihood():
+    case = Case(partial(models.factor, num_factors=3, sources="laplace", prior=PRIOR), (4, 3))
+    z = case.z
+    pairs = np.array(list(itertools.product(itertools.permutations(range(3)), repeat=2)))
+    position = np.argsort(pairs)
+    masked = np.where(position[:, 0, :, None] < position[:, 1, None], 0, z["loadings"])
+    intercept = z["intercept"] + (z["loadings"] - masked) @ z["factors"].mean(0)
+    fitted = intercept[:, None] + z["factors"] @ masked.transpose(0, 2, 1)
+    log_weights = np.asarray(-((case.x - fitted) ** 2 / z["noise_variance"]).sum((1, 2)) / 2, float)
+
+    def step(key, state, problem):
+        return factor.search_step(key, state, state, problem)
+
+    states = {"order": pairs[:, 0], "factor_order": pairs[:, 1]}
+    assert_invariant(
+        case, step, states, log_weights, lambda s: s["order"] @ [1, 3, 9] + s["factor_order"][:, 0]
+    )
+
+
+class TestWrongTermsAreCaught:
+    def test_noise_shape_that_counts_absent_weights(self, monkeypatch):
+        def counts_all(included, values, relative_variance):
+            return variances.evidence_of_weights(included | True, values, relative_variance)
+
+        monkeypatch.setattr(dag, "evidence_of_weights", counts_all)
+        with pytest.raises(AssertionError, match="wrong mean"):
+            check_noise_variance(CASES["dag"])
+
+    def test_prior_odds_without_the_confidence(self, monkeypatch):
+        def one_level(density, allowed, _):
+            return jnp.where(allowed, jnp.log(density / (1 - density)), -jnp.inf)
+
+        monkeypatch.setattr(sparsity, "inclusion_log_odds", one_level)
+        with pytest.raises(AssertionError, match="wrong inclusion"):
+            check_weights(CASES["factor"], 1, [0, 1])
+
+    def test_weights_with_the_right_mean_and_too_little_spread(self, monkeypatch):
+        right = weights.gaussian_from_precision
+        monkeypatch.setattr(
+            weights, "gaussian_from_precision", lambda a, b, e: right(a, b, 0.9 * e)
+        )
+        with pytest.raises(AssertionError, match="wrong spread"):
+            check_weights(CASES["factor"], 1, [0, 1])
+
+    def test_subsets_without_their_correction(self, monkeypatch, two_candidates):
+        right = weights.choose_candidates
+
+        def uncorrected(*arguments):
+            chosen, correction = right(*arguments)
+            return chosen, 0 * correction
+
+        monkeypatch.setattr(weights, "choose_candidates", uncorrected)
+        with pytest.raises(AssertionError, match="wrong inclusion"):
+            check_weights(WIDE, 1, [0, 2, 3, 4], num_steps=60, count=6000)
