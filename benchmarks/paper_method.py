@@ -51,7 +51,7 @@ def choice(harness: Harness) -> None:
 
 
 def _winner(data: pd.DataFrame) -> str:
-    """The first half of `fit`. The second, which refits to every row, does not affect the choice."""
+    """The first half of `fit`. The second, a refit to every row, does not affect the choice."""
     settings = Settings(METHOD["sources"], 4, None, None, 0, None, False)
     table = prepare_table(data)
     plans = (

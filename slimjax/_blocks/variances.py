@@ -11,9 +11,9 @@ from slimjax._numerics.variates import accept, inverse_gamma
 
 
 class ScaleEvidence(NamedTuple):
-    """A likelihood for a variance v: v^(-count / 2) exp(-squares / 2v + cross / sqrt(v))."""
+    """A likelihood for a variance v: v^(-size / 2) exp(-squares / 2v + cross / sqrt(v))."""
 
-    count: Float[Array, " columns"]
+    size: Float[Array, " columns"]
     squares: Float[Array, " columns"]
     cross: Float[Array, " columns"]
 
@@ -51,10 +51,10 @@ def update_variance(
     With an inverse gamma prior and zero-mean cells the fit is exact, and this is a Gibbs draw.
     """
     proposal_key, accept_key = random.split(key)
-    count, squares, cross = (sum(terms) for terms in zip(*evidence, strict=True))
+    size, squares, cross = (sum(terms) for terms in zip(*evidence, strict=True))
     conjugate = isinstance(prior, dist.InverseGamma)
     prior_shape, prior_rate = (prior.concentration, prior.rate) if conjugate else (0.5, 1e-12)
-    shape, rate = prior_shape + count / 2, prior_rate + squares / 2
+    shape, rate = prior_shape + size / 2, prior_rate + squares / 2
     # The cross term is replaced by the multiple of 1 / v that has its slope at the mode.
     inverse_scale = (cross + jnp.sqrt(cross**2 + 16 * shape * rate)) / (4 * rate)
     proposal = inverse_gamma(proposal_key, shape, shape / inverse_scale**2)
@@ -82,6 +82,6 @@ def draw_rescaling(
     The likelihood is flat along this path, where the other updates crawl. Holding
     loadings x scale and factor / scale fixed, the factor's variance is inverse gamma again.
     """
-    shape = prior.concentration + loadings.count / 2
+    shape = prior.concentration + loadings.size / 2
     rate = prior.rate + factor_variance * loadings.squares / 2
     return jnp.sqrt(inverse_gamma(key, shape, rate) / factor_variance)

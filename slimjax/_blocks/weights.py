@@ -132,7 +132,7 @@ def _scan_indicators(
     def enter(system: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
         return sweep_operator(*system, index, start[index].astype(float)), None
 
-    def visit(carry: tuple[Array, Array, Array], index: Array) -> tuple[tuple[Array, ...], Array]:
+    def visit(carry: tuple[Array, Array, Array], index: Array) -> tuple[tuple, Array]:
         matrix, vector, count = carry
         was_in = included[index]
         pivot = jnp.maximum(jnp.abs(matrix[index, index]), jnp.finfo(matrix.dtype).eps)

@@ -67,7 +67,7 @@ def _read(file: Path, columns: list[str] | None, drop: list[str]) -> pd.DataFram
     for flag, names in (("--columns", columns or []), ("--drop", drop)):
         if unknown := [name for name in names if name not in data.columns]:
             raise ValueError(
-                f"{flag} names {listed(unknown)}, but the file's columns are {listed(data.columns)}."
+                f"{flag} names {listed(unknown)}, but the columns are {listed(data.columns)}."
             )
     if columns is not None:
         data = data[list(dict.fromkeys(columns))]

@@ -63,10 +63,10 @@ def _decode(path: Path) -> str:
 def _split(text: str, separator: str, path: Path) -> Lines:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     try:
-        lines = {reader.line_num: [cell.strip() for cell in cells] for cells in reader}
+        lines = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
     except csv.Error as error:
         raise DataError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
-    return {number: cells for number, cells in lines.items() if any(cells)}
+    return {number: cells for number, cells in lines if any(cells)}
 
 
 def _regularity(lines: Lines) -> int:
@@ -78,7 +78,7 @@ def _regularity(lines: Lines) -> int:
 def _header_and_rows(lines: Lines, path: Path) -> tuple[list[str], Lines]:
     width = Counter(map(len, lines.values())).most_common(1)[0][0]
     filled = {number: sum(map(bool, cells)) for number, cells in lines.items()}
-    # A title is a lone cell, which spreadsheets pad with separators; so is no header of a table.
+    # A title is a lone cell, though a spreadsheet pads its line with separators.
     is_title = {n: filled[n] == 1 and bool(lines[n][0]) and width > 1 for n in lines}
     first = next((n for n in lines if not is_title[n] and lines[n][0][:1] != "#"), min(lines))
     above = [n for n in lines if n < first and not is_title[n] and len(lines[n]) == width]

@@ -41,7 +41,7 @@ def fit_dag(
     Parameters
     ----------
     data
-        A pandas or Polars frame, a 2-D array or a path. A row is an observation, NaN a missing cell.
+        A pandas or Polars frame, a 2-D array or a path. NaN is a missing cell.
     order_search
         `"factor"` finds candidate orders beside a factor model, fits a DAG to each of the top ten
         and keeps the best.

@@ -51,6 +51,6 @@ SPLITMIX = define_prng_impl(
     seed=lambda seed: jnp.stack([jnp.zeros((), np.uint32), seed.astype(np.uint32)]),
     split=lambda state, shape: jnp.stack(_outputs(state, _steps(shape)), axis=-1),
     random_bits=_bits,
-    fold_in=lambda state, data: jnp.stack(_outputs(state, data)),
+    fold_in=lambda state, data: jnp.stack(_outputs(state, jnp.asarray(data))),
     name="splitmix64",
 )

@@ -12,7 +12,7 @@ def inference_data(groups: dict[str, Group], coords: dict[str, list[Any]]) -> An
     """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
     import arviz  # Slow to import, and most fits never need it.
 
-    arrays = {
+    arrays: dict[str, Any] = {
         group: {name: values for name, (values, _) in entries.items()}
         for group, entries in groups.items()
     }

@@ -48,7 +48,8 @@ def diagnose(
     if next(iter(quantities.values()))[0].shape[1] < _MIN_DRAWS:
         too_short = "There are too few draws to judge convergence. Raise num_samples."
         return Diagnostics(False, np.inf, 0.0, [too_short, *other_warnings])
-    rhats, sizes = [], []
+    rhats: list[tuple[float, str]] = []
+    sizes: list[tuple[float, str]] = []
     for template, (draws, labels) in quantities.items():
         flat = draws.reshape(*draws.shape[:2], -1)
         varying = np.flatnonzero((flat != flat[:1, :1]).any((0, 1)))

@@ -20,7 +20,7 @@ _FLOATS_AT_ONCE = 2**23
 
 
 class RowEstimates(NamedTuple):
-    """Draws x rows x ...: the log density; the mean and one draw of the completed row; the factors."""
+    """Draws x rows x ...: log density, the completed row (mean and one draw), and factors."""
 
     log_density: Array
     mean: Array

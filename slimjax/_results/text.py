@@ -4,7 +4,7 @@ import pandas as pd
 
 
 def render(table: pd.DataFrame, *, index: bool = True) -> str:
-    """Three significant digits, whatever the units; probabilities and densities by their decimals."""
+    """Three significant digits in any units, but fixed decimals for probability and density."""
     decimals = {"probability": "{:.2f}".format, "log_density": "{:.3f}".format}
     numeric = table.select_dtypes("number").columns
     formatters = {name: format_ for name, format_ in decimals.items() if name in numeric}
