@@ -4,20 +4,22 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
 
-from slimjax._numerics.binning import binned_counts, grid
+from slimjax._blocks.shape_scores import tables
+from slimjax._numerics.binning import binned_counts
 from slimjax._numerics.variates import (
     accept,
     categorical,
     inverse_gamma,
     reciprocal_inverse_gaussian,
 )
-from slimjax.models._sources import Laplace, Sources, StudentT
+from slimjax.models._sources import Laplace, LearnedShapes, Sources, StudentT
 
 
 def update_shape(
     key: PRNGKeyArray,
     current: Int[Array, " columns"],
     values: Float[Array, "columns rows"],
+    counted: Float[Array, "#columns #rows"],
     sources: Sources,
 ) -> Int[Array, " columns"]:
     """Move each source's shape, with the mixing variables integrated out.
@@ -29,12 +31,11 @@ def update_shape(
     if num_shapes == 1:
         return current
     proposal_key, accept_key = random.split(key)
-    table = sources.log_density(grid(), jnp.arange(num_shapes)[:, None])
-    binned = table @ binned_counts(values).T
+    binned = jnp.asarray(tables(sources).log_density) @ binned_counts(values, counted).T
     proposal = categorical(proposal_key, binned + jnp.log(sources.shape_probabilities)[:, None])
 
     def log_weight(shape: Array) -> Array:
-        exact = sources.log_density(values, shape[:, None]).sum(1)
+        exact = (counted * sources.log_density(values, shape[:, None])).sum(1)
         return exact - binned[shape, jnp.arange(len(shape))]
 
     moved = accept(accept_key, log_weight(proposal) - log_weight(current))
@@ -54,4 +55,6 @@ def draw_mixing(
         case StudentT():
             prior = sources.mixing_prior(shape[:, None])
             return inverse_gamma(key, prior.concentration + 0.5, prior.rate + values**2 / 2)
+        case LearnedShapes():
+            return categorical(key, sources.log_components(values, shape[:, None]))
     raise TypeError(f"No conditional is known for {sources!r}.")

@@ -35,9 +35,11 @@ def evidence_of_weights(
     included: Bool[Array, "columns links"],
     weights: Float[Array, "columns links"],
     relative_variance: Float[Array, "columns links"],
+    relative_mean: Float[Array, "columns links"] | None = None,
 ) -> ScaleEvidence:
-    """From the included weights, which are N(0, v relative_variance)."""
-    return evidence_of_cells(weights, jnp.zeros((1, 1)), included / relative_variance)
+    """From the included weights, which are sqrt(v) times N(relative_mean, relative_variance)."""
+    mean = jnp.zeros((1, 1)) if relative_mean is None else relative_mean
+    return evidence_of_cells(weights, mean, included / relative_variance)
 
 
 def update_variance(

@@ -26,6 +26,7 @@ class WeightPrior(NamedTuple):
     """The prior on `Regressions`, with u and η integrated out."""
 
     log_odds: Float[Array, "targets regressors"]
+    mean: Float[Array, "targets regressors"]
     variance: Float[Array, "targets regressors"]
     intercept_variance: Float[Array, ""]
 
@@ -60,7 +61,12 @@ def update_weights(
     drawn = _draw_regressions(
         draw_key,
         Regressions(current.included[index], current.weights[index], current.intercept),
-        WeightPrior(prior.log_odds[index], prior.variance[index], prior.intercept_variance),
+        WeightPrior(
+            prior.log_odds[index],
+            prior.mean[index],
+            prior.variance[index],
+            prior.intercept_variance,
+        ),
         jnp.einsum("tan,tbn->tab", weighted, design),
         jnp.einsum("tan,tn->ta", weighted, remainder),
         correction,
@@ -100,8 +106,9 @@ def _draw_regressions(
     # A unit diagonal keeps float32 exact enough when regressors differ in scale.
     unit = lax.rsqrt(jnp.diagonal(precision, axis1=1, axis2=2))
     precision = precision * unit[:, None] * unit[:, :, None]
-    cross = cross * unit
+    cross = cross.at[:, :-1].add(prior.mean / prior.variance) * unit
     base_odds = prior.log_odds - jnp.log(variance / unit**2)[:, :-1] / 2
+    base_odds -= prior.mean**2 / (2 * prior.variance)
     thresholds = random.logistic(indicator_key, base_odds.shape) - base_odds
 
     active = jax.vmap(_scan_indicators)(precision, cross, current.included, thresholds, correction)

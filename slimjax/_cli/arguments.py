@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from slimjax import __version__
-from slimjax._fitting.dag import ORDER_SEARCHES
+from slimjax._fitting.dag_plan import ORDER_SEARCHES
 from slimjax.models._prior import Prior
 from slimjax.models._sources import SOURCE_NAMES
 
@@ -71,6 +71,11 @@ def _add_data_options(command: argparse.ArgumentParser) -> None:
 def _add_dag_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--order-search", choices=ORDER_SEARCHES, help="how the order is found")
     _add_names(command, "--order", "every column, causes first; replaces the search")
+    command.add_argument(
+        "--bagging",
+        action=argparse.BooleanOptionalAction,
+        help="average over resampled rows (default: if the data do not fit the model)",
+    )
 
 
 def _add_sampler_options(command: argparse.ArgumentParser) -> None:

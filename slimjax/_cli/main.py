@@ -83,7 +83,10 @@ def _report(result: Result) -> None:
         edges = result.edges()
         listing = render(edges, index=False) if len(edges) else "None."
         order = ", ".join(map(str, result.order))
-        _show(f"Edges of probability 0.5 or more:\n{listing}\nOrder, causes first: {order}", result)
+        kind = "Bagged edges" if result.bagged else "Edges"
+        _show(
+            f"{kind} of probability 0.5 or more:\n{listing}\nOrder, causes first: {order}", result
+        )
     else:
         loadings = result.loadings.rename_axis(None)
         listing = "None." if loadings.empty else render(loadings)

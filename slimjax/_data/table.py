@@ -11,6 +11,7 @@ import pandas as pd
 
 from slimjax._data.columns import column_values, has_few_values, reason_to_leave_out
 from slimjax._data.files import read_table
+from slimjax._data.interventions import intervened_cells
 from slimjax._data.messages import DataError, listed, warn
 
 MIN_ROWS = 5
@@ -18,11 +19,15 @@ MIN_ROWS = 5
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The usable columns in the user's units, and the shift and scale that standardise them."""
+    """The usable columns in the user's units, and the shift and scale that standardise them.
+
+    `intervened` marks the cells that were set from outside, if there are any.
+    """
 
     frame: pd.DataFrame
     centre: np.ndarray
     scale: np.ndarray
+    intervened: np.ndarray | None = None
 
     @property
     def names(self) -> pd.Index:
@@ -36,8 +41,14 @@ class Table:
     def has_gaps(self) -> bool:
         return bool(self.frame.isna().to_numpy().any())
 
+    @property
+    def set_cells(self) -> np.ndarray:
+        return np.zeros(self.frame.shape, bool) if self.intervened is None else self.intervened
+
     def rows(self, positions: np.ndarray) -> "Table":
-        return replace(self, frame=self.frame.iloc[positions])
+        marks = None if self.intervened is None else self.intervened[positions]
+        intervened = marks if marks is not None and marks.any() else None
+        return replace(self, frame=self.frame.iloc[positions], intervened=intervened)
 
     def like(self, data: Any) -> "Table":
         """New rows of the same variables, matched by name, on this table's scale."""
@@ -58,7 +69,8 @@ class Table:
         if frame.empty:
             raise DataError("The new data have no rows; give one or more.")
         values = [column_values(frame[by_text[str(name)]]) for name in self.names]
-        return replace(self, frame=pd.DataFrame(np.column_stack(values), frame.index, self.names))
+        numbers = pd.DataFrame(np.column_stack(values), frame.index, self.names)
+        return Table(numbers, self.centre, self.scale)
 
     def positions(self, names: Iterable[Hashable], option: str) -> list[int]:
         """The column numbers of names that the user gave in `option`."""
@@ -108,7 +120,7 @@ def _frame_of_array(data: Any) -> pd.DataFrame:
     return frame.add_prefix("x")
 
 
-def prepare_table(data: Any) -> Table:
+def prepare_table(data: Any, interventions: Any = None) -> Table:
     """Apply the input rules: leave out what is not a measurement, and refuse what is wrong."""
     frame = as_frame(data)
     _require_rows(len(frame))
@@ -127,8 +139,14 @@ def prepare_table(data: Any) -> Table:
         )
     names = pd.Index(list(kept), tupleize_cols=False)
     numbers = pd.DataFrame(np.column_stack(list(kept.values())), frame.index, names)
-    numbers = numbers.dropna(how="all")
-    _require_rows(len(numbers))
+    filled_rows = np.flatnonzero(numbers.notna().any(axis=1))
+    _require_rows(len(filled_rows))
+    intervened = None
+    if interventions is not None:
+        marks = as_frame(interventions)
+        if _is_array(interventions) and marks.shape == frame.shape:
+            marks = marks.set_axis(frame.columns, axis=1).set_axis(frame.index)
+        intervened = intervened_cells(marks, frame, names)
     if account:
         warn(f"Columns left out: {account}.")
     if few := [name for name, values in kept.items() if has_few_values(values)]:
@@ -139,7 +157,8 @@ def prepare_table(data: Any) -> Table:
     # Dividing first keeps the squares of very large or very small units finite.
     magnitude = numbers.abs().max().to_numpy()
     relative = numbers.to_numpy() / magnitude
-    return Table(numbers, np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude)
+    centre, scale = np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude
+    return Table(numbers, centre, scale, intervened).rows(filled_rows)
 
 
 def _require_rows(count: int) -> None:

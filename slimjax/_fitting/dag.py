@@ -1,34 +1,38 @@
 """`fit_dag`."""
 
-from collections import Counter
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from slimjax import models
-from slimjax._data.collinearity import require_independent_columns
-from slimjax._data.messages import listed
 from slimjax._data.table import Table, prepare_table
 from slimjax._fitting import factor_search
-from slimjax._fitting.limits import MAX_DAG_VARIABLES, require_memory, require_variables
-from slimjax._fitting.runner import Sampler, Schedule, run_chains
+from slimjax._fitting.bagging import bag
+from slimjax._fitting.dag_plan import SCHEDULE, DagPlan, Edges, Tiers, plan_dag
+from slimjax._fitting.runner import Sampler, run_chains
 from slimjax._fitting.settings import Settings
+from slimjax._fitting.stragglers import SCORE_FIELDS, Stragglers
 from slimjax._results.dag import DagFit
+from slimjax._results.misfit import find_misfit
+from slimjax._results.orders import most_visited
 from slimjax.models._prior import Prior
 
-ORDER_SEARCHES = ("factor",)
-_SCHEDULE = Schedule(num_warmup=300, num_samples=500, thinning=2)
 _FIELDS = ("weights", "intercept", "noise_variance", "source_shape")
 
 
 def fit_dag(
     data: Any,
     *,
-    order_search: str = "factor",
+    order_search: str = "joint",
     order: Sequence[Hashable] | None = None,
-    sources: str = "laplace",
+    sources: str = "auto",
+    required: Edges = (),
+    forbidden: Edges = (),
+    tiers: Tiers = (),
+    interventions: Any = None,
+    bagging: bool | None = None,
     num_chains: int = 4,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -43,12 +47,24 @@ def fit_dag(
     data
         A pandas or Polars frame, a 2-D array or a path. NaN is a missing cell.
     order_search
-        `"factor"` finds candidate orders beside a factor model, fits a DAG to each of the top ten
-        and keeps the best.
+        `"joint"` samples orders with everything else. `"factor"` is the paper's method: it finds
+        candidate orders beside a factor model, fits a DAG to the top ten and keeps the best.
     order
         Every column's name, causes first. It replaces the search.
     sources
-        The distribution of each variable's noise: `"laplace"`, `"student_t"` or `"cauchy"`.
+        The distribution of each variable's noise: `"auto"` learns its shape; or `"laplace"`,
+        `"student_t"` or `"cauchy"`.
+    required, forbidden
+        (source, target) pairs of names: edges that every draw has, and that none has.
+    tiers
+        Lists of names, earliest first. No edge runs to an earlier tier.
+    interventions
+        A frame like `data`, true where a value was set from outside. Such a cell says nothing of
+        its own causes, but still acts on its effects.
+    bagging
+        Average over resamples of the rows, which guards against false confidence when the data
+        break the model. By default it is done if the residuals show that they do, unless the
+        paper's method was asked for.
     num_chains, num_warmup, num_samples
         The chains, the sweeps that each discards, and the draws that each keeps.
     seed
@@ -64,56 +80,47 @@ def fit_dag(
         If the data cannot be fitted. It is raised before any sampling.
     """
     settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
-    table = prepare_table(data)
-    return sample_dag(table, plan_dag(table, order_search, order, settings), settings)
+    table = prepare_table(data, interventions)
+    plan = plan_dag(table, settings, order_search, order, required, forbidden, tiers, bagging)
+    return sample_dag(table, plan, settings)
 
 
-def plan_dag(
-    table: Table, order_search: str, order: Sequence[Hashable] | None, settings: Settings
-) -> list[int] | None:
-    """Check the request, and turn a given order into column numbers."""
-    if order_search not in ORDER_SEARCHES:
-        raise ValueError(f"Unknown order_search {order_search!r}; choose {listed(ORDER_SEARCHES)}.")
-    size = len(table.names)
-    require_variables(size, MAX_DAG_VARIABLES, "a DAG", "Use fewer columns, or fit_factors.")
-    num_samples = settings.schedule(_SCHEDULE).num_samples
-    require_memory(table.frame.shape, size, settings.num_chains, num_samples)
-    if order is None:
-        factor_search.check_search(table, settings)
-    require_independent_columns(table)
-    return None if order is None else _order_positions(table, order)
-
-
-def _order_positions(table: Table, order: Sequence[Hashable]) -> list[int]:
-    positions = table.positions(order, "order")
-    counts = Counter(positions)
-    repeated = [table.names[position] for position, count in counts.items() if count > 1]
-    absent = [name for position, name in enumerate(table.names) if position not in counts]
-    if repeated or absent:
-        fault = f"repeats {listed(repeated)}" if repeated else f"leaves out {listed(absent)}"
-        raise ValueError(f"order {fault}; name every column exactly once.")
-    return positions
-
-
-def sample_dag(
-    table: Table, order: list[int] | None, settings: Settings, label: str = "DAG"
-) -> DagFit:
-    if order is None:
-        candidates = factor_search.rank_orders(table, settings, label)
-        caveats = [factor_search.CAVEAT]
-    else:
-        candidates, caveats = pd.DataFrame({"order": [tuple(order)], "share": [1.0]}), []
+def sample_dag(table: Table, plan: DagPlan, settings: Settings, label: str = "DAG") -> DagFit:
+    """The plain posterior, and then the bagged one if the plan or the residuals call for it."""
+    candidates, caveats = None, []
+    if plan.searches_factors:
+        candidates = factor_search.rank_orders(table, plan, settings, label)
+        plan = replace(plan, order=np.array(candidates["order"][0]), bagging=bool(plan.bagging))
+        caveats.append(factor_search.CAVEAT)
+    elif plan.order is not None:
+        candidates = most_visited(plan.order[None])
+    sampled_order = ("order",) if plan.order is None else ()
     options = (("sources", settings.sources), ("has_gaps", table.has_gaps))
+    sampler = Sampler(
+        models.dag, options, _FIELDS + SCORE_FIELDS + sampled_order, settings.num_chains
+    )
+    schedule, arguments = settings.schedule(SCHEDULE), plan.arguments(table, settings)
+    stragglers = Stragglers(len(table.frame))
     draws = run_chains(
         settings.key(3),
-        Sampler(models.dag, options, _FIELDS, settings.num_chains),
-        settings.schedule(_SCHEDULE),
-        {
-            "x": table.standardised,
-            "prior": settings.prior,
-            "order": np.array(candidates["order"][0]),
-        },
+        sampler,
+        schedule,
+        arguments,
+        donors=stragglers if sampled_order else None,
         label=label,
         progress_bar=settings.progress_bar,
     )
-    return DagFit(table, draws, settings.family, candidates, caveats)
+
+    misfit = find_misfit(table, np.concatenate(draws["weights"]))
+    caveats += misfit.warnings
+    run_length = None
+    if plan.bagging or (plan.bagging is None and misfit.found):
+        bagged = bag(sampler, schedule, arguments, misfit, settings, label)
+        draws, run_length = bagged.draws, bagged.run_length
+        caveats.append(bagged.note)
+    else:
+        caveats += stragglers.warnings()
+    if candidates is None:
+        candidates = most_visited(np.concatenate(draws["order"]))
+    kept = {name: draws[name] for name in _FIELDS}
+    return DagFit(table, kept, settings.family, candidates, caveats, run_length)

@@ -1,15 +1,19 @@
 """The paper's two stages: candidate orders from a factor model, then a DAG for each."""
 
-from collections import Counter
-
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from slimjax import models
 from slimjax._data.table import Table
-from slimjax._fitting.limits import MAX_SEARCH_VARIABLES, require_memory, require_variables
+from slimjax._fitting.dag_plan import DagPlan
+from slimjax._fitting.limits import require_memory
 from slimjax._fitting.runner import Sampler, Schedule, run_chains
 from slimjax._fitting.settings import Settings
+from slimjax._fitting.stragglers import SCORE_FIELDS, graph_scores
+from slimjax._numerics.permutations import respecting
+from slimjax._results.orders import most_visited
 
 NUM_CANDIDATES = 10
 _SEARCH = Schedule(num_warmup=500, num_samples=1500, thinning=1)
@@ -17,47 +21,39 @@ _SCREENING = Schedule(num_warmup=100, num_samples=300, thinning=1)
 
 CAVEAT = (
     "Probabilities are conditional on one selected order, so they leave out doubt about "
-    "directions. See orders() for its rivals, and give order= if you know it."
+    "directions. See orders() for its rivals, or use the joint search."
 )
 
 
-def check_search(table: Table, settings: Settings) -> None:
-    size = len(table.names)
-    remedy = "Give the order, or use fewer columns."
-    require_variables(size, MAX_SEARCH_VARIABLES, "the factor search for an order", remedy)
-    require_memory(table.frame.shape, size, max(NUM_CANDIDATES, settings.num_chains), 0)
-
-
-def rank_orders(table: Table, settings: Settings, label: str) -> pd.DataFrame:
+def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> pd.DataFrame:
     """The most visited orders (column numbers), with their `share` and `score`, best first."""
+    size = len(table.names)
+    require_memory(table.frame.shape, size, max(NUM_CANDIDATES, settings.num_chains), 0)
     options = (("sources", settings.sources), ("has_gaps", table.has_gaps))
-    arguments = {"x": table.standardised, "prior": settings.prior}
     visits = run_chains(
         settings.key(1),
         Sampler(models.factor, options, ("order",), settings.num_chains, search_orders=True),
         settings.schedule(_SEARCH),
-        arguments,
+        {"x": table.standardised, "prior": settings.prior},
         label=f"{label}: order search",
         progress_bar=settings.progress_bar,
-    )["order"].reshape(-1, len(table.names))
-    orders, counts = zip(
-        *Counter(map(tuple, visits.tolist())).most_common(NUM_CANDIDATES), strict=True
-    )
+    )["order"].reshape(-1, size)
+    if plan.before.any():
+        visits = np.asarray(
+            jax.vmap(respecting, (0, None))(jnp.asarray(visits), jnp.asarray(plan.before))
+        )
+    candidates = most_visited(visits, NUM_CANDIDATES)
 
     # Repeats fill the batch, so that any number of candidates shares one compilation.
-    batch = np.resize(orders, (NUM_CANDIDATES, len(table.names)))
+    batch = np.resize(candidates["order"].tolist(), (NUM_CANDIDATES, size))
     draws = run_chains(
         settings.key(2),
-        Sampler(models.dag, options, ("log_likelihood", "num_edges"), num_chains=1),
+        Sampler(models.dag, options, SCORE_FIELDS, num_chains=1),
         _SCREENING,
-        arguments,
+        plan.arguments(table, settings),
         varying={"order": batch},
         label=f"{label}: candidates",
         progress_bar=settings.progress_bar,
     )
-    # A wrong order can match the likelihood of a right one by spending more edges.
-    scores = (draws["log_likelihood"] - draws["num_edges"] * np.log(len(table.frame)) / 2).mean(1)
-    candidates = pd.DataFrame(
-        {"order": orders, "share": np.array(counts) / len(visits), "score": scores[: len(orders)]}
-    )
+    candidates["score"] = graph_scores(draws, len(table.frame)).mean(1)[: len(candidates)]
     return candidates.sort_values("score", ascending=False, kind="stable", ignore_index=True)

@@ -1,12 +1,14 @@
 """`fit_factors`."""
 
+from dataclasses import replace
 from typing import Any
 
 from slimjax import models
+from slimjax._data.options import require_count
 from slimjax._data.table import Table, prepare_table
 from slimjax._fitting.limits import require_memory
 from slimjax._fitting.runner import Sampler, Schedule, run_chains
-from slimjax._fitting.settings import Settings, require_count
+from slimjax._fitting.settings import Settings
 from slimjax._results.factors import FactorFit
 from slimjax.models._prior import Prior
 
@@ -26,7 +28,7 @@ def fit_factors(
     data: Any,
     num_factors: int | None = None,
     *,
-    sources: str = "laplace",
+    sources: str = "auto",
     num_chains: int = 4,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -76,4 +78,4 @@ def sample_factors(
         label=label,
         progress_bar=settings.progress_bar,
     )
-    return FactorFit(table, draws, settings.family)
+    return FactorFit(replace(table, intervened=None), draws, settings.family)

@@ -53,6 +53,7 @@ def run_chains(
     arguments: Mapping[str, Any],
     *,
     varying: Mapping[str, Any] | None = None,
+    donors: Callable[[dict[str, np.ndarray]], np.ndarray] | None = None,
     label: str,
     progress_bar: bool | None,
 ) -> dict[str, np.ndarray]:
@@ -60,6 +61,7 @@ def run_chains(
 
     Arguments in `varying` have a leading axis. Each of their values gets its own set of chains
     in the same vmapped run, and the sets follow one another along the result's first axis.
+    During warm-up, `donors` sees each chunk's draws and names the chain that each goes on from.
     """
     varying = dict(varying or {})
     num_groups = len(next(iter(varying.values()))) if varying else 1
@@ -76,8 +78,20 @@ def run_chains(
             state, draws = _run_chunk(sampler, state, arguments, varying)
             wanted = kept[(kept >= done) & (kept < done + CHUNK)] - done
             pieces.append({name: np.asarray(draws[name])[:, wanted] for name in sampler.fields})
+            if (
+                donors
+                and sampler.num_chains > 1
+                and CHUNK <= done <= schedule.num_warmup - 2 * CHUNK
+            ):
+                state = _continued_from(state, donors(jax.device_get(draws)))
             bar.update(min(CHUNK, schedule.num_sweeps - done))
     return {name: np.concatenate([piece[name] for piece in pieces], 1) for name in sampler.fields}
+
+
+@jax.jit
+def _continued_from(states: SlimState, donors: Array) -> SlimState:
+    z, info = jax.tree.map(lambda leaf: leaf[:, donors], (states.z, states.info))
+    return states._replace(z=z, info=info)
 
 
 def _shows(progress_bar: bool | None) -> bool:
@@ -120,7 +134,7 @@ def _run_chunk(
             progress_bar=False,
         )
         mcmc.post_warmup_state = state
-        mcmc.run(state.rng_key, extra_fields=("info",), **arguments, **own)
+        mcmc.run(state.rng_key, extra_fields=("info",), **arguments | own)
         draws = mcmc.get_samples(True) | mcmc.get_extra_fields(True)["info"]
         return mcmc.last_state, {name: draws[name] for name in sampler.fields}
 

@@ -1,11 +1,10 @@
 """The options that every fit takes, checked."""
 
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 from jax import Array, random
 
+from slimjax._data.options import require_count, require_seed
 from slimjax._fitting.runner import Schedule
 from slimjax.models._prior import Prior
 from slimjax.models._sources import Sources, named_sources
@@ -23,9 +22,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_count("num_chains", self.num_chains, 1)
-        require_count("seed", self.seed, 0)
-        if self.seed >= 2**32:
-            raise ValueError(f"seed is {self.seed}; give a number below 2**32.")
+        require_seed(self.seed)
         if self.num_warmup is not None:
             require_count("num_warmup", self.num_warmup, 0)
         if self.num_samples is not None:
@@ -55,8 +52,3 @@ class Settings:
             default.num_samples if self.num_samples is None else int(self.num_samples),
             default.thinning,
         )
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} is {value!r}; give a whole number of {least} or more.")

@@ -8,7 +8,8 @@ import pandas as pd
 
 from slimjax._data.messages import DataError
 from slimjax._data.table import MIN_ROWS, Table, prepare_table
-from slimjax._fitting.dag import plan_dag, sample_dag
+from slimjax._fitting.dag import sample_dag
+from slimjax._fitting.dag_plan import DagPlan, Edges, Tiers, plan_dag
 from slimjax._fitting.factors import plan_factors, sample_factors
 from slimjax._fitting.settings import Settings
 from slimjax._results.analysis import Analysis
@@ -22,10 +23,15 @@ def fit(
     data: Any,
     *,
     test_fraction: float = 0.2,
-    order_search: str = "factor",
+    order_search: str = "joint",
     order: Sequence[Hashable] | None = None,
     num_factors: int | None = None,
-    sources: str = "laplace",
+    sources: str = "auto",
+    required: Edges = (),
+    forbidden: Edges = (),
+    tiers: Tiers = (),
+    interventions: Any = None,
+    bagging: bool | None = None,
     num_chains: int = 4,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -37,11 +43,12 @@ def fit(
 
     Both are fitted with a random `test_fraction` of the rows held out and compared on those.
     Then both are fitted again, to every row. The other options are those of `fit_dag` and
-    `fit_factors`.
+    `fit_factors`. With `interventions`, only rows that have none are held out, and the factor
+    model, which has no notion of them, is compared without those rows.
     """
     settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
-    table = prepare_table(data)
-    dag_plan = plan_dag(table, order_search, order, settings)
+    table = prepare_table(data, interventions)
+    dag_plan = plan_dag(table, settings, order_search, order, required, forbidden, tiers, bagging)
     factor_plan = plan_factors(table, num_factors, settings)
     comparison = compare_on_held_out_rows(table, test_fraction, dag_plan, factor_plan, settings)
     dag = sample_dag(table, dag_plan, settings)
@@ -51,14 +58,19 @@ def fit(
 def compare_on_held_out_rows(
     table: Table,
     test_fraction: float,
-    dag_plan: list[int] | None,
+    dag_plan: DagPlan,
     factor_plan: int,
     settings: Settings,
 ) -> pd.DataFrame:
     training, test = _split_rows(table, test_fraction, settings.seed)
     fits = {
         "dag": sample_dag(training, dag_plan, settings, "DAG, rows held out"),
-        "factors": sample_factors(training, factor_plan, settings, "Factor model, rows held out"),
+        "factors": sample_factors(
+            training.rows(_observational(training)),
+            factor_plan,
+            settings,
+            "Factor model, rows held out",
+        ),
     }
     return compare(fits, test.frame)
 
@@ -67,12 +79,18 @@ def _split_rows(table: Table, test_fraction: float, seed: int) -> tuple[Table, T
     """Training and test rows, each in their original order."""
     if not 0 < test_fraction < 1:
         raise ValueError(f"test_fraction is {test_fraction}; give a share between 0 and 1.")
-    num_rows = len(table.frame)
+    rows = _observational(table)
+    num_rows = len(rows)
     num_test = max(_MIN_TEST_ROWS, round(test_fraction * num_rows))
     if num_rows - num_test < MIN_ROWS:
+        kind = "" if table.intervened is None else " without interventions"
         raise DataError(
-            f"Too few rows: holding out {num_test} of {num_rows} leaves fewer than {MIN_ROWS}. "
-            "Lower test_fraction, or use fit_dag or fit_factors, which hold nothing out."
+            f"Too few rows: holding out {num_test} of {num_rows}{kind} leaves fewer than "
+            f"{MIN_ROWS}. Lower test_fraction, or use fit_dag or fit_factors."
         )
-    shuffled = np.random.default_rng(seed).permutation(num_rows)
-    return table.rows(np.sort(shuffled[num_test:])), table.rows(np.sort(shuffled[:num_test]))
+    test = np.sort(np.random.default_rng(seed).permutation(rows)[:num_test])
+    return table.rows(np.setdiff1d(np.arange(len(table.frame)), test)), table.rows(test)
+
+
+def _observational(table: Table) -> np.ndarray:
+    return np.flatnonzero(~table.set_cells.any(1))

@@ -4,13 +4,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 
+from slimjax._blocks.greedy import fill_gaps, search_graph
 from slimjax._blocks.latents import update_latents
-from slimjax._blocks.order import shuffle_order
+from slimjax._blocks.mechanism import Mechanism
+from slimjax._blocks.order import EdgePrior, update_order
+from slimjax._blocks.shape_scores import fit_shapes
+from slimjax._blocks.slab import draw_signs, update_slab
 from slimjax._blocks.variances import evidence_of_cells, evidence_of_weights, update_variance
 from slimjax._blocks.weights import Regressions, update_weights
 from slimjax._kernel import shared, views
 from slimjax._kernel.views import Sites
-from slimjax.models._prior import confidence_prior, signal_variance_prior
+from slimjax.models._prior import (
+    confidence_prior,
+    signal_variance_prior,
+    slab_location_prior,
+    slab_rate_prior,
+)
 from slimjax.models._problem import DagProblem
 
 
@@ -21,6 +30,7 @@ def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites
         *([step_imputed] if "imputed" in z else []),
         step_noise_variance,
         *([step_order] if "order" in z else []),
+        *([step_slab, step_signs] if "slab_location" in z else []),
         *shared.CLOSING_STEPS,
     )
     z = shared.run_steps(key, steps, z, problem)
@@ -28,22 +38,39 @@ def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites
 
 
 def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
-    """An empty graph, in a random order unless one is given."""
-    order_key, mixing_key = random.split(key)
-    prior, x = problem.prior, views.data(problem)
+    """The result of this chain's own greedy search, or an empty graph if the order is given."""
+    filling_key, search_key, mixing_key = random.split(key, 3)
+    prior, knowledge, counted = problem.prior, problem.knowledge, views.counted(problem)
+    x, z = views.data(problem), {}
     size = len(x)
-    density = jnp.full(() if prior.share_edge_density else size, prior.edge_density, float)
-    z = {
-        **shared.initial_link_sites(jnp.zeros((size, size), bool), density, prior),
-        "weights": jnp.zeros((size, size)),
-        "intercept": jnp.zeros(size),
-        "noise_variance": jnp.ones(size),
-        "source_shape": jnp.zeros(size, int),
-    }
-    if problem.order is None:
-        z["order"] = random.permutation(order_key, size)
     if problem.has_gaps:
-        z["imputed"] = jnp.nan_to_num(x).T
+        x = fill_gaps(filling_key, x)
+        z["imputed"] = x.T
+    weights = jnp.zeros((size, size))
+    if problem.order is None:
+        z["order"], weights = search_graph(
+            search_key, x, counted, ~knowledge.forbidden, knowledge.before, problem.sources
+        )
+    fits = fit_shapes(x - weights.T @ x, counted, problem.sources)
+    best = (jnp.arange(size), fits.score.argmax(1))
+    density = prior.edge_density
+    if problem.order is None and prior.share_edge_density:
+        density = ((weights != 0).sum() + 1) / (size * (size - 1) / 2 + 2)
+    densities = jnp.full(() if prior.share_edge_density else size, density, float)
+    z |= {
+        **shared.initial_link_sites(weights != 0, knowledge.required, densities, prior),
+        "weights": weights,
+        "intercept": fits.location[best],
+        "noise_variance": fits.scale[best] ** 2,
+        "source_shape": best[1],
+    }
+    z["slab_variance"] += weights**2 / z["noise_variance"]
+    if prior.learn_slab:
+        z["slab_location"], z["slab_rate"] = (
+            jnp.asarray(prior.slab_location),
+            jnp.asarray(prior.learned_slab_rate),
+        )
+        z["slab_sign"] = (weights > 0).astype(int)
     return z | shared.step_mixing(mixing_key, z, problem), _info(z, problem)
 
 
@@ -62,8 +89,18 @@ def step_imputed(key: Array, z: Sites, problem: DagProblem) -> Sites:
     mean, precision = views.source_normal(z, problem)
     effects = z["weights"] - jnp.eye(len(x))
     residual = views.dag_noise(z, problem) - mean
-    missing = jnp.isnan(views.data(problem))
-    return {"imputed": update_latents(key, x, effects, residual, precision, free=missing).T}
+    outside = jnp.broadcast_to(1 - views.counted(problem), x.shape)
+    imputed = update_latents(
+        key,
+        x,
+        effects,
+        residual,
+        precision,
+        own_mean=jnp.zeros_like(x),
+        own_precision=outside,
+        free=jnp.isnan(views.data(problem)),
+    )
+    return {"imputed": imputed.T}
 
 
 def step_noise_variance(key: Array, z: Sites, problem: DagProblem) -> Sites:
@@ -72,18 +109,74 @@ def step_noise_variance(key: Array, z: Sites, problem: DagProblem) -> Sites:
         z["noise_variance"],
         signal_variance_prior(problem.prior),
         evidence_of_cells(views.dag_noise(z, problem), *views.unit_normal(z, problem)),
-        evidence_of_weights(z["included"].T > 0, z["weights"].T, z["slab_variance"].T),
+        evidence_of_weights(
+            z["included"].T > 0, z["weights"].T, z["slab_variance"].T, views.slab_mean(z).T
+        ),
     )
     return {"noise_variance": variance}
 
 
 def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:
+    """Integrates out u, η, signs, slab variances and mixing variables. Later steps draw them."""
+    knowledge, x = problem.knowledge, views.completed(z, problem)
     probability = confidence_prior(problem.prior).mean * views.links(z, problem).density
-    log_absent = jnp.broadcast_to(jnp.log1p(-probability), z["weights"].shape)
-    return {"order": shuffle_order(key, z["order"], z["included"] > 0, log_absent)}
+    probability = jnp.where(knowledge.open, probability, knowledge.required)
+    order, graph = update_order(
+        key,
+        z["order"],
+        Mechanism(
+            z["included"].T > 0,
+            z["weights"].T,
+            z["intercept"],
+            z["noise_variance"],
+            z["source_shape"],
+        ),
+        x,
+        views.counted(problem),
+        EdgePrior(
+            jnp.log(probability), jnp.log1p(-probability), knowledge.before, views.slab(z, problem)
+        ),
+        problem.sources,
+        problem.prior,
+        _num_rounds(*x.shape),
+    )
+    return {
+        "order": order,
+        "included": graph.included.T.astype(int),
+        "weights": graph.weights.T,
+        "intercept": graph.intercept,
+        "noise_variance": graph.noise_variance,
+        "source_shape": graph.shape,
+    }
+
+
+def step_slab(key: Array, z: Sites, problem: DagProblem) -> Sites:
+    """Integrates out the signs and the slab variances, which are drawn next."""
+    slab = update_slab(
+        key,
+        views.slab(z, problem),
+        z["included"] > 0,
+        views.links(z, problem).relative_weights,
+        slab_location_prior(problem.prior),
+        slab_rate_prior(problem.prior),
+    )
+    return {"slab_location": jnp.asarray(slab.location), "slab_rate": jnp.asarray(slab.rate)}
+
+
+def step_signs(key: Array, z: Sites, problem: DagProblem) -> Sites:
+    weights = views.links(z, problem).relative_weights
+    signs = draw_signs(key, views.slab(z, problem), z["included"] > 0, weights)
+    return {"slab_sign": signs.astype(int)}
+
+
+def _num_rounds(size: int, num_rows: int) -> int:
+    """More variables have more edges to try. With few rows, rounds are cheap and doubt is great."""
+    return 2 + size // 25 + min(2, 400 // num_rows)
 
 
 def _info(z: Sites, problem: DagProblem) -> Sites:
     cells = problem.sources.log_density(views.unit_sources(z, problem), z["source_shape"][:, None])
-    log_likelihood = (cells - jnp.log(views.source_scale(z, problem))).sum()
+    log_likelihood = (
+        (cells - jnp.log(views.source_scale(z, problem))) * views.counted(problem)
+    ).sum()
     return {"log_likelihood": log_likelihood, "num_edges": z["included"].sum()}

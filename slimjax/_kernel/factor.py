@@ -47,7 +47,7 @@ def start(key: Array, problem: FactorProblem, search_orders: bool = False) -> tu
     loadings = centred.T @ factors / len(x)
     density = jnp.full(count, prior.loading_density, float)
     z = {
-        **shared.initial_link_sites(jnp.ones(loadings.shape, bool), density, prior),
+        **shared.initial_link_sites(jnp.ones(loadings.shape, bool), False, density, prior),
         "loadings": loadings,
         "intercept": intercept,
         "noise_variance": (centred - factors @ loadings.T).var(0) + _START_NOISE,

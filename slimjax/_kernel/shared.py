@@ -13,7 +13,7 @@ from slimjax._blocks import sources, sparsity
 from slimjax._blocks.weights import WeightPrior
 from slimjax._kernel import views
 from slimjax._kernel.views import Sites
-from slimjax.models._prior import Prior, confidence_prior, intercept_prior, slab_variance_prior
+from slimjax.models._prior import Prior, confidence_prior, intercept_prior
 from slimjax.models._problem import Problem
 
 Step = Callable[[Array, Sites, Any], Sites]
@@ -30,7 +30,7 @@ def step_eligibility(key: Array, z: Sites, problem: Problem) -> Sites:
     eligible_key, confidence_key = random.split(key)
     links, prior = views.links(z, problem), confidence_prior(problem.prior)
     included = z["included"] > 0
-    eligible = sparsity.draw_eligible(eligible_key, included, links.density, links.allowed, prior)
+    eligible = sparsity.draw_eligible(eligible_key, included, links.density, links.optional, prior)
     confidence = sparsity.draw_confidence(confidence_key, included, eligible, prior)
     return {"eligible": eligible.astype(int), "confidence": confidence}
 
@@ -38,23 +38,25 @@ def step_eligibility(key: Array, z: Sites, problem: Problem) -> Sites:
 def step_density(key: Array, z: Sites, problem: Problem) -> Sites:
     links = views.links(z, problem)
     density = sparsity.draw_density(
-        key, z["eligible"] > 0, links.allowed, links.density_prior, links.density_axis
+        key, z["eligible"] > 0, links.optional, links.density_prior, links.density_axis
     )
     return {"density": density}
 
 
 def step_slab_variance(key: Array, z: Sites, problem: Problem) -> Sites:
-    links, prior = views.links(z, problem), slab_variance_prior(problem.prior)
-    variance = sparsity.draw_slab_variance(
-        key, z["included"] > 0, links.weights, links.noise_variance, prior
-    )
+    deviation = views.links(z, problem).relative_weights - views.slab_mean(z)
+    prior = views.slab(z, problem).variance_prior()
+    variance = sparsity.draw_slab_variance(key, z["included"] > 0, deviation, prior)
     return {"slab_variance": variance}
 
 
 def step_shape(key: Array, z: Sites, problem: Problem) -> Sites:
     """Integrates out the mixing variables, so `step_mixing` must follow."""
     values = views.unit_sources(z, problem)
-    return {"source_shape": sources.update_shape(key, z["source_shape"], values, problem.sources)}
+    shape = sources.update_shape(
+        key, z["source_shape"], values, views.counted(problem), problem.sources
+    )
+    return {"source_shape": shape}
 
 
 def step_mixing(key: Array, z: Sites, problem: Problem) -> Sites:
@@ -68,19 +70,26 @@ CLOSING_STEPS = (step_eligibility, step_density, step_slab_variance, step_shape,
 def weight_prior(z: Sites, problem: Problem) -> WeightPrior:
     """The prior of the weight update, with its matrices lying as they do in the model."""
     links = views.links(z, problem)
+    log_odds = sparsity.inclusion_log_odds(
+        links.density, links.optional, confidence_prior(problem.prior)
+    )
     return WeightPrior(
-        sparsity.inclusion_log_odds(links.density, links.allowed, confidence_prior(problem.prior)),
+        jnp.where(links.required, jnp.inf, log_odds),
+        jnp.sqrt(links.noise_variance) * views.slab_mean(z),
         links.noise_variance * z["slab_variance"],
         jnp.asarray(intercept_prior(problem.prior).variance, float),
     )
 
 
-def initial_link_sites(included: Array, density: Array, prior: Prior) -> Sites:
+def initial_link_sites(
+    included: Array, required: Array | bool, density: Array, prior: Prior
+) -> Sites:
     """Values within the support, for a chain's start."""
+    eligible = included & jnp.logical_not(required)
     return {
-        "included": included.astype(int),
-        "eligible": included.astype(int),
-        "confidence": included * confidence_prior(prior).mean,
+        "included": (included | required).astype(int),
+        "eligible": eligible.astype(int),
+        "confidence": eligible * confidence_prior(prior).mean,
         "density": density,
         "slab_variance": jnp.ones(included.shape),
     }

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
-from slimjax.models._dag import precedes
-from slimjax.models._prior import edge_density_prior, loading_density_prior
+from slimjax.models._prior import edge_density_prior, fixed_slab, loading_density_prior
 from slimjax.models._problem import DagProblem, FactorProblem, Problem
+from slimjax.models._slab import Slab
 
 Sites = dict[str, Array]
 
@@ -20,18 +20,24 @@ class Links(NamedTuple):
     """A model's weight matrix, and arrays that broadcast against it as it lies in the model."""
 
     weights: Array
-    allowed: Array
+    optional: Array
+    required: Array
     noise_variance: Array
     density: Array
     density_prior: dist.Beta
     density_axis: int | None
+
+    @property
+    def relative_weights(self) -> Array:
+        return self.weights / jnp.sqrt(self.noise_variance)
 
 
 def links(z: Sites, problem: Problem) -> Links:
     if isinstance(problem, DagProblem):
         return Links(
             z["weights"],
-            precedes(z["order"] if problem.order is None else problem.order),
+            problem.knowledge.optional(z["order"] if problem.order is None else problem.order),
+            problem.knowledge.required,
             z["noise_variance"][None],
             z["density"].reshape(-1, 1),
             edge_density_prior(problem.prior),
@@ -40,11 +46,25 @@ def links(z: Sites, problem: Problem) -> Links:
     return Links(
         z["loadings"],
         jnp.ones(z["loadings"].shape, bool),
+        jnp.zeros(z["loadings"].shape, bool),
         z["noise_variance"][:, None],
         z["density"][None],
         loading_density_prior(problem.prior),
         0,
     )
+
+
+def slab(z: Sites, problem: Problem) -> Slab:
+    if "slab_location" not in z:
+        return fixed_slab(problem.prior)
+    return Slab(z["slab_location"], problem.prior.learned_slab_shape, z["slab_rate"])
+
+
+def slab_mean(z: Sites) -> Array:
+    """The prior mean of each weight, in units of its target's noise scale."""
+    if "slab_location" not in z:
+        return jnp.zeros_like(z["slab_variance"])
+    return z["slab_location"] * (2 * z["slab_sign"] - 1)
 
 
 def data(problem: Problem) -> Array:
@@ -73,6 +93,15 @@ def factor_residual(z: Sites, problem: FactorProblem) -> Array:
     return (jnp.nan_to_num(data(problem)) - fitted) * observed(problem)
 
 
+def counted(problem: Problem) -> Array:
+    """Zero for each cell that was set from outside; a single column of ones if none can be."""
+    if not isinstance(problem, DagProblem):
+        return jnp.ones((problem.num_factors, 1))
+    if problem.interventions is None:
+        return jnp.ones((len(data(problem)), 1))
+    return 1.0 - problem.interventions.T
+
+
 def source_scale(z: Sites, problem: Problem) -> Array:
     name = "noise_variance" if isinstance(problem, DagProblem) else "factor_variance"
     return jnp.sqrt(z[name])[:, None]
@@ -87,7 +116,7 @@ def unit_sources(z: Sites, problem: Problem) -> Array:
 def unit_normal(z: Sites, problem: Problem) -> tuple[Array, Array]:
     """The mean and precision of `unit_sources`, given the mixing variables."""
     mean, variance = problem.sources.moments(z["source_shape"][:, None], z["mixing"].T)
-    return mean, 1 / variance
+    return mean, counted(problem) / variance
 
 
 def source_normal(z: Sites, problem: Problem) -> tuple[Array, Array]:

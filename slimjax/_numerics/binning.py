@@ -9,23 +9,26 @@ _REACH = 8.0
 _CORE = 0.5
 
 
-def grid() -> Float[Array, " points"]:
+def grid(size: int = _NUM_POINTS) -> Float[Array, " points"]:
     """Points that are dense near zero and reach far into the tails, for values of unit scale."""
-    return _CORE * jnp.sinh(jnp.linspace(-_REACH, _REACH, _NUM_POINTS))
+    return _CORE * jnp.sinh(jnp.linspace(-_REACH, _REACH, size))
 
 
-def binned_counts(values: Float[Array, "columns rows"]) -> Float[Array, "columns points"]:
-    """Share each value between its two neighbours on the grid.
+def binned_counts(
+    values: Float[Array, "columns rows"], counted: Float[Array, "#columns #rows"]
+) -> Float[Array, "columns points"]:
+    """Share each counted value between its two neighbours on the grid.
 
-    `binned_counts(values) @ f(grid())` then approximates `f(values).sum(1)` for a smooth f.
+    The counts times `f(grid())` then approximate the sum of `f(values)` for a smooth f.
     """
     place = (jnp.arcsinh(values / _CORE) + _REACH) * ((_NUM_POINTS - 1) / (2 * _REACH))
     lower = jnp.clip(jnp.floor(place), 0, _NUM_POINTS - 2)
     upper_share = jnp.clip(place - lower, 0, 1)
 
-    def count(index: Array, share: Array) -> Array:
+    def count(index: Array, shares: Array) -> Array:
         # Both sums travel in one complex number, since a scatter costs per index.
-        sums = jnp.zeros(_NUM_POINTS, complex).at[index].add(jax.lax.complex(1 - share, share))
+        sums = jnp.zeros(_NUM_POINTS, complex).at[index].add(shares)
         return sums.real + jnp.roll(sums.imag, 1)
 
-    return jax.vmap(count)(lower.astype(int), upper_share)
+    shares = jax.lax.complex((1 - upper_share) * counted, upper_share * counted)
+    return jax.vmap(count)(lower.astype(int), shares)

@@ -6,10 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from slimjax._numerics.linalg import masked_cholesky
+from slimjax._numerics.linalg import inverse_root
 from slimjax._numerics.variates import student_t4
 
 _REFITS = 4
@@ -47,8 +46,7 @@ def weighted_latents(
     def refit(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         term_mean, term_variance = carry[:2]
         weighted = other.design * other.counted / term_variance
-        cholesky = masked_cholesky(fixed_precision + weighted @ other.design.T, free)
-        root = solve_triangular(cholesky, jnp.eye(len(free)), lower=True) * free
+        root = inverse_root(fixed_precision + weighted @ other.design.T, free)
         mean = root @ (fixed_linear + weighted @ (term_mean - other.offset)) @ root
         spread = ((root @ other.design) ** 2).sum(0)
         return *local_normal(other.offset + mean @ other.design, spread + 1e-6), mean, root

@@ -31,6 +31,13 @@ def masked_cholesky(
     return jnp.linalg.cholesky(jnp.where(keep[:, None] & keep, matrix, jnp.eye(len(keep))))
 
 
+def inverse_root(
+    matrix: Float[Array, "size size"], keep: Bool[Array, " size"]
+) -> Float[Array, "size size"]:
+    """A lower triangular R with RᵀR the inverse of the kept part, and zero for the rest."""
+    return solve_triangular(masked_cholesky(matrix, keep), jnp.eye(len(keep)), lower=True) * keep
+
+
 def gaussian_from_precision(
     cholesky: Float[Array, "size size"], linear: Float[Array, " size"], noise: Float[Array, " size"]
 ) -> Float[Array, " size"]:

@@ -1,9 +1,13 @@
 """Random variates that JAX lacks, or draws too slowly or too coarsely for a Gibbs sweep."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+_FEW_OPTIONS = 8
 
 
 def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
@@ -76,9 +80,14 @@ def student_t4(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]
 
 def categorical(key: PRNGKeyArray, log_weights: Float[Array, "options *cells"]) -> Array:
     """An index along the first axis, from one uniform a cell instead of one an option."""
-    cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max(0)), axis=0)
-    threshold = random.uniform(key, log_weights.shape[1:]) * cumulative[-1]
-    return (cumulative[:-1] <= threshold).sum(0)
+    weights = jnp.exp(log_weights - log_weights.max(0))
+    if len(weights) > _FEW_OPTIONS:
+        cumulative = jnp.cumsum(weights, axis=0)
+        return (cumulative[:-1] <= random.uniform(key, weights.shape[1:]) * cumulative[-1]).sum(0)
+    # Written out, a short running sum fuses into one pass over the cells.
+    *partial_sums, total = itertools.accumulate(weights)
+    threshold = random.uniform(key, total.shape) * total
+    return sum((value <= threshold for value in partial_sums), jnp.zeros(total.shape, int))
 
 
 def accept(key: PRNGKeyArray, log_ratio: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:

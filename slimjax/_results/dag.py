@@ -1,20 +1,25 @@
 """The result of `fit_dag`."""
 
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from slimjax._data.options import require_count, require_seed
 from slimjax._data.table import Table
+from slimjax._results import doubts, effects
 from slimjax._results.arviz import Group
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import Fit
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
+from slimjax._results.orders import best_order
 from slimjax._results.rows import Draws, dag_row
 from slimjax._results.text import render
-from slimjax.models._sources import Sources
+from slimjax.models._sources import LearnedShapes, Sources
 
 _EDGES_IN_SUMMARY = 10
 
@@ -32,10 +37,18 @@ class DagFit(Fit):
         sources: Sources,
         candidates: pd.DataFrame,
         caveats: Sequence[str] = (),
+        run_length: int | None = None,
     ) -> None:
+        """A bagged fit has a `run_length`: its chains are runs on resamples, end to end."""
         super().__init__(table, draws, sources)
         self._candidates = candidates
         self._caveats = tuple(caveats)
+        self._run_length = run_length
+
+    @property
+    def bagged(self) -> bool:
+        """Whether the result is an average over resamples of the rows."""
+        return self._run_length is not None
 
     def edges(self, threshold: float = 0.5) -> pd.DataFrame:
         """The edges whose probability is at least `threshold`, most probable first.
@@ -46,6 +59,35 @@ class DagFit(Fit):
         """
         weights = self._pooled(self._draws["weights"])
         return link_table(weights, self._selected(threshold), self._table.names, self._table.scale)
+
+    def total_effects(self, threshold: float = 0.0) -> pd.DataFrame:
+        """The change in each target when its source is raised by one unit, over all paths.
+
+        The columns are those of `edges()`. `probability` is that of a directed path, and the
+        others are given that there is one.
+        """
+        totals = effects.total_effects(self._pooled(self._draws["weights"]))
+        selected = _at_least((totals != 0).mean(0), threshold)
+        return link_table(totals, selected, self._table.names, self._table.scale)
+
+    def simulate(
+        self, num_rows: int, do: Mapping[Any, float] | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """New rows from the posterior predictive. `do={"b": 1.5}` sets a variable from outside."""
+        table, do = self._table, dict(do or {})
+        require_count("num_rows", num_rows, 1)
+        require_seed(seed)
+        for name, value in do.items():
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise ValueError(f"do sets {name!r} to {value!r}; give a finite number.")
+        values = dict(zip(table.positions(do, "do"), do.values(), strict=True))
+        fixed = {at: (value - table.centre[at]) / table.scale[at] for at, value in values.items()}
+        draws = {name: self._pooled(values) for name, values in self._draws.items()}
+        rows = table.centre + table.scale * effects.simulate_rows(
+            draws, self._sources, num_rows, fixed, seed
+        )
+        rows[:, list(values)] = list(values.values())
+        return pd.DataFrame(rows, columns=table.names)
 
     @property
     def edge_probabilities(self) -> pd.DataFrame:
@@ -63,30 +105,38 @@ class DagFit(Fit):
 
     @property
     def order(self) -> list[Hashable]:
-        """The best order, causes first."""
-        return list(self.orders()["order"].iloc[0])
+        """The best order, causes first. It agrees with `edges()`."""
+        order = best_order(np.array(self._candidates["order"].tolist()), self._selected(0.5))
+        return self._table.names[order].tolist()
 
     def orders(self) -> pd.DataFrame:
-        """Candidate orders, best first, each with its `share` of the search's visits.
+        """Candidate orders, best first, each with its `share` of the draws.
 
         After the factor search, `score` is what ranked them: the DAG's mean log likelihood, less
         half the logarithm of the number of rows for each edge.
         """
         names = self._table.names
-        named = [tuple(names[list(order)]) for order in self._candidates["order"]]
+        named = [tuple(names[list(order)].tolist()) for order in self._candidates["order"]]
         return self._candidates.assign(order=named)
 
     def diagnostics(self) -> Diagnostics:
-        names = list(self._table.names)
+        names, weights = self._table.names, self._draws["weights"]
         quantities = {
-            "the edge {} -> {}": (self._draws["weights"], [names, names]),
-            "the noise of {}": (np.log(self._draws["noise_variance"]), [names]),
+            "the edge {} -> {}": (self._within_runs(weights), [names, names]),
+            "the noise of {}": (self._within_runs(np.log(self._draws["noise_variance"])), [names]),
         }
-        return diagnose(quantities, self._caveats)
+        warnings = [] if self.bagged else doubts.disputed_edges((weights != 0).mean(1), names)
+        if isinstance(self._sources, LearnedShapes):
+            gaussian = (self._draws["source_shape"] == 0).mean((0, 1))
+            warnings += doubts.undirected_edges(self._probabilities, gaussian, names)
+        return diagnose(quantities, [*warnings, *self._caveats])
 
     def summary(self) -> str:
         edges = self.edges()
-        lines = [f"DAG of {self._describe_data()}: {len(edges)} edges of probability 0.5 or more."]
+        kind = "Bagged DAG" if self.bagged else "DAG"
+        lines = [
+            f"{kind} of {self._describe_data()}: {len(edges)} edges of probability 0.5 or more."
+        ]
         if len(edges):
             lines.append(render(edges.head(_EDGES_IN_SUMMARY), index=False))
         if len(edges) > _EDGES_IN_SUMMARY:
@@ -101,10 +151,16 @@ class DagFit(Fit):
     def _units(self) -> np.ndarray:
         return self._table.scale / self._table.scale[:, None]
 
+    def _within_runs(self, values: np.ndarray) -> np.ndarray:
+        """Resamples are meant to differ, so only a run's own drift counts against convergence."""
+        if self._run_length is None:
+            return values
+        whole = values[:, : values.shape[1] // self._run_length * self._run_length]
+        runs = whole.reshape(-1, self._run_length, *values.shape[2:])
+        return runs - runs.mean(1, keepdims=True)
+
     def _selected(self, threshold: float) -> np.ndarray:
-        if not 0 <= threshold <= 1:
-            raise ValueError(f"threshold is {threshold}; give a probability from 0 to 1.")
-        selected = (self._probabilities >= threshold) & (self._probabilities > 0)
+        selected = _at_least(self._probabilities, threshold)
         return without_cycles(self._probabilities, selected) if threshold >= 0.5 else selected
 
     def _matrix(self, values: np.ndarray) -> pd.DataFrame:
@@ -121,3 +177,9 @@ class DagFit(Fit):
             "included": ((weights != 0).astype(np.int8), ["source", "target"]),
         }
         return posterior, {"source": names, "target": names}
+
+
+def _at_least(probability: np.ndarray, threshold: float) -> np.ndarray:
+    if not 0 <= threshold <= 1:
+        raise ValueError(f"threshold is {threshold}; give a probability from 0 to 1.")
+    return (probability >= threshold) & (probability > 0)

@@ -3,6 +3,7 @@
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -139,13 +140,15 @@ class Fit(Summarised):
     ) -> Iterator[np.ndarray]:
         draws = {name: self._pooled(values, limit) for name, values in self._draws.items()}
         model = type(self)._row_model
-        return estimate_rows(model, draws, table.standardised, self._sources, field, count)
+        return estimate_rows(
+            model, draws, table.standardised, table.set_cells, self._sources, field, count
+        )
 
     def _log_densities(
         self, table: Table, limit: int | None, count: int = _IMPORTANCE_SAMPLES
     ) -> np.ndarray:
         standardised = np.concatenate(list(self._estimates(table, "log_density", limit, count)), 1)
-        present = table.frame.notna().to_numpy()
+        present = table.frame.notna().to_numpy() & ~table.set_cells
         return np.where(present.any(1), standardised - present @ np.log(table.scale), 0)
 
     def _predictive(self, new_data: Any, held_out: HeldOut) -> Predictive:
@@ -181,7 +184,8 @@ class Fit(Summarised):
                 "No cell was held out. Set some cells to NaN before the fit, and give their values "
                 "here."
             )
-        return self._table.rows(rows), new.rows(rows)
+        seen = self._table.rows(rows)
+        return seen, replace(new.rows(rows), intervened=seen.intervened)
 
     def _fill(self, field: str, quantile: float | None) -> pd.DataFrame:
         table = self._table

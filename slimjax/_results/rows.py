@@ -28,32 +28,47 @@ class RowEstimates(NamedTuple):
     factors: Array
 
 
-RowModel = Callable[[Array, dict[str, Array], Array, Sources, int, int], RowEstimates]
+RowModel = Callable[[Array, dict[str, Array], Array, Array, Sources, int, int], RowEstimates]
 
 
 def dag_row(
-    key: Array, draw: dict[str, Array], x: Array, sources: Sources, max_gaps: int, count: int
+    key: Array,
+    draw: dict[str, Array],
+    x: Array,
+    outside: Array,
+    sources: Sources,
+    max_gaps: int,
+    count: int,
 ) -> RowEstimates:
-    """Exact for a complete row. Missing cells are integrated out by importance sampling."""
+    """Exact for a complete row. Missing cells are integrated out by importance sampling.
+
+    A cell that was set from `outside` has no term of its own.
+    """
     scale, shape = jnp.sqrt(draw["noise_variance"]), draw["source_shape"]
     unmix = (jnp.eye(len(x)) - draw["weights"]) / scale
     filled = jnp.nan_to_num(x)
     noise = filled @ unmix - draw["intercept"] / scale
-    log_scale = jnp.log(scale).sum()
+    log_scale = jnp.log(scale) @ ~outside
     if max_gaps == 0:
-        return RowEstimates(sources.log_density(noise, shape).sum() - log_scale, x, x, x[:0])
+        return RowEstimates(sources.log_density(noise, shape) @ ~outside - log_scale, x, x, x[:0])
 
     is_gap, gaps = lax.top_k(jnp.isnan(x).astype(float), max_gaps)
-    no_terms = Terms(x[:0], jnp.zeros((max_gaps, 0)), jnp.zeros(0, bool))
-    terms = Terms(noise, unmix[gaps], jnp.ones(len(x), bool))
-    log_density, mean, sample = _integrate(key, is_gap > 0, no_terms, terms, sources, shape, count)
+    set_gaps = Terms(jnp.zeros(max_gaps), jnp.eye(max_gaps), (is_gap > 0) & outside[gaps])
+    terms = Terms(noise, unmix[gaps], ~outside)
+    log_density, mean, sample = _integrate(key, is_gap > 0, set_gaps, terms, sources, shape, count)
     return RowEstimates(
         log_density - log_scale, filled.at[gaps].add(mean), filled.at[gaps].add(sample), x[:0]
     )
 
 
 def factor_row(
-    key: Array, draw: dict[str, Array], x: Array, sources: Sources, max_gaps: int, count: int
+    key: Array,
+    draw: dict[str, Array],
+    x: Array,
+    outside: Array,
+    sources: Sources,
+    max_gaps: int,
+    count: int,
 ) -> RowEstimates:
     """The factors are integrated out by importance sampling, and missing cells exactly."""
     factor_key, noise_key = random.split(key)
@@ -92,7 +107,13 @@ def _integrate(
 
 
 def estimate_rows(
-    model: RowModel, draws: Draws, x: np.ndarray, sources: Sources, field: str, count: int
+    model: RowModel,
+    draws: Draws,
+    x: np.ndarray,
+    outside: np.ndarray,
+    sources: Sources,
+    field: str,
+    count: int,
 ) -> Iterator[np.ndarray]:
     """One field of `RowEstimates`, for a batch of rows at a time so that memory stays bounded.
 
@@ -106,19 +127,28 @@ def estimate_rows(
     batch = -(-len(x) // num_batches)
     on_device = jax.device_put(draws)
     for start in range(0, len(x), batch):
-        rows = x[start : start + batch]
-        padded = np.pad(rows, ((0, batch - len(rows)), (0, 0)))
+        # The last batch wraps around, so that all have one shape and one compilation.
+        rows = np.arange(start, start + batch) % len(x)
         result = _estimate(
-            random.key(start), on_device, padded, model, sources, field, max_gaps, count
+            random.key(start),
+            on_device,
+            x[rows],
+            outside[rows],
+            model,
+            sources,
+            field,
+            max_gaps,
+            count,
         )
-        yield np.asarray(result, float)[:, : len(rows)]
+        yield np.asarray(result, float)[:, : len(x) - start]
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6, 7))
+@partial(jax.jit, static_argnums=(4, 6, 7, 8))
 def _estimate(
     key: Array,
     draws: dict[str, Array],
     x: Array,
+    outside: Array,
     model: RowModel,
     sources: Sources,
     field: str,
@@ -126,10 +156,10 @@ def _estimate(
     count: int,
 ) -> Array:
     def for_draw(inputs: tuple[Array, dict[str, Array]]) -> Array:
-        def for_row(row_key: Array, row: Array) -> Array:
-            return getattr(model(row_key, inputs[1], row, sources, max_gaps, count), field)
+        def for_row(row_key: Array, row: Array, marks: Array) -> Array:
+            return getattr(model(row_key, inputs[1], row, marks, sources, max_gaps, count), field)
 
-        return jax.vmap(for_row)(random.split(inputs[0], len(x)), x)
+        return jax.vmap(for_row)(random.split(inputs[0], len(x)), x, outside)
 
     with jax.default_matmul_precision("highest"):
         return lax.map(for_draw, (random.split(fast_key(key), len(draws["intercept"])), draws))

@@ -7,14 +7,15 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from slimjax.models._distributions import StructuralEquations, UniformPermutation
+from slimjax.models._distributions import StructuralEquations, UniformOrder
+from slimjax.models._knowledge import checked_knowledge, is_traced
 from slimjax.models._prior import (
     Prior,
     edge_density_prior,
     intercept_prior,
     signal_variance_prior,
 )
-from slimjax.models._problem import DagProblem, announce, checked_data, is_traced
+from slimjax.models._problem import DagProblem, announce, checked_data
 from slimjax.models._sites import observe, site, source_cells, spike_and_slab
 from slimjax.models._sources import named_sources
 
@@ -23,7 +24,11 @@ def dag(
     x: Any = None,
     *,
     order: Any = None,
-    sources: str = "laplace",
+    sources: str = "auto",
+    required: Any = None,
+    forbidden: Any = None,
+    tiers: Any = None,
+    interventions: Any = None,
     prior: Prior | None = None,
     shape: tuple[int, int] | None = None,
     has_gaps: bool | None = None,
@@ -39,7 +44,14 @@ def dag(
     order
         Column numbers, causes first. None makes the order a latent site with a uniform prior.
     sources
-        The family of each variable's noise: `"laplace"`, `"student_t"` or `"cauchy"`.
+        The family of each variable's noise: `"auto"` (a learned shape), `"laplace"`, `"student_t"`
+        or `"cauchy"`.
+    required, forbidden
+        Boolean source x target arrays of the edges that must, and that cannot, exist.
+    tiers
+        Each variable's tier, or -1 for none. A lower tier comes earlier in the order.
+    interventions
+        A boolean array like `x`: true where a value was set from outside, not by its equation.
     prior
         The hyperparameters; by default `Prior()`.
     shape
@@ -54,40 +66,45 @@ def dag(
     """
     prior = Prior() if prior is None else prior
     x, (num_rows, size), has_gaps = checked_data(x, shape, has_gaps)
-    problem = DagProblem(
-        x, _checked_order(order, size), prior, named_sources(sources, prior), has_gaps
-    )
+    fixed_order = _checked_order(order, size)
+    knowledge = checked_knowledge(range(size), required, forbidden, tiers, order)
+    if interventions is not None:
+        interventions = jnp.asarray(interventions, bool)
+        if interventions.shape != (num_rows, size):
+            raise ValueError(
+                f"interventions has shape {interventions.shape}; give that of x, {num_rows, size}."
+            )
+    family = named_sources(sources, prior)
+    problem = DagProblem(x, fixed_order, knowledge, interventions, prior, family, has_gaps)
     announce(problem)
 
-    order = problem.order
+    order = fixed_order
     if order is None:
-        order = site("order", UniformPermutation(size), position=size)
+        order = site("order", UniformOrder(knowledge.before), position=size)
     density_axes = {} if prior.share_edge_density else {"source": size}
     density = site("density", edge_density_prior(prior), **density_axes)
     noise_variance = site("noise_variance", signal_variance_prior(prior), variable=size)
     weights = spike_and_slab(
         "weights",
         jnp.reshape(density, (-1, 1)),
-        precedes(order),
+        knowledge.optional(order),
+        knowledge.required,
         noise_variance,
         prior,
+        prior.learn_slab,
         source=size,
         target=size,
     )
     intercept = site("intercept", intercept_prior(prior), variable=size)
-    noise = source_cells(problem.sources, noise_variance, num_rows, "variable")
+    outside = False if interventions is None else interventions
+    counted = True if interventions is None else ~interventions
+    noise = source_cells(problem.sources, noise_variance, num_rows, "variable", counted)
 
     if x is not None and has_gaps:
         # A missing cell's density comes from the equations below, so this site adds none.
         imputed = site("imputed", dist.Normal().mask(False), row=num_rows, variable=size)
         x = jnp.where(jnp.isnan(x), imputed, x)
-    return observe(StructuralEquations(weights, dist.Normal(intercept + noise.loc, noise.scale)), x)
-
-
-def precedes(order: Array) -> Array:
-    """Source x target: whether the source comes before the target in `order`."""
-    position = jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
-    return position[:, None] < position
+    return observe(StructuralEquations(weights, intercept + noise.loc, noise.scale, outside), x)
 
 
 def _checked_order(order: Any, size: int) -> Array | None:

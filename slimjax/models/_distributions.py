@@ -3,22 +3,26 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, lax, random
 from numpyro.distributions import constraints
 
+from slimjax._numerics.permutations import respecting, shuffle
+
 
 class Gated(dist.Distribution):
-    """`base` where `gate` is true and exactly zero elsewhere: a spike and a slab, told apart.
+    """`base` where `gate` is true and exactly `spike` elsewhere: a spike and a slab, told apart.
 
-    The density is with respect to a unit mass at zero plus the base's own measure.
+    The density is with respect to a unit mass at the spike plus the base's own measure.
     """
 
-    pytree_data_fields = ("base", "gate")
+    pytree_data_fields = ("base", "gate", "spike")
 
-    def __init__(self, base: dist.Distribution, gate: Array) -> None:
+    def __init__(self, base: dist.Distribution, gate: Array, spike: Array | int = 0) -> None:
         self.base = base
+        self.spike = spike
         self.gate = jnp.asarray(gate, bool)
         super().__init__(lax.broadcast_shapes(base.batch_shape, self.gate.shape))
 
@@ -28,11 +32,11 @@ class Gated(dist.Distribution):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         draw = self.base.expand(self.batch_shape).sample(key, sample_shape)
-        return jnp.where(self.gate, draw, 0)
+        return jnp.where(self.gate, draw, self.spike)
 
     def log_prob(self, value: Any) -> Array:
         inside = jnp.where(self.gate, value, self.base.support.feasible_like(value))
-        spike = jnp.where(value == 0, 0.0, -jnp.inf)
+        spike = jnp.where(value == self.spike, 0.0, -jnp.inf)
         return jnp.where(self.gate, self.base.log_prob(inside), spike)
 
 
@@ -47,39 +51,61 @@ class _Permutation(constraints.ParameterFreeConstraint):
         return jnp.broadcast_to(jnp.arange(prototype.shape[-1]), prototype.shape)
 
 
-class UniformPermutation(dist.Distribution):
-    """Every order of `size` items, equally likely."""
+class UniformOrder(dist.Distribution):
+    """Every order that puts i ahead of j wherever `before[i, j]`, equally likely.
+
+    Counting such orders is intractable. So with constraints the density is right up to a constant,
+    and `sample` is approximate: it runs a short Markov chain.
+    """
 
     support = _Permutation()
+    pytree_data_fields = ("before",)
 
-    def __init__(self, size: int) -> None:
-        super().__init__(event_shape=(size,))
+    def __init__(self, before: Array) -> None:
+        self.before = before
+        super().__init__(event_shape=(len(before),))
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
-        return jnp.argsort(random.uniform(key, sample_shape + self.event_shape), axis=-1)
+        size = self.event_shape[0]
+
+        def draw(key: Array) -> Array:
+            start_key, shuffle_key = random.split(key)
+            start = respecting(random.permutation(start_key, size), self.before)
+            return shuffle(shuffle_key, start, jnp.where(self.before, -jnp.inf, 0.0), 50 * size)
+
+        orders = jax.vmap(draw)(random.split(key, math.prod(sample_shape)))
+        return orders.reshape(*sample_shape, size)
 
     def log_prob(self, value: Any) -> Array:
-        return jnp.where(self.support(value), -math.lgamma(self.event_shape[0] + 1), -jnp.inf)
+        position = jnp.argsort(value, axis=-1)
+        broken = (self.before & (position[..., :, None] > position[..., None, :])).any((-2, -1))
+        log_count = math.lgamma(self.event_shape[0] + 1)
+        return jnp.where(self.support(value) & ~broken, -log_count, -jnp.inf)
 
 
 class StructuralEquations(dist.Distribution):
     """Rows that solve `x = x @ weights + noise`, with independent normal noise.
 
-    The weights must be acyclic: that makes the Jacobian one.
+    The weights must be acyclic: that makes the Jacobian one. A cell that is set from `outside`
+    ignores its equation, and is standard normal.
     """
 
     support = constraints.real_vector
-    pytree_data_fields = ("weights", "noise")
+    pytree_data_fields = ("weights", "noise", "outside")
 
-    def __init__(self, weights: Array, noise: dist.Normal) -> None:
+    def __init__(self, weights: Array, mean: Array, scale: Array, outside: Array | bool) -> None:
         self.weights = weights
-        self.noise = noise
-        super().__init__(noise.batch_shape[:-1], noise.batch_shape[-1:])
+        self.noise = dist.Normal(jnp.where(outside, 0, mean), jnp.where(outside, 1, scale))
+        self.outside = outside
+        super().__init__(self.noise.batch_shape[:-1], self.noise.batch_shape[-1:])
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         noise = self.noise.sample(key, sample_shape)
         # Each pass settles one more generation, with none of the rounding of a pivoted solve.
-        return lax.fori_loop(1, len(self.weights), lambda _, x: x @ self.weights + noise, noise)
+        return lax.fori_loop(1, len(self.weights), lambda _, x: self._inherited(x) + noise, noise)
 
     def log_prob(self, value: Any) -> Array:
-        return self.noise.log_prob(value - value @ self.weights).sum(-1)
+        return self.noise.log_prob(value - self._inherited(value)).sum(-1)
+
+    def _inherited(self, x: Array) -> Array:
+        return jnp.where(self.outside, 0, x @ self.weights)

@@ -1,5 +1,6 @@
 """Every hyperparameter, and the distribution that each one sets."""
 
+import copy
 import math
 from dataclasses import dataclass, fields
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import jax
 import numpyro.distributions as dist
 
-_STATIC = ("share_edge_density", "degrees_of_freedom")
+from slimjax.models._slab import Slab
+
+_STATIC = ("share_edge_density", "learn_slab", "degrees_of_freedom")
 _DEGREES_OF_FREEDOM = (1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 8, 12, 20, 50)
-_PROBABILITIES = ("edge_density", "loading_density", "link_confidence")
+_PROBABILITIES = ("edge_density", "loading_density", "link_confidence", "gaussian_share")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -32,6 +35,13 @@ class Prior:
         link is present.
     slab_shape, slab_rate
         Inverse gamma prior (t_s, t_r) on each weight's variance τ, relative to its target's noise.
+    learn_slab
+        A DAG learns how large its weights are, with the next four settings in place of those two.
+        Its slab is then centred on plus or minus a location.
+    slab_location, slab_location_shape
+        Mean and shape of the gamma prior on that location, in units of the target's noise.
+    learned_slab_shape, learned_slab_rate
+        Its t_s, and the mean of the exponential prior on its t_r.
     noise_shape, noise_rate
         Inverse gamma prior (s_s, s_r) on the factor model's noise variances ψ.
     factor_shape, factor_rate
@@ -41,6 +51,9 @@ class Prior:
         It reaches down to zero, so a nearly exact mechanism shows as one.
     intercept_scale
         Standard deviation of the normal prior on each intercept.
+    gaussian_share
+        With learned shapes, the probability that a source is normal. The other shapes are equally
+        likely.
     degrees_of_freedom
         The equally likely values of θ for Student-t sources.
 
@@ -50,8 +63,8 @@ class Prior:
     0.1
     """
 
-    edge_density: float = 0.5
-    edge_density_precision: float = 2.0
+    edge_density: float = 0.3
+    edge_density_precision: float = 3.0
     share_edge_density: bool = True
     loading_density: float = 0.5
     loading_density_precision: float = 2.0
@@ -59,13 +72,19 @@ class Prior:
     link_confidence_precision: float = 10.0
     slab_shape: float = 2.0
     slab_rate: float = 1.0
-    noise_shape: float = 2.0
-    noise_rate: float = 0.1
+    learn_slab: bool = True
+    slab_location: float = 0.8
+    slab_location_shape: float = 8.0
+    learned_slab_shape: float = 4.0
+    learned_slab_rate: float = 0.3
+    noise_shape: float = 1.0
+    noise_rate: float = 0.01
     factor_shape: float = 2.0
     factor_rate: float = 2.0
     signal_shape: float = 0.5
     signal_rate: float = 0.5
     intercept_scale: float = 1.0
+    gaussian_share: float = 0.5
     degrees_of_freedom: tuple[float, ...] = _DEGREES_OF_FREEDOM
 
     def __post_init__(self) -> None:
@@ -108,6 +127,7 @@ class Prior:
             edge_density=0.99 if dense else 0.1,
             edge_density_precision=100.0,
             share_edge_density=False,
+            learn_slab=False,
             loading_density=0.9,
             loading_density_precision=100.0,
             noise_shape=20.0,
@@ -116,6 +136,13 @@ class Prior:
             factor_shape=1e4,
             factor_rate=2e4,
         )
+
+
+def with_gaussian_share(prior: Prior, share: float) -> Prior:
+    """Unchecked, so that a share of one can make every learned shape normal."""
+    changed = copy.copy(prior)
+    object.__setattr__(changed, "gaussian_share", share)
+    return changed
 
 
 def edge_density_prior(prior: Prior) -> dist.Beta:
@@ -130,8 +157,16 @@ def confidence_prior(prior: Prior) -> dist.Beta:
     return _beta(prior.link_confidence, prior.link_confidence_precision)
 
 
-def slab_variance_prior(prior: Prior) -> dist.InverseGamma:
-    return dist.InverseGamma(prior.slab_shape, prior.slab_rate)
+def fixed_slab(prior: Prior) -> Slab:
+    return Slab(0.0, prior.slab_shape, prior.slab_rate)
+
+
+def slab_location_prior(prior: Prior) -> dist.Gamma:
+    return dist.Gamma(prior.slab_location_shape, prior.slab_location_shape / prior.slab_location)
+
+
+def slab_rate_prior(prior: Prior) -> dist.Exponential:
+    return dist.Exponential(1 / prior.learned_slab_rate)
 
 
 def noise_variance_prior(prior: Prior) -> dist.InverseGamma:

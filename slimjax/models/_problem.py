@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from numpyro.primitives import apply_stack
 
+from slimjax.models._knowledge import Knowledge, is_traced
 from slimjax.models._prior import Prior
 from slimjax.models._sources import Sources
 
@@ -23,8 +24,10 @@ class DagProblem:
 
     x: Array | None
     order: Array | None
+    knowledge: Knowledge
+    interventions: Array | None
     prior: Prior
-    sources: Sources = field(metadata=_STATIC)
+    sources: Sources
     has_gaps: bool = field(metadata=_STATIC)
 
 
@@ -36,7 +39,7 @@ class FactorProblem:
     x: Array | None
     prior: Prior
     num_factors: int = field(metadata=_STATIC)
-    sources: Sources = field(metadata=_STATIC)
+    sources: Sources
     has_gaps: bool = field(metadata=_STATIC)
 
 
@@ -46,10 +49,6 @@ Problem = DagProblem | FactorProblem
 def announce(problem: Problem) -> None:
     """Pass the problem up NumPyro's handler stack. Handlers other than the kernel's ignore it."""
     apply_stack({"type": PROBLEM_MESSAGE, "value": problem})
-
-
-def is_traced(value: Any) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def checked_data(

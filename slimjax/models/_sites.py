@@ -8,7 +8,14 @@ import numpyro.distributions as dist
 from jax import Array
 
 from slimjax.models._distributions import Gated
-from slimjax.models._prior import Prior, confidence_prior, slab_variance_prior
+from slimjax.models._prior import (
+    Prior,
+    confidence_prior,
+    fixed_slab,
+    slab_location_prior,
+    slab_rate_prior,
+)
+from slimjax.models._slab import Slab
 from slimjax.models._sources import Sources, StudentT
 
 OWN_SITE = "slimjax"
@@ -32,29 +39,44 @@ def observe(rows: dist.Distribution, x: Array | None) -> Any:
 
 
 def spike_and_slab(
-    name: str, density: Array, allowed: Array, noise_variance: Array, prior: Prior, **axes: int
+    name: str,
+    density: Array,
+    optional: Array,
+    required: Array,
+    noise_variance: Array,
+    prior: Prior,
+    learn_slab: bool = False,
+    **axes: int,
 ) -> Array:
-    """The two-level prior on a weight matrix. Weights outside `allowed` are zero.
+    """The two-level prior on a weight matrix. Links neither `optional` nor `required` are zero.
 
-    A link is `eligible` (u) with probability `density` (ν). An eligible link has a `confidence`
+    An optional link is `eligible` (u) with probability `density` (ν). It then has a `confidence`
     (η), and is `included` (q or r) with that probability. An included link has a normal weight
-    whose variance is its `slab_variance` (τ) times its target's `noise_variance` (ψ).
+    whose variance is its `slab_variance` (τ) times its target's `noise_variance` (ψ). Its mean is
+    zero, unless the slab is learned.
     """
-    eligible = site("eligible", Gated(dist.Bernoulli(density), allowed), **axes)
+    eligible = site("eligible", Gated(dist.Bernoulli(density), optional), **axes)
     confidence = site("confidence", Gated(confidence_prior(prior), eligible), **axes)
-    included = site("included", Gated(dist.Bernoulli(confidence), eligible), **axes)
-    slab_variance = site("slab_variance", slab_variance_prior(prior), **axes)
-    slab = dist.Normal(0.0, jnp.sqrt(noise_variance * slab_variance))
-    return site(name, Gated(slab, included), **axes)
+    included = site("included", Gated(dist.Bernoulli(confidence), eligible, required), **axes)
+    slab, mean = fixed_slab(prior), 0.0
+    if learn_slab:
+        location = site("slab_location", slab_location_prior(prior))
+        slab = Slab(location, prior.learned_slab_shape, site("slab_rate", slab_rate_prior(prior)))
+        mean = location * (2 * site("slab_sign", dist.Bernoulli(0.5), **axes) - 1)
+    slab_variance = site("slab_variance", slab.variance_prior(), **axes)
+    weight = dist.Normal(jnp.sqrt(noise_variance) * mean, jnp.sqrt(noise_variance * slab_variance))
+    return site(name, Gated(weight, included), **axes)
 
 
-def source_cells(sources: Sources, variance: Array, num_rows: int, axis: str) -> dist.Normal:
+def source_cells(
+    sources: Sources, variance: Array, num_rows: int, axis: str, counted: Array | bool = True
+) -> dist.Normal:
     """Each source's shape and each cell's mixing variable; returns the normal that they leave."""
     columns = {axis: len(variance)}
     shape = site("source_shape", dist.Categorical(sources.shape_probabilities), **columns)
     for name, value in derived_sites(sources, shape).items():
         numpyro.deterministic(name, value)
-    mixing = site("mixing", sources.mixing_prior(shape), row=num_rows, **columns)
+    mixing = site("mixing", sources.mixing_prior(shape).mask(counted), row=num_rows, **columns)
     mean, relative_variance = sources.moments(shape, mixing)
     return dist.Normal(jnp.sqrt(variance) * mean, jnp.sqrt(variance * relative_variance))
 

@@ -1,14 +1,17 @@
 """Non-Gaussian sources, each a normal once its mixing variable is known."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import reduce
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 
 from slimjax.models._prior import Prior
+from slimjax.models._shapes import dictionary
 
 
 class Sources(ABC):
@@ -19,7 +22,7 @@ class Sources(ABC):
 
     @property
     @abstractmethod
-    def shape_probabilities(self) -> np.ndarray:
+    def shape_probabilities(self) -> Array:
         """The prior probability of each member."""
 
     @abstractmethod
@@ -42,6 +45,7 @@ class Sources(ABC):
         """
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Laplace(Sources):
     """Unit variance: υ is exponential with rate λ² / 2, and λ² = 2."""
@@ -49,8 +53,8 @@ class Laplace(Sources):
     rate = 2**0.5
 
     @property
-    def shape_probabilities(self) -> np.ndarray:
-        return np.ones(1)
+    def shape_probabilities(self) -> Array:
+        return jnp.ones(1)
 
     def mixing_prior(self, shape: Array) -> dist.Distribution:
         return dist.Exponential(self.rate**2 / 2)
@@ -62,15 +66,16 @@ class Laplace(Sources):
         return jnp.zeros_like(mean), jnp.sqrt(mean**2 + variance) / self.rate
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class StudentT(Sources):
     """1 / υ is Gamma(θ / 2, θ / 2), with θ one of `choices`. θ = 1 is the Cauchy."""
 
-    choices: tuple[float, ...]
+    choices: tuple[float, ...] = field(metadata={"static": True})
 
     @property
-    def shape_probabilities(self) -> np.ndarray:
-        return np.full(len(self.choices), 1 / len(self.choices))
+    def shape_probabilities(self) -> Array:
+        return jnp.full(len(self.choices), 1 / len(self.choices))
 
     def degrees_of_freedom(self, shape: Array) -> Array:
         return jnp.asarray(self.choices, float)[shape]
@@ -87,12 +92,61 @@ class StudentT(Sources):
         return jnp.zeros_like(mean), (freedom + mean**2 + variance) / (freedom + 1)
 
 
-SOURCE_NAMES = ("laplace", "student_t", "cauchy")
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LearnedShapes(Sources):
+    """Normal mixtures that are heavy, light, skewed, bimodal or normal. υ names the component."""
+
+    gaussian_share: float
+
+    @property
+    def shape_probabilities(self) -> Array:
+        others = len(dictionary().share) - 1
+        return jnp.append(self.gaussian_share, jnp.full(others, (1 - self.gaussian_share) / others))
+
+    def mixing_prior(self, shape: Array) -> dist.Distribution:
+        return dist.Categorical(jnp.asarray(dictionary().share)[shape])
+
+    def moments(self, shape: Array, mixing: Array) -> tuple[Array, Array]:
+        _, mean, variance = dictionary()
+        return jnp.asarray(mean)[shape, mixing], jnp.asarray(variance)[shape, mixing]
+
+    def log_components(self, value: Array, shape: Array) -> Array:
+        """The joint log density of the value and each component, along a new first axis."""
+        return jnp.stack(self._log_terms(value, shape))
+
+    def log_density(self, value: Array, shape: Array) -> Array:
+        terms = self._log_terms(value, shape)
+        largest = lax.stop_gradient(reduce(jnp.maximum, terms))
+        return largest + jnp.log(sum(jnp.exp(term - largest) for term in terms))
+
+    def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
+        # One component would be too narrow a proposal. This is the whole shape, with t-like tails.
+        share, means, variances = dictionary()
+        centre = (share * means).sum(1)
+        spread = (share * (variances + means**2)).sum(1) - centre**2
+        own_centre, own_spread = jnp.asarray(centre)[shape], jnp.asarray(spread)[shape]
+        distance = (mean - own_centre) ** 2 + variance
+        return own_centre + 0 * mean, (3 * jnp.minimum(own_spread, 2) + distance) / 4
+
+    def _log_terms(self, value: Array, shape: Array) -> list[Array]:
+        """A list, since sums over a short axis do not fuse into one pass over the cells."""
+        share, mean, variance = dictionary()
+        table = np.stack([np.log(share / np.sqrt(2 * np.pi * variance)), mean, 0.5 / variance])
+        return [
+            height[shape] - (value - centre[shape]) ** 2 * curvature[shape]
+            for height, centre, curvature in jnp.asarray(table.transpose(2, 0, 1))
+        ]
+
+
+SOURCE_NAMES = ("auto", "laplace", "student_t", "cauchy")
 
 
 def named_sources(name: str, prior: Prior) -> Sources:
     """The family that the option `sources=name` stands for."""
     match name:
+        case "auto":
+            return LearnedShapes(prior.gaussian_share)
         case "laplace":
             return Laplace()
         case "student_t":

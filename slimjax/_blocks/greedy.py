@@ -1,0 +1,135 @@
+"""A fast search for a good order and graph, from which a chain starts. It is not a sampler."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax, random
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from slimjax._blocks.latents import update_latents
+from slimjax._blocks.shape_scores import fit_shapes
+from slimjax._numerics.linalg import inverse_root
+from slimjax._numerics.permutations import positions, precedes, respecting
+from slimjax._numerics.stepwise import stepwise_weights
+from slimjax.models._sources import Sources
+
+_MAX_PARENTS = 14
+_MAX_PASSES = 8
+_MAX_RESTARTS = 6
+_VARIABLES_OVER_RESTARTS = 60
+_LEAST_IMPROVEMENT = 0.5
+_FILLING_ROUNDS = 20
+
+
+class _Search(NamedTuple):
+    step: Array
+    last_gain: Array
+    order: Array
+    scores: Array
+    weights: Array
+
+
+def search_graph(
+    key: PRNGKeyArray,
+    x: Float[Array, "variables rows"],
+    counted: Float[Array, "variables #rows"],
+    possible: Bool[Array, "variables variables"],
+    before: Bool[Array, "variables variables"],
+    sources: Sources,
+) -> tuple[Int[Array, " variables"], Float[Array, "variables variables"]]:
+    """An order and source x target weights: the best of a few local searches from random orders.
+
+    Each variable in turn is taken out and put back in its best place, until none moves. A variable
+    scores the likelihood of its residual, averaged over shapes, less a penalty for each parent.
+    """
+    size, num_rows = x.shape
+    grams, sizes = _cross_products(x, counted), jnp.broadcast_to(counted, x.shape).sum(1)
+    penalty = math.log(num_rows) / 2 + math.log(max(1, size / 4))
+    max_parents = max(1, min(size - 1, _MAX_PARENTS, num_rows // 3))
+    variables = jnp.arange(size)
+
+    def evaluate(targets: Array, candidates: Array) -> tuple[Array, Array]:
+        weights = jax.vmap(lambda *row: stepwise_weights(grams, *row, max_parents))(
+            jnp.minimum(targets, len(grams) - 1),
+            targets,
+            candidates & possible.T[targets],
+            2 * penalty / jnp.maximum(sizes[targets], 1),
+        )
+        fits = fit_shapes(x[targets] - weights @ x, counted[targets], sources)
+        return logsumexp(fits.score, axis=1) - penalty * (weights != 0).sum(1), weights
+
+    def reinsert(state: _Search) -> _Search:
+        # Step 0 only scores the starting order. It shares this code to halve the compilation.
+        moving, starting = state.step % size, state.step == 0
+        position, is_moving = positions(state.order), variables == moving
+        rank = position - (position > position[moving])
+        ahead_of_slot = (rank < variables[:, None]) & ~is_moving
+        crossed = precedes(state.order).T ^ (is_moving & ~is_moving[:, None] & ~starting)
+        scores, weights = evaluate(
+            jnp.concatenate([variables, jnp.full(size, moving)]),
+            jnp.concatenate([crossed, ahead_of_slot]),
+        )
+        passed = (ahead_of_slot != (position < position[moving])) & ~is_moving
+        gain = scores[size:] - state.scores[moving] + passed @ (scores[:size] - state.scores)
+        barred = (passed & (before[moving] | before[:, moving])).any(1)
+        slot = jnp.where(barred, -jnp.inf, gain).argmax()
+        slot = jnp.where((gain[slot] > _LEAST_IMPROVEMENT) & ~starting, slot, position[moving])
+
+        changed = passed[slot] | starting
+        return _Search(
+            state.step + 1,
+            jnp.where(changed.any(), state.step, state.last_gain),
+            positions(jnp.where(is_moving, slot, rank + (rank >= slot))),
+            jnp.where(changed, scores[:size], state.scores).at[moving].set(scores[size + slot]),
+            jnp.where(changed[:, None], weights[:size], state.weights)
+            .at[moving]
+            .set(weights[size + slot]),
+        )
+
+    def unfinished(state: _Search) -> Array:
+        return (state.step <= state.last_gain + size) & (state.step <= _MAX_PASSES * size)
+
+    def climb(key: Array) -> _Search:
+        order, zero = respecting(random.permutation(key, size), before), jnp.asarray(0)
+        start = _Search(zero, zero, order, jnp.zeros(size), jnp.zeros((size, size)))
+        return lax.while_loop(unfinished, reinsert, start)
+
+    num_restarts = min(_MAX_RESTARTS, max(1, _VARIABLES_OVER_RESTARTS // size))
+    found = jax.vmap(climb)(random.split(key, num_restarts))
+    best = found.scores.sum(1).argmax()
+    return found.order[best], found.weights[best].T
+
+
+def _cross_products(x: Array, counted: Array) -> Array:
+    """Centred, over each target's own rows; a single matrix if all rows count for all."""
+
+    def over(rows: Array) -> Array:
+        rows = jnp.broadcast_to(rows, x.shape[1:])
+        centred = (x - (x @ rows / jnp.maximum(rows.sum(), 1))[:, None]) * rows
+        return centred @ centred.T
+
+    return lax.map(over, counted) if counted.shape[1] > 1 else over(counted[0])[None]
+
+
+def fill_gaps(
+    key: PRNGKeyArray, x: Float[Array, "variables rows"]
+) -> Float[Array, "variables rows"]:
+    """Draw the missing cells from a multivariate normal fitted along the way.
+
+    Filling with means would weaken every link, and the search would add edges to make up for it.
+    """
+    size, num_rows = x.shape
+
+    def redraw(number: Array, filled: Array) -> Array:
+        centred = filled - filled.mean(1, keepdims=True)
+        covariance = (centred @ centred.T + jnp.eye(size)) / num_rows
+        root = inverse_root(covariance, jnp.ones(size, bool))
+        round_key = random.fold_in(key, number)
+        return update_latents(
+            round_key, filled, -root.T, root @ centred, jnp.ones((size, 1)), free=jnp.isnan(x)
+        )
+
+    return lax.fori_loop(0, _FILLING_ROUNDS, redraw, jnp.nan_to_num(x))

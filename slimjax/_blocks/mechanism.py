@@ -1,0 +1,165 @@
+"""Propose one variable's whole mechanism, given its parents, and weigh it against the model.
+
+The mixing variables and the slab variances are integrated out here. Those of the old mechanism
+would reject any new one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import random
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from slimjax._blocks.shape_scores import fit_shapes
+from slimjax._numerics.linalg import inverse_root
+from slimjax._numerics.variates import categorical, student_t4
+from slimjax.models._prior import Prior, intercept_prior, signal_variance_prior
+from slimjax.models._slab import Slab
+from slimjax.models._sources import Sources
+
+_SCORING_STEPS = 2
+# The shapes' scores come from a least-squares residual, so the proposal trusts them only partly.
+_SHAPE_TEMPERING = 0.6
+_RIDGE = 1e-5
+
+
+class Mechanism(NamedTuple):
+    """One variable's equation, over a short list of candidate parents."""
+
+    included: Bool[Array, "*batch candidates"]
+    weights: Float[Array, "*batch candidates"]
+    intercept: Float[Array, "*batch"]
+    noise_variance: Float[Array, "*batch"]
+    shape: Int[Array, "*batch"]
+
+
+class Regression(NamedTuple):
+    """A response and its candidates, centred on the rows that count, and their normal equations."""
+
+    candidates: Float[Array, "*batch candidates rows"]
+    response: Float[Array, "*batch rows"]
+    counted: Float[Array, "*batch rows"]
+    centre: Float[Array, "*batch candidates"]
+    gram: Float[Array, "*batch candidates candidates"]
+    cross: Float[Array, "*batch candidates"]
+
+
+def regression(
+    candidates: Float[Array, "candidates rows"],
+    response: Float[Array, " rows"],
+    counted: Float[Array, " rows"],
+) -> Regression:
+    centre = candidates @ counted / jnp.maximum(counted.sum(), 1)
+    centred = (candidates - centre[:, None]) * counted
+    gram = centred @ centred.T
+    gram += jnp.diag(_RIDGE * (1 + jnp.diagonal(gram)))
+    return Regression(centred, response, counted, centre, gram, centred @ response)
+
+
+def parent_evidence(
+    data: Regression, available: Bool[Array, " candidates"], slab: Slab
+) -> Float[Array, " candidates"]:
+    """A rough log Bayes factor for each candidate, with normal noise and all the others present."""
+    root = inverse_root(data.gram, available)
+    weights = root @ data.cross @ root
+    residual = (data.response - weights @ data.candidates) * data.counted
+    size = jnp.maximum(data.counted.sum(), 1)
+    squares = (residual**2).sum() - residual.sum() ** 2 / size
+    precision = 1 / jnp.where(available, (root**2).sum(0), 1)
+    relative = weights * jnp.sqrt(size / jnp.maximum(squares, 1e-12))
+    fit = size * jnp.log1p(relative**2 * precision / size) / 2
+    return fit + slab.log_density(relative, 1 / precision) + jnp.log(2 * jnp.pi / precision) / 2
+
+
+def weigh_mechanism(
+    key: PRNGKeyArray,
+    given: Mechanism,
+    redraw: Bool[Array, ""],
+    data: Regression,
+    sources: Sources,
+    slab: Slab,
+    prior: Prior,
+) -> tuple[Mechanism, Float[Array, ""]]:
+    """Return `given`, or a new mechanism with its parents, and log target minus log proposal.
+
+    The proposal depends on the parents alone. It picks a shape by the least-squares residual, takes
+    Fisher scoring steps under that shape, and spreads Student-t noise about the result.
+    """
+    shape_key, noise_key = random.split(key)
+    included, counted = given.included, data.counted
+    root = inverse_root(data.gram, included)
+    weights = root @ data.cross @ root
+    fits = fit_shapes((data.response - weights @ data.candidates)[None], counted[None], sources)
+    log_shape_prior = jnp.log(sources.shape_probabilities)
+    log_shares = jax.nn.log_softmax(
+        _SHAPE_TEMPERING * fits.score[0] + (1 - _SHAPE_TEMPERING) * log_shape_prior
+    )
+    shape = jnp.where(redraw, categorical(shape_key, log_shares), given.shape)
+
+    def log_likelihood(unit: Array) -> Array:
+        return counted @ sources.log_density(unit, shape)
+
+    def standardise(weights: Array, place: Array) -> Array:
+        """`place` is the intercept for centred candidates, and the log scale."""
+        return (data.response - weights @ data.candidates - place[0]) * jnp.exp(-place[1])
+
+    def score(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        weights, place = carry[:2]
+        unit, scale = standardise(weights, place), jnp.exp(place[1])
+        pull = -jax.grad(log_likelihood)(unit)
+        scores = jnp.stack([pull / scale, (unit * pull - 1) * counted])
+        information = scores @ scores.T + jnp.eye(2)
+        place_root = _inverse_root_2x2(information)
+        weight_root = root * jnp.sqrt(jnp.maximum(counted.sum(), 1) / information[0, 0])
+        weights += weight_root @ (data.candidates @ scores[0]) @ weight_root
+        return weights, place + place_root @ scores.sum(1) @ place_root, weight_root, place_root
+
+    place = jnp.stack([fits.location[0, shape], jnp.log(fits.scale[0, shape])])
+    start = (weights, place, root, jnp.eye(2))
+    weights, place, weight_root, place_root = jax.lax.fori_loop(0, _SCORING_STEPS, score, start)
+
+    free = jnp.append(included, jnp.ones(2, bool))
+    spread = jax.scipy.linalg.block_diag(weight_root + jnp.diag(1.0 - included), place_root)
+    mode = jnp.append(weights, place)
+    old_place = [given.intercept + given.weights @ data.centre, jnp.log(given.noise_variance) / 2]
+    old = jnp.append(given.weights, jnp.stack(old_place))
+    new = mode + (student_t4(noise_key, free.shape) * free) @ spread
+    value = jnp.where(redraw, new, old)
+    noise = solve_triangular(spread, value - mode, lower=True, trans="T")
+    log_proposal = (
+        log_shares[shape]
+        + jnp.where(
+            free,
+            dist.StudentT(4.0, validate_args=False).log_prob(noise) - jnp.log(jnp.diagonal(spread)),
+            0,
+        ).sum()
+    )
+
+    weights, place = jnp.where(included, value[:-2], 0), value[-2:]
+    mechanism = Mechanism(
+        included, weights, place[0] - weights @ data.centre, jnp.exp(2 * place[1]), shape
+    )
+    log_target = log_likelihood(standardise(weights, place)) - counted.sum() * place[1]
+    log_target += log_shape_prior[shape] + _log_prior(mechanism, slab, prior)
+    return mechanism, log_target - log_proposal
+
+
+def _log_prior(mechanism: Mechanism, slab: Slab, prior: Prior) -> Array:
+    """As a density of the log scale, which the proposal draws."""
+    variance = mechanism.noise_variance
+    weights = slab.log_density(mechanism.weights / jnp.sqrt(variance)) - jnp.log(variance) / 2
+    return (
+        jnp.where(mechanism.included, weights, 0).sum()
+        + intercept_prior(prior).log_prob(mechanism.intercept)
+        + signal_variance_prior(prior).log_prob(variance)
+        + jnp.log(2 * variance)
+    )
+
+
+def _inverse_root_2x2(matrix: Array) -> Array:
+    slope = matrix[1, 0] / matrix[0, 0]
+    first, second = matrix[0, 0] ** -0.5, (matrix[1, 1] - slope * matrix[1, 0]) ** -0.5
+    return jnp.array([[first, 0], [-slope * second, second]])

@@ -1,0 +1,91 @@
+"""The bagged posterior (Huggins and Miller): an average of posteriors over resampled rows.
+
+Where the model is wrong, one posterior is sure of whatever its errors favour. Resampling shows
+which conclusions depend on the rows at hand.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from slimjax._fitting.runner import Sampler, Schedule, run_chains
+from slimjax._fitting.settings import Settings
+from slimjax._results.misfit import Misfit
+from slimjax._results.rows import Draws
+from slimjax.models._prior import with_gaussian_share
+
+_LEAST_RESAMPLES = 24
+_WARMUP = 100
+_MISFIT_EXPONENT = 0.75
+_LEAST_ROWS, _LEAST_ROWS_A_VARIABLE = 200, 5
+
+
+@dataclass(frozen=True)
+class Bagged:
+    """Each chain's draws are several runs of `run_length`, end to end; `note` tells the user."""
+
+    draws: Draws
+    run_length: int
+    note: str
+
+
+def bag(
+    sampler: Sampler,
+    schedule: Schedule,
+    arguments: dict[str, Any],
+    misfit: Misfit,
+    settings: Settings,
+    label: str,
+) -> Bagged:
+    """Run one chain on each resample, `num_chains` at a time so that memory stays low."""
+    num_rows, size = arguments["x"].shape
+    resample_size = _resample_size(num_rows, size, misfit)
+    num_batches = min(-(-_LEAST_RESAMPLES // settings.num_chains), schedule.num_samples)
+    run_length = -(-schedule.num_samples // num_batches)
+    num_warmup = _WARMUP if settings.num_warmup is None else schedule.num_warmup
+    # A direction read from the noise's shape rests on independent residuals. Where those fail,
+    # every third resample assumes normal noise, and so directs only what independences do.
+    hedges = misfit.dependent and settings.sources == "auto" and arguments["order"] is None
+    generator = np.random.default_rng([settings.seed, 1])
+    batches = []
+    for number in range(num_batches):
+        rows = generator.integers(num_rows, size=(settings.num_chains, resample_size))
+        resampled = {
+            n: arguments[n][rows] for n in ("x", "interventions") if arguments[n] is not None
+        }
+        fixed = {name: value for name, value in arguments.items() if name not in resampled}
+        if hedges and number % 3 == 1:
+            fixed["prior"] = with_gaussian_share(settings.prior, 1.0)
+        batches.append(
+            run_chains(
+                settings.key(10 + number),
+                replace(sampler, num_chains=1),
+                Schedule(num_warmup, run_length, schedule.thinning),
+                fixed,
+                varying=resampled,
+                label=f"{label}: resamples {number + 1}/{num_batches}",
+                progress_bar=settings.progress_bar,
+            )
+        )
+    draws = {
+        name: np.concatenate([batch[name] for batch in batches], 1)[:, : schedule.num_samples]
+        for name in sampler.fields
+    }
+    count = num_batches * settings.num_chains
+    note = (
+        ("The data do not fit the model, so the" if misfit.found else "The")
+        + f" result is bagged: averaged over {count} resamples of {resample_size} rows"
+        + (", a third of them with normal noise" if hedges else "")
+        + f". That leaves up to ±{0.5 / count**0.5:.2f} of Monte Carlo error in a probability; "
+        "bagging=False gives the plain posterior."
+    )
+    return Bagged(draws, run_length, note)
+
+
+def _resample_size(num_rows: int, size: int, misfit: Misfit) -> int:
+    """Fewer rows than the data have, so that links which only patch the misfit fall away."""
+    if not misfit.found:
+        return num_rows
+    reduced = min(round(num_rows**_MISFIT_EXPONENT), misfit.effective_rows)
+    return min(num_rows, max(reduced, _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE * size))

@@ -1,0 +1,113 @@
+"""A request for a DAG, checked and put in terms of column numbers."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from slimjax._data.collinearity import require_independent_columns
+from slimjax._data.messages import listed
+from slimjax._data.table import Table
+from slimjax._fitting.limits import (
+    MAX_DAG_VARIABLES,
+    MAX_SEARCH_VARIABLES,
+    require_memory,
+    require_variables,
+)
+from slimjax._fitting.runner import Schedule
+from slimjax._fitting.settings import Settings
+from slimjax.models._knowledge import checked_knowledge
+
+ORDER_SEARCHES = ("joint", "factor")
+SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=2)
+Edges = Iterable[tuple[Hashable, Hashable]]
+Tiers = Iterable[Iterable[Hashable]]
+
+
+@dataclass(frozen=True, eq=False)
+class DagPlan:
+    """`knowledge` holds the arguments `required`, `forbidden` and `tiers` of `models.dag`."""
+
+    order: np.ndarray | None
+    searches_factors: bool
+    knowledge: dict[str, np.ndarray]
+    before: np.ndarray
+    bagging: bool | None
+
+    def arguments(self, table: Table, settings: Settings) -> dict[str, Any]:
+        """The traced arguments of `models.dag`."""
+        data = {"x": table.standardised, "interventions": table.intervened}
+        return {**data, **self.knowledge, "order": self.order, "prior": settings.prior}
+
+
+def plan_dag(
+    table: Table,
+    settings: Settings,
+    order_search: str = "joint",
+    order: Sequence[Hashable] | None = None,
+    required: Edges = (),
+    forbidden: Edges = (),
+    tiers: Tiers = (),
+    bagging: bool | None = None,
+) -> DagPlan:
+    if order_search not in ORDER_SEARCHES:
+        raise ValueError(
+            f"Unknown order_search {order_search!r}; choose from {listed(ORDER_SEARCHES)}."
+        )
+    if bagging not in (None, True, False):
+        raise ValueError(
+            f"bagging is {bagging!r}; give True, False, or None to let the checks decide."
+        )
+    size, searches_factors = len(table.names), order is None and order_search == "factor"
+    require_variables(size, MAX_DAG_VARIABLES, "a DAG", "Use fewer columns, or fit_factors.")
+    require_memory(
+        table.frame.shape, size, settings.num_chains, settings.schedule(SCHEDULE).num_samples
+    )
+    if searches_factors:
+        require_variables(size, MAX_SEARCH_VARIABLES, "the factor search", "Use the joint search.")
+        if table.intervened is not None:
+            raise ValueError("The factor search cannot use interventions. Use the joint search.")
+    require_independent_columns(table)
+
+    positions = None if order is None else _order_positions(table, order)
+    knowledge = {
+        "required": _edge_matrix(table, required, "required"),
+        "forbidden": _edge_matrix(table, forbidden, "forbidden"),
+        "tiers": _tier_numbers(table, tiers),
+    }
+    before = np.asarray(checked_knowledge(list(table.names), **knowledge, order=positions).before)
+    return DagPlan(positions, searches_factors, knowledge, before, bagging)
+
+
+def _order_positions(table: Table, order: Sequence[Hashable]) -> np.ndarray:
+    positions = table.positions(order, "order")
+    _refuse_repeats(table, positions, "order")
+    if absent := table.names.delete(positions).tolist():
+        raise ValueError(f"order leaves out {listed(absent)}; name every column exactly once.")
+    return np.array(positions)
+
+
+def _edge_matrix(table: Table, edges: Edges, option: str) -> np.ndarray:
+    matrix = np.zeros((len(table.names),) * 2, bool)
+    for edge in edges:
+        if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) != 2:
+            raise ValueError(f"{option} holds {edge!r}; give a list of (source, target) pairs.")
+        source, target = table.positions(edge, option)
+        matrix[source, target] = True
+    return matrix
+
+
+def _tier_numbers(table: Table, tiers: Tiers) -> np.ndarray:
+    members = [table.positions(tier, "tiers") for tier in tiers]
+    _refuse_repeats(table, [position for tier in members for position in tier], "tiers")
+    numbers = np.full(len(table.names), -1)
+    for number, tier in enumerate(members):
+        numbers[tier] = number
+    return numbers
+
+
+def _refuse_repeats(table: Table, positions: list[int], option: str) -> None:
+    if repeated := [table.names[place] for place, count in Counter(positions).items() if count > 1]:
+        raise ValueError(f"{option} repeats {listed(repeated)}; name each column only once.")
