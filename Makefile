@@ -9,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/slimjax demo --out demo-output
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -18,7 +18,10 @@ lint: $(VENV)/.installed
 
 benchmarks: $(VENV)/.installed $(PEERS)/.installed
 	@test -n "$(DATA)" || { echo "Give the benchmark folder: make benchmarks DATA=DIR"; exit 2; }
-	$(BIN)/python benchmarks/paper_method.py --data "$(DATA)" --peer-python $(PEERS)/bin/python
+	for script in paper_method model_choice default_dag; do \
+		$(BIN)/python benchmarks/$$script.py --data "$(DATA)" --peer-python $(PEERS)/bin/python \
+		|| exit; \
+	done
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

@@ -18,6 +18,7 @@ import slimjax
 
 Edges = set[tuple[str, str]]
 SACHS_OBSERVATIONAL_ROWS = 1755
+SACHS_ORDER = ["pip3", "plc", "pip2", "pkc", "pka", "raf", "mek", "erk", "akt", "p38", "jnk"]
 
 
 class Harness:

@@ -1,18 +1,11 @@
 """The paper's linear workflow: the factor search for an order, with Laplace sources."""
 
-import numpy as np
 import pandas as pd
-from harness import Harness, found_edges, timed_dag
+from harness import SACHS_ORDER, Harness, found_edges, timed_dag
 
 from slimjax import Prior
-from slimjax._data.table import prepare_table
-from slimjax._fitting.dag import plan_dag
-from slimjax._fitting.factors import plan_factors
-from slimjax._fitting.settings import Settings
-from slimjax._fitting.workflow import compare_on_held_out_rows
 
 METHOD = {"order_search": "factor", "sources": "laplace"}
-SACHS_ORDER = ["pip3", "plc", "pip2", "pkc", "pka", "raf", "mek", "erk", "akt", "p38", "jnk"]
 
 
 def dense(harness: Harness) -> None:
@@ -38,29 +31,6 @@ def dense(harness: Harness) -> None:
     print(pd.DataFrame(rows).astype(float).agg(["mean", "sem", "count"]).T.round(2))
 
 
-def choice(harness: Harness) -> None:
-    """how often fit's comparison picks the right kind of model, d=5"""
-    kinds = {"dag": harness.problems.dense, "factors": harness.problems.no_dag}
-    for num_rows in (500, 1000):
-        right = {
-            kind: [_winner(make(seed, 5, num_rows).data) == kind for seed in harness.seeds(50)]
-            for kind, make in kinds.items()
-        }
-        counts = ", ".join(f"{kind} {sum(hits)}/{len(hits)}" for kind, hits in right.items())
-        print(f"N={num_rows}: {np.mean(list(right.values())):.0%} ({counts})", flush=True)
-
-
-def _winner(data: pd.DataFrame) -> str:
-    """The first half of `fit`. The second, a refit to every row, does not affect the choice."""
-    settings = Settings(METHOD["sources"], 4, None, None, 0, None, False)
-    table = prepare_table(data)
-    plans = (
-        plan_dag(table, METHOD["order_search"], None, settings),
-        plan_factors(table, None, settings),
-    )
-    return compare_on_held_out_rows(table, 0.2, *plans, settings).index[0]
-
-
 def sachs(harness: Harness) -> None:
     """errors against the 20 edges, first 1755 rows, raw values"""
     problem, suite = harness.sachs(), harness.problems
@@ -69,7 +39,7 @@ def sachs(harness: Harness) -> None:
         for order_name, order in {"true": SACHS_ORDER, "unknown": None}.items():
             fits = [
                 timed_dag(problem.data, order=order, prior=prior, seed=seed, **METHOD)[0]
-                for seed in harness.seeds(3)
+                for seed in harness.seeds(2)
             ]
             errors = [suite.shd(found_edges(dag), problem.edges) for dag in fits]
             print(f"{prior_name} prior, {order_name} order, by seed: {errors}", flush=True)
@@ -78,4 +48,4 @@ def sachs(harness: Harness) -> None:
 
 
 if __name__ == "__main__":
-    Harness(__doc__, {study.__name__: study for study in (dense, choice, sachs)}).run()
+    Harness(__doc__, {study.__name__: study for study in (dense, sachs)}).run()

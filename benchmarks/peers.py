@@ -1,9 +1,10 @@
-"""Run a peer with its defaults, in the peers' environment: JSON tables in, JSON edges out."""
+"""Run a peer, in the peers' environment: JSON tables in, JSON edges out."""
 
 import json
 import sys
 import time
 
+import flopsearch
 import lingam
 import numpy as np
 
@@ -12,7 +13,17 @@ def direct_lingam(x: np.ndarray) -> np.ndarray:
     return lingam.DirectLiNGAM().fit(x).adjacency_matrix_.T != 0
 
 
-METHODS = {"DirectLiNGAM": direct_lingam}
+def ica_lingam(x: np.ndarray) -> np.ndarray:
+    return lingam.ICALiNGAM(random_state=0).fit(x).adjacency_matrix_.T != 0
+
+
+def flop(x: np.ndarray) -> np.ndarray:
+    """FLOP leaves some edges undirected (2). They get the columns' order, a coin toss."""
+    graph = np.asarray(flopsearch.flop((x - x.mean(0)) / x.std(0), 2.0, restarts=20))
+    return (graph == 1) | np.triu(graph == 2)
+
+
+METHODS = {"DirectLiNGAM": direct_lingam, "ICA-LiNGAM": ica_lingam, "FLOP": flop}
 
 
 def main() -> None:

@@ -35,6 +35,14 @@ def edge_set(dag, threshold=0.5):
     return set(dag.edges(threshold)[["source", "target"]].itertuples(index=False, name=None))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Compiling takes most of the time, so tests that share compiled fits go to one worker."""
+    for item in items:
+        fits = item.path.stem in ("test_causal", "test_cli", "test_dag_fit", "test_package")
+        item.add_marker(pytest.mark.xdist_group("fits" if fits else item.path.stem))
+
+
 @pytest.fixture(scope="session")
 def garden_dag():
     return slimjax.fit_dag(garden())

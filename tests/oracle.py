@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,11 @@ PRIOR = Prior(
     link_confidence_precision=7.0,
     slab_shape=3.0,
     slab_rate=2.2,
+    slab_location=0.9,
+    slab_location_shape=5.5,
+    learned_slab_shape=2.7,
+    learned_slab_rate=1.3,
+    gaussian_share=0.2,
     noise_shape=4.0,
     noise_rate=1.7,
     factor_shape=5.0,
@@ -36,7 +41,7 @@ PRIOR = Prior(
     intercept_scale=0.8,
     degrees_of_freedom=(2.0, 4.0, 30.0),
 )
-PER_SOURCE = replace(PRIOR, share_edge_density=False)
+LIKE_PAPER = replace(PRIOR, share_edge_density=False, learn_slab=False)
 
 
 def prior_draw(key, model, shape):
@@ -50,7 +55,7 @@ def keys(count, seed=0):
     return jax.random.split(fast_key(jax.random.key(seed)), count)
 
 
-@dataclass
+@dataclass(eq=False)
 class Case:
     """A small problem, and one state in which the weight matrix has both zeros and links."""
 
@@ -172,7 +177,7 @@ def link_log_priors(case, index):
         states = case.varied("confidence", index, values)
         for name, value in (("eligible", eligible), ("included", included), (case.weights, 0)):
             states |= case.varied(name, index, np.full(len(values), value))
-        joint, trace = jax.vmap(partial(_joint_and_weight_term, case))(states)
+        joint, trace = _joint_and_weight_terms(case, states)
         return logsumexp(np.asarray(joint - trace, float) + lengths)
 
     never = total(0, 0, np.zeros(600), -np.log(600))
@@ -181,12 +186,15 @@ def link_log_priors(case, index):
     )
 
 
-def _joint_and_weight_term(case, changes):
+@partial(jax.jit, static_argnums=0)
+@partial(jax.vmap, in_axes=(None, 0))
+def _joint_and_weight_terms(case, changes):
     joint, trace = log_density(case.model, (case.x,), {}, case.z | changes)
     site = trace[case.weights]
     return joint, site["fn"].log_prob(site["value"])
 
 
+@cache
 def enumerate_regression(case, target, regressors):
     """For each subset of one target's `regressors`: its probability and its weights' normal.
 

@@ -15,7 +15,7 @@ SHORT = ["--num-warmup", "200", "--num-samples", "200"]
 
 @pytest.fixture
 def file(tmp_path):
-    garden(500).assign(site="north").to_csv(tmp_path / "garden.csv", index=False)
+    garden().assign(site="north").to_csv(tmp_path / "garden.csv", index=False)
     return str(tmp_path / "garden.csv")
 
 
@@ -38,7 +38,18 @@ def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
 def test_dag_and_factors_take_their_options(file, tmp_path, capsys):
     common = [file, "--out", str(tmp_path), *SHORT]
     assert (
-        main(["dag", *common, "--drop", "site", "--order", "crop,soil,sun,rain", "--progress-bar"])
+        main(
+            [
+                "dag",
+                *common,
+                "--drop",
+                "site",
+                "--order",
+                "crop,soil,sun,rain",
+                "--no-bagging",
+                "--progress-bar",
+            ]
+        )
         == 0
     )
     assert "600/600" in capsys.readouterr().err
@@ -78,11 +89,11 @@ def test_fit_prefers_factors_where_no_dag_fits():
     generator = np.random.default_rng(0)
     mixing = np.array([[1, 1, 0, 0], [1, -1, 1, 0], [0, 1, 1, 1], [1, 0, -1, 1]])
     analysis = slimjax.fit(
-        generator.laplace(size=(500, 4)) @ mixing.T, num_warmup=200, num_samples=200
+        generator.laplace(size=(400, 4)) @ mixing.T, num_warmup=200, num_samples=200
     )
     assert list(analysis.comparison.index) == ["factors", "dag"]
     assert "factor model predicts held-out rows better" in analysis.summary()
-    assert len(analysis.factor_model.factors) == len(analysis.dag.impute()) == 500
+    assert len(analysis.factor_model.factors) == len(analysis.dag.impute()) == 400
 
 
 @pytest.mark.parametrize(

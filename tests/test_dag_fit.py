@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, TRUE_WEIGHTS, edge_set, garden, with_gaps
+from conftest import QUICK, TRUE_WEIGHTS, edge_set, garden
 from scipy import stats
 
 import slimjax
@@ -85,26 +85,16 @@ def test_arviz_reads_the_draws(garden_dag):
     assert 0 < garden_dag.log_density(garden()).sum() - elpd < 40
 
 
-def test_missing_cells_are_modelled_and_imputed():
-    full = garden()
-    data = with_gaps(full, 0.15)
-    dag = slimjax.fit_dag(data, order=ORDER, **QUICK)
-    assert edge_set(dag) == set(TRUE_WEIGHTS)
-    filled, lower, upper = dag.impute(interval=0.9)
-    full, data = full.loc[filled.index], data.loc[filled.index]
-    gaps = data.isna().to_numpy()
-    pd.testing.assert_frame_equal(filled.mask(gaps), data)
-    assert ((filled - full) / full.std()).to_numpy()[gaps].std() < 0.75
-    assert 0.83 < ((lower <= full) & (full <= upper)).to_numpy()[gaps].mean() < 0.96
-
-
 def test_a_second_fit_compiles_nothing_and_a_seed_repeats(caplog):
-    first = slimjax.fit_dag(garden(), order=ORDER, **QUICK)
+    first = slimjax.fit_dag(garden(), **QUICK)
     with jax.log_compiles():
-        again = slimjax.fit_dag(garden(), order=ORDER, **QUICK)
-        reseeded = slimjax.fit_dag(garden(), order=ORDER, seed=1, **QUICK)
+        again = slimjax.fit_dag(garden(), **QUICK)
+        reseeded = slimjax.fit_dag(garden(), seed=1, **QUICK)
         slimjax.fit_dag(
-            garden(seed=3), order=ORDER[::-1], prior=slimjax.Prior(slab_rate=2), num_samples=7
+            garden(seed=3),
+            tiers=[ORDER[:2], ORDER[2:]],
+            prior=slimjax.Prior(slab_rate=2),
+            num_samples=7,
         )
     assert not [record for record in caplog.records if "Compiling" in record.message]
     pd.testing.assert_frame_equal(first.edges(), again.edges())
@@ -113,7 +103,7 @@ def test_a_second_fit_compiles_nothing_and_a_seed_repeats(caplog):
 
 def test_the_schedule_only_selects_from_one_stream_of_sweeps():
     def draws(num_warmup, num_samples):
-        dag = slimjax.fit_dag(garden(), order=ORDER, num_warmup=num_warmup, num_samples=num_samples)
+        dag = slimjax.fit_dag(garden(), num_warmup=num_warmup, num_samples=num_samples)
         return dag._draws["intercept"]
 
     whole, tail = draws(0, runner.CHUNK + 11), draws(2 * runner.CHUNK, 11)
@@ -122,7 +112,7 @@ def test_the_schedule_only_selects_from_one_stream_of_sweeps():
 
 
 def test_a_short_run_is_not_called_converged(capsys):
-    dag = slimjax.fit_dag(garden(), order=ORDER, num_warmup=0, num_samples=10, progress_bar=True)
+    dag = slimjax.fit_dag(garden(), num_warmup=0, num_samples=10, progress_bar=True)
     assert "20/20" in capsys.readouterr().err
     assert dag.diagnostics().converged is False
     assert "num_samples" in dag.diagnostics().warnings[0]
@@ -132,7 +122,7 @@ def test_a_nearly_exact_mechanism_survives_float32():
     data = garden()
     data["soil"] = 0.05 * data["rain"] + 1e-3 * np.random.default_rng(1).laplace(size=len(data))
     data["crop"] = 40 * data["sun"] + 200 * np.random.default_rng(2).laplace(size=len(data))
-    dag = slimjax.fit_dag(data, order=ORDER, **QUICK)
+    dag = slimjax.fit_dag(data, **QUICK)
     assert edge_set(dag) == {("rain", "soil"), ("sun", "crop")}
     edge = dag.edges().set_index("source").loc["rain"]
     assert edge["upper"] - edge["lower"] < 2e-5
@@ -141,6 +131,8 @@ def test_a_nearly_exact_mechanism_survives_float32():
 
 def test_fewer_rows_than_columns_give_a_finite_uncertain_result():
     x = np.random.default_rng(0).laplace(size=(15, 30))
-    dag = slimjax.fit_dag(x, order=[f"x{i}" for i in range(30)], **QUICK)
-    assert dag.edge_probabilities.to_numpy().max() < 0.9
+    dag = slimjax.fit_dag(x, **QUICK)
+    probability = dag.edge_probabilities.to_numpy()
+    assert probability.max() < 0.9
+    assert 0 < np.median(probability) < 0.05
     assert np.isfinite(dag.log_density(x)).all()

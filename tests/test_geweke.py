@@ -12,16 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import handlers
-from oracle import PER_SOURCE, PRIOR, Z_LIMIT, keys, prior_draw, z_score
+from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, keys, prior_draw, z_score
 
 from slimjax import SlimGibbs, models
-from slimjax._blocks import sources, sparsity
+from slimjax._blocks import order, sources, sparsity
+from slimjax._kernel import dag as dag_kernel
 from slimjax._kernel import gibbs, shared, views
 from slimjax._kernel.discovery import find_problem
 
 NUM_CHAINS, NUM_ROUNDS, SHAPE = 12_000, 12, (5, 3)
 GAPS = np.zeros(SHAPE, bool)
 GAPS[[0, 0, 2, 4], [0, 2, 1, 0]] = True
+SET = np.zeros(SHAPE, bool)
+SET[[0, 3], [0, 1]] = True
 
 
 def statistics(model, z, x):
@@ -32,6 +35,9 @@ def statistics(model, z, x):
     if "loadings" in z:
         values["residual"] = views.factor_residual(z, problem)
     values["x"] = x
+    if "order" in z:
+        values["position"] = jnp.argsort(z["order"])
+        values["log likelihood"] = dag_kernel._info(values, problem)["log_likelihood"] / 10
     bounded = {name: jnp.arctan(value * 1.0) for name, value in values.items()}
     bounded["sources given mixing"] = jnp.arctan(
         values["sources"] ** 2 * views.unit_normal(z, problem)[1]
@@ -85,11 +91,12 @@ def factor(**options):
 
 
 KERNELS = {
-    "dag, given order, Laplace, gaps": (dag(order=[1, 2, 0], sources="laplace"), True),
+    "dag, free order, learned shapes, gaps, interventions": (dag(interventions=SET), True),
+    "dag, given order, Laplace": (dag(order=[1, 2, 0], sources="laplace"), False),
     "dag, given order, Cauchy": (dag(order=[1, 2, 0], sources="cauchy"), False),
-    "dag, free order, Student-t": (dag(sources="student_t", prior=PER_SOURCE), False),
+    "dag, free order, Student-t": (dag(sources="student_t", prior=LIKE_PAPER), False),
     "factor, Laplace": (factor(sources="laplace"), False),
-    "factor, Student-t, gaps": (factor(sources="student_t"), True),
+    "factor, learned shapes, gaps": (factor(), True),
 }
 
 
@@ -122,3 +129,14 @@ def test_the_misprinted_slab_variance_is_caught(monkeypatch, uncached_sweep):
         lambda key, included, *rest: right(key, included | True, *rest),
     )
     assert max(geweke_scores(factor(sources="laplace"), False).values()) > 2 * Z_LIMIT
+
+
+def test_a_reversal_that_favours_its_proposal_is_caught(monkeypatch, uncached_sweep):
+    right = order.weigh_mechanism
+
+    def lopsided(key, given, redraw, data, **options):
+        mechanism, log_weight = right(key, given, redraw, data, **options)
+        return mechanism, log_weight + 0.5 * redraw
+
+    monkeypatch.setattr(order, "weigh_mechanism", lopsided)
+    assert max(geweke_scores(dag(sources="laplace"), False).values()) > 2 * Z_LIMIT

@@ -133,6 +133,31 @@ def test_unusable_tables(function, data, message):
         ({"order": ["rain", "sun", "soil"]}, "leaves out 'crop'"),
         ({"order": ["rain", "sun", "soil", "crop", "sun"]}, "repeats 'sun'"),
         ({"order": "rain"}, "list of names"),
+        ({"required": [("rain", "corn")]}, "required names 'corn'"),
+        ({"forbidden": ("rain", "sun")}, "pairs"),
+        (
+            {"required": [("rain", "sun")], "forbidden": [("rain", "sun")]},
+            "'rain' -> 'sun' is both",
+        ),
+        (
+            {"required": [("rain", "sun"), ("sun", "soil"), ("soil", "rain")]},
+            "cycle: .*'sun' -> 'soil'",
+        ),
+        ({"required": [("sun", "sun")]}, "cycle: 'sun' -> 'sun'"),
+        ({"required": [("rain", "sun")], "tiers": [["sun"], ["rain"]]}, "earlier tier"),
+        ({"required": [("rain", "soil"), ("soil", "sun")], "tiers": [["sun"], ["rain"]]}, "cycle"),
+        (
+            {"required": [("sun", "rain")], "order": ["rain", "sun", "soil", "crop"]},
+            "'sun' ahead of 'rain'",
+        ),
+        ({"tiers": [["sun"], ["rain", "sun"]]}, "repeats 'sun'"),
+        ({"tiers": ["sun", "rain"]}, "list of names"),
+        ({"interventions": pd.DataFrame({"corn": [True] * 30})}, "'corn'"),
+        ({"interventions": pd.DataFrame({"sun": [True] * 29})}, "29 rows"),
+        ({"interventions": DATA}, "give True"),
+        ({"interventions": DATA > 0}, "without interventions"),
+        ({"interventions": DATA > 800, "order_search": "factor"}, "joint search"),
+        ({"bagging": "yes"}, "bagging"),
         ({"order_search": "best"}, "'best'"),
         ({"sources": "normal"}, "'normal'"),
         ({"num_chains": 0}, "num_chains"),
@@ -149,6 +174,14 @@ def test_unusable_tables(function, data, message):
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         slimjax.fit(DATA, **options)
+
+
+def test_interventions_follow_their_rows():
+    data = DATA.copy()
+    data.iloc[0] = np.nan
+    marks = data > data.median()
+    for given in (marks, marks.iloc[::-1, ::-1], marks.to_numpy(), marks.astype(int)):
+        np.testing.assert_array_equal(prepare_table(data, given).intervened, marks[1:])
 
 
 def test_size_limits():

@@ -12,27 +12,32 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from slimjax import Prior, models
+from slimjax.models._shapes import dictionary
 from slimjax.models._sources import SOURCE_NAMES, named_sources
 
 
 def link_terms(z, weights, allowed, density, noise_variance):
     eligible, included = z["eligible"] > 0, z["included"] > 0
     slab_scale = np.sqrt(noise_variance * z["slab_variance"])
+    shape, rate, mean = 3, 2.2, 0
+    if "slab_location" in z:
+        shape, rate, mean = 2.7, z["slab_rate"], z["slab_location"] * (2 * z["slab_sign"] - 1)
     return (
         stats.bernoulli(density).logpmf(z["eligible"])[allowed].sum()
         + stats.beta(7 * 0.7, 7 * 0.3).logpdf(z["confidence"][eligible]).sum()
         + stats.bernoulli(z["confidence"]).logpmf(z["included"])[eligible].sum()
-        + stats.invgamma(3, scale=2.2).logpdf(z["slab_variance"]).sum()
-        + stats.norm(0, slab_scale).logpdf(weights)[included].sum()
+        + stats.invgamma(shape, scale=rate).logpdf(z["slab_variance"]).sum()
+        + stats.norm(mean * np.sqrt(noise_variance), slab_scale).logpdf(weights)[included].sum()
         + stats.norm(0, 0.8).logpdf(z["intercept"]).sum()
     )
 
 
 def test_dag_density():
-    case = Case(partial(models.dag, sources="laplace", prior=PRIOR), (6, 3), gaps=((1, 2),))
+    case = Case(partial(models.dag, prior=PRIOR), (6, 3), gaps=((1, 2),))
     z = jax.tree.map(np.asarray, case.z)
     position, x = np.argsort(z["order"]), z["imputed"]
-    noise_scale = np.sqrt(z["noise_variance"] * z["mixing"])
+    share, mean, variance = (part[z["source_shape"], z["mixing"]] for part in dictionary())
+    scale = np.sqrt(z["noise_variance"])
     expected = (
         -np.log(6)
         + stats.beta(3.5 * 0.6, 3.5 * 0.4).logpdf(z["density"])
@@ -40,8 +45,14 @@ def test_dag_density():
             z, z["weights"], position[:, None] < position, z["density"], z["noise_variance"]
         )
         + stats.gamma(2.5, scale=1 / 3.2).logpdf(z["noise_variance"]).sum()
-        + stats.expon().logpdf(z["mixing"]).sum()
-        + stats.norm(z["intercept"] + x @ z["weights"], noise_scale).logpdf(x).sum()
+        + np.log(np.where(z["source_shape"] == 0, 0.2, 0.8 / (len(dictionary().share) - 1))).sum()
+        + np.log(share).sum()
+        + stats.gamma(5.5, scale=0.9 / 5.5).logpdf(z["slab_location"])
+        + stats.expon(scale=1.3).logpdf(z["slab_rate"])
+        - 9 * np.log(2)
+        + stats.norm(z["intercept"] + x @ z["weights"] + scale * mean, scale * variance**0.5)
+        .logpdf(x)
+        .sum()
     )
     assert case.log_joint({}) == pytest.approx(expected, abs=1e-3)
     assert case.log_joint({"weights": z["weights"] + 0.1}) == -np.inf
@@ -119,6 +130,8 @@ def test_prior_predictive_is_finite_and_as_sparse_as_stated(model, sources, prio
         (lambda: models.dag(np.zeros((4, 2)), order=[1, 1]), "exactly once"),
         (lambda: models.dag(np.zeros((4, 2)), sources="normal"), "'laplace'"),
         (lambda: models.factor(np.zeros((4, 2)), num_factors=0), "num_factors"),
+        (lambda: models.dag(np.zeros((4, 2)), required=[True]), "2 x 2"),
+        (lambda: models.dag(np.zeros((4, 2)), interventions=[True]), "interventions"),
         (lambda: Prior(edge_density=1), "edge_density"),
         (lambda: Prior(slab_rate=-1), "slab_rate"),
         (lambda: Prior(degrees_of_freedom=()), "degrees_of_freedom"),

@@ -93,7 +93,7 @@ def test_sweep_operator_regresses_and_undoes():
 
 def test_binned_counts_approximate_sums():
     values = jnp.asarray(np.random.default_rng(0).standard_t(2, (3, 500)))
-    counts = binning.binned_counts(values)
+    counts = binning.binned_counts(values, jnp.ones((1, 1)))
     np.testing.assert_allclose(counts.sum(1), 500, rtol=1e-5)
     exact = jnp.log1p(values**2).sum(1)
     np.testing.assert_allclose(counts @ jnp.log1p(binning.grid() ** 2), exact, rtol=0.01)

@@ -1,5 +1,7 @@
 """Predictive densities against quadrature, on fits whose draws are set by the test."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,8 @@ from scipy.special import logsumexp
 
 import slimjax
 from slimjax._data.table import Table
-from slimjax.models._sources import Laplace, StudentT
+from slimjax.models._shapes import dictionary
+from slimjax.models._sources import Laplace, LearnedShapes, StudentT
 
 CENTRE, SCALE = np.array([10.0, -5, 0]), np.array([2.0, 0.1, 30])
 ROWS = np.array([[0.3, -0.2, 1.0], [4.0, 3.5, -2.0], [-1.0, 0.4, 0.1], [0.1, -6.0, 2.0]])
@@ -86,6 +89,21 @@ def test_held_out_cells_are_conditional_on_their_row(make, exact):
     assert list(found.index) == [0, 1, 3]
     expected = [exact(ROWS[row], source) - exact(GAPPY[row], source) for row in found.index]
     np.testing.assert_allclose(found, expected, atol=0.04)
+
+
+@both_models
+def test_learned_shapes(make, exact):
+    shape = 35  # skewed
+    share, mean, variance = (part[shape] for part in dictionary())
+    source = SimpleNamespace(
+        logpdf=lambda x: logsumexp(stats.norm(mean, variance**0.5).logpdf(x[..., None]), -1, share)
+    )
+    fit = make(LearnedShapes(0.5))
+    fit._draws["source_shape"] = fit._draws["source_shape"] + shape
+    found = fit.log_density(frame(GAPPY[1:]), with_error=True)
+    error = found["log_density"] - [exact(row, source) for row in GAPPY[1:]]
+    assert (error.abs() < 4 * found["monte_carlo_error"] + 2e-3).all()
+    assert found["monte_carlo_error"].max() < 0.15
 
 
 def test_the_stated_monte_carlo_error_is_the_real_one():

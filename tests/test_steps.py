@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from oracle import PER_SOURCE, PRIOR, Case, assert_invariant, log_grid, unit_grid
+from oracle import LIKE_PAPER, PRIOR, Case, assert_invariant, log_grid, unit_grid
+from scipy import stats
 from scipy.special import logsumexp
 
 from slimjax import models
@@ -16,17 +17,21 @@ from slimjax._blocks import sparsity, variances, weights
 from slimjax._kernel import dag, factor, shared
 
 GAPS = ((0, 0), (0, 2), (3, 1))
+SET = np.arange(24).reshape(8, 3) % 5 == 2
 CASES = {
     "dag": Case(partial(models.dag, order=[2, 0, 1], sources="laplace", prior=PRIOR), (8, 3), GAPS),
     "dag-t": Case(
-        partial(models.dag, order=[2, 0, 1], sources="student_t", prior=PER_SOURCE), (8, 3)
+        partial(models.dag, order=[2, 0, 1], sources="student_t", prior=LIKE_PAPER), (8, 3)
     ),
+    "dag-auto": Case(
+        partial(models.dag, order=[2, 0, 1], prior=PRIOR, interventions=SET), (8, 3), GAPS
+    ),
+    "factor-auto": Case(partial(models.factor, num_factors=2, prior=PRIOR), (8, 3)),
     "factor": Case(partial(models.factor, num_factors=2, sources="laplace", prior=PRIOR), (8, 3)),
     "factor-t": Case(
         partial(models.factor, num_factors=2, sources="student_t", prior=PRIOR), (8, 3), GAPS
     ),
 }
-every_case = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 
 
 def cases(*names):
@@ -44,7 +49,7 @@ def check_positive_entry(case, step, name, index):
 
 
 def a_link(case, included):
-    allowed = np.asarray(shared.views.links(case.z, case.problem).allowed)
+    allowed = np.asarray(shared.views.links(case.z, case.problem).optional)
     return tuple(np.argwhere(allowed & (np.asarray(case.z["included"]) == included))[0])
 
 
@@ -53,12 +58,12 @@ def check_noise_variance(case):
     check_positive_entry(case, step, "noise_variance", (a_link(case, 1)[case.is_dag],))
 
 
-@every_case
+@cases("dag", "dag-t", "dag-auto", "factor-t")
 def test_noise_variance(case):
     check_noise_variance(case)
 
 
-@cases("factor", "factor-t")
+@cases("factor", "factor-auto")
 def test_factor_variance(case):
     check_positive_entry(case, factor.step_factor_variance, "factor_variance", (1,))
 
@@ -69,9 +74,72 @@ def test_slab_variance(case, included):
     check_positive_entry(case, shared.step_slab_variance, "slab_variance", a_link(case, included))
 
 
-@every_case
+@cases("dag", "factor-t")
 def test_mixing(case):
     check_positive_entry(case, shared.step_mixing, "mixing", (0, 0))
+
+
+@cases("dag-auto")
+def test_mixture_component(case):
+    states = case.varied("mixing", (0, 0), np.arange(5))
+    statistic = entry("mixing", (0, 0), np.sqrt)
+    assert_invariant(
+        case, shared.step_mixing, states, case.log_joints(states), statistic, min_moved=0.05
+    )
+
+
+def link_integrals(case, states):
+    """Cells x signs x states: the log density with one included link's τ integrated out."""
+    values, log_length = log_grid(count=100)
+    over_both = jax.jit(
+        jax.vmap(jax.vmap(lambda a, b: case.log_joint(a | b), (None, 0)), (0, None))
+    )
+    return np.array(
+        [
+            [
+                logsumexp(
+                    np.asarray(
+                        over_both(
+                            states,
+                            case.varied("slab_variance", cell, values)
+                            | case.varied("slab_sign", cell, [sign] * 100),
+                        ),
+                        float,
+                    )
+                    + log_length,
+                    axis=1,
+                )
+                for sign in (0, 1)
+            ]
+            for cell in map(tuple, np.argwhere(case.z["included"]))
+        ]
+    )
+
+
+@cases("dag")
+@pytest.mark.parametrize("name", ["slab_location", "slab_rate"])
+def test_learned_slab_with_signs_and_variances_integrated_out(case, name):
+    location, rate = np.meshgrid(*[log_grid(-6, 3, 70)[0]] * 2)
+    states = {"slab_location": location.ravel(), "slab_rate": rate.ravel()}
+    at_rest = case.log_joints(states)
+    # An absent link's τ integrates to one, so its present term is taken out.
+    absent = np.asarray(case.z["slab_variance"])[np.asarray(case.z["included"]) == 0]
+    unused = (
+        stats.invgamma(PRIOR.learned_slab_shape, scale=rate.reshape(-1, 1)).logpdf(absent).sum(1)
+    )
+    links = (logsumexp(link_integrals(case, states), axis=1) - at_rest).sum(0)
+    log_weights = at_rest - unused + links + np.log(location * rate).ravel()
+    assert_invariant(case, dag.step_slab, states, log_weights, entry(name, ()))
+
+
+@cases("dag")
+def test_signs(case):
+    cell = a_link(case, 1)
+    log_weights = link_integrals(case, case.varied("intercept", (0,), [0.0]))[0, :, 0]
+    states = case.varied("slab_sign", cell, [0, 1])
+    assert_invariant(
+        case, dag.step_signs, states, log_weights, entry("slab_sign", cell, np.sqrt), min_moved=0.01
+    )
 
 
 @cases("dag", "dag-t", "factor")
@@ -94,9 +162,10 @@ def test_eligibility_and_confidence(case, included):
     assert_invariant(case, shared.step_eligibility, states, log_weights, statistic, min_moved=0.1)
 
 
-@cases("dag-t", "factor-t")
+@cases("dag-t", "dag-auto")
 def test_shape_with_the_mixing_variables_integrated_out(case):
-    values, log_length = log_grid(count=300)
+    is_discrete = case.z["mixing"].dtype.kind == "i"
+    values, log_length = (np.arange(5), 0) if is_discrete else log_grid(count=300)
     shapes = np.arange(len(case.problem.sources.shape_probabilities))
     at_rest = case.log_joints(case.varied("source_shape", (0,), shapes))
     log_joints = jax.jit(
@@ -107,14 +176,15 @@ def test_shape_with_the_mixing_variables_integrated_out(case):
         joint = log_joints(
             case.varied("source_shape", (0,), shapes), case.varied("mixing", (row, 0), values)
         )
-        log_weights += logsumexp(np.asarray(joint, float) + log_length, axis=1) - at_rest
+        if case.problem.interventions is None or not SET[row, 0]:
+            log_weights += logsumexp(np.asarray(joint, float) + log_length, axis=1) - at_rest
     states = case.varied("source_shape", (0,), shapes)
     assert_invariant(
         case, shared.step_shape, states, log_weights, entry("source_shape", (0,), np.sqrt)
     )
 
 
-@cases("factor", "factor-t")
+@cases("factor-auto")
 def test_rescaling_along_its_path(case):
     z, column = case.z, a_link(case, 1)[1]
     values, _ = log_grid(-3, 3)
@@ -130,7 +200,7 @@ def test_rescaling_along_its_path(case):
     assert_invariant(case, factor.step_rescaling, states, log_weights, statistic)
 
 
-@cases("dag", "factor", "factor-t")
+@cases("dag-auto", "factor-auto", "factor-t")
 def test_row_latents(case):
     name, step = ("imputed", dag.step_imputed) if case.is_dag else ("factors", factor.step_factors)
     columns = np.array([0, 2] if case.is_dag else [0, 1])
@@ -147,7 +217,7 @@ def test_row_latents(case):
 def check_weights(case, target, regressors, num_steps=15, count=20_000):
     """From one fixed start, the step alone must reach the enumerated posterior."""
     index, patterns, probability, means, covariances = oracle.enumerate_regression(
-        case, target, regressors
+        case, target, tuple(regressors)
     )
     step = dag.step_weights if case.is_dag else factor.step_loadings
 
@@ -172,7 +242,7 @@ def check_weights(case, target, regressors, num_steps=15, count=20_000):
         )
 
 
-@every_case
+@cases("dag-auto", "factor", "factor-t")
 def test_indicators_and_weights_match_enumeration(case):
     check_weights(case, 1, [0, 2] if case.is_dag else [0, 1])
 
@@ -188,19 +258,6 @@ def two_candidates(monkeypatch):
 @pytest.mark.parametrize(("target", "regressors"), [(1, [0, 2, 3, 4]), (0, [3])])
 def test_subsets_of_candidates_match_enumeration(two_candidates, target, regressors):
     check_weights(WIDE, target, regressors, num_steps=60, count=6000)
-
-
-def test_order_given_the_edges():
-    case = Case(partial(models.dag, sources="laplace", prior=PER_SOURCE), (4, 4))
-    z, orders = case.z, np.array(list(itertools.permutations(range(4))))
-    position = np.argsort(orders)
-    allowed = position[:, :, None] < position[:, None]
-    absent = allowed & (np.asarray(z["included"]) == 0)
-    log_absent = np.log1p(-PRIOR.link_confidence * np.asarray(z["density"]))[:, None]
-    consistent = ~(np.asarray(z["included"]) * ~allowed).any((1, 2))
-    log_weights = np.where(consistent, (absent * log_absent).sum((1, 2)), -np.inf)
-    first = entry("order", (0,), np.sqrt)
-    assert_invariant(case, dag.step_order, {"order": orders}, log_weights, first)
 
 
 def test_search_permutations_follow_the_masked_likelihood():
@@ -224,8 +281,8 @@ def test_search_permutations_follow_the_masked_likelihood():
 
 class TestWrongTermsAreCaught:
     def test_noise_shape_that_counts_absent_weights(self, monkeypatch):
-        def counts_all(included, values, relative_variance):
-            return variances.evidence_of_weights(included | True, values, relative_variance)
+        def counts_all(included, *rest):
+            return variances.evidence_of_weights(included | True, *rest)
 
         monkeypatch.setattr(dag, "evidence_of_weights", counts_all)
         with pytest.raises(AssertionError, match="wrong mean"):

@@ -4,6 +4,7 @@ Where the model is wrong, one posterior is sure of whatever its errors favour. R
 which conclusions depend on the rows at hand.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -87,5 +88,6 @@ def _resample_size(num_rows: int, size: int, misfit: Misfit) -> int:
     """Fewer rows than the data have, so that links which only patch the misfit fall away."""
     if not misfit.found:
         return num_rows
-    reduced = min(round(num_rows**_MISFIT_EXPONENT), misfit.effective_rows)
+    # A power of two, so that tables of similar length share one compilation.
+    reduced = 2 ** round(math.log2(max(1, min(num_rows**_MISFIT_EXPONENT, misfit.effective_rows))))
     return min(num_rows, max(reduced, _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE * size))

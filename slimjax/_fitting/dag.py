@@ -1,7 +1,7 @@
 """`fit_dag`."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,14 @@ from slimjax._data.table import Table, prepare_table
 from slimjax._fitting import factor_search
 from slimjax._fitting.bagging import bag
 from slimjax._fitting.dag_plan import SCHEDULE, DagPlan, Edges, Tiers, plan_dag
-from slimjax._fitting.runner import Sampler, run_chains
+from slimjax._fitting.runner import CHUNK, Sampler, run_chains
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import SCORE_FIELDS, Stragglers
 from slimjax._results.dag import DagFit
-from slimjax._results.misfit import find_misfit
+from slimjax._results.doubts import disputed_edges, undirected_edges
+from slimjax._results.misfit import Misfit, find_misfit
 from slimjax._results.orders import most_visited
+from slimjax._results.rows import Draws
 from slimjax.models._prior import Prior
 
 _FIELDS = ("weights", "intercept", "noise_variance", "source_shape")
@@ -85,8 +87,24 @@ def fit_dag(
     return sample_dag(table, plan, settings)
 
 
+@dataclass
+class _Inspector:
+    """Checks the residuals just after warm-up, and ends a run that bagging will replace."""
+
+    table: Table
+    bagging: bool | None
+    misfit: Misfit = field(init=False)
+
+    def __call__(self, draws: Draws) -> bool:
+        # The chunk may begin within warm-up, so only its later half is checked.
+        self.misfit = find_misfit(self.table, np.concatenate(draws["weights"][:, CHUNK // 2 :]))
+        if self.bagging is None:
+            self.bagging = self.misfit.found
+        return self.bagging
+
+
 def sample_dag(table: Table, plan: DagPlan, settings: Settings, label: str = "DAG") -> DagFit:
-    """The plain posterior, and then the bagged one if the plan or the residuals call for it."""
+    """The plain posterior, or the bagged one if the plan or the residuals call for it."""
     candidates, caveats = None, []
     if plan.searches_factors:
         candidates = factor_search.rank_orders(table, plan, settings, label)
@@ -101,25 +119,30 @@ def sample_dag(table: Table, plan: DagPlan, settings: Settings, label: str = "DA
     )
     schedule, arguments = settings.schedule(SCHEDULE), plan.arguments(table, settings)
     stragglers = Stragglers(len(table.frame))
+    inspector = _Inspector(table, plan.bagging)
     draws = run_chains(
         settings.key(3),
         sampler,
         schedule,
         arguments,
         donors=stragglers if sampled_order else None,
+        abandon=inspector,
         label=label,
         progress_bar=settings.progress_bar,
     )
 
-    misfit = find_misfit(table, np.concatenate(draws["weights"]))
+    misfit = inspector.misfit
     caveats += misfit.warnings
-    run_length = None
-    if plan.bagging or (plan.bagging is None and misfit.found):
+    gaussian, run_length = (draws["source_shape"] == 0).mean((0, 1)), None
+    if inspector.bagging:
         bagged = bag(sampler, schedule, arguments, misfit, settings, label)
         draws, run_length = bagged.draws, bagged.run_length
         caveats.append(bagged.note)
     else:
+        caveats += disputed_edges((draws["weights"] != 0).mean(1), table.names)
         caveats += stragglers.warnings()
+    if settings.sources == "auto":
+        caveats += undirected_edges((draws["weights"] != 0).mean((0, 1)), gaussian, table.names)
     if candidates is None:
         candidates = most_visited(np.concatenate(draws["order"]))
     kept = {name: draws[name] for name in _FIELDS}

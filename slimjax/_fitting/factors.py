@@ -12,7 +12,7 @@ from slimjax._fitting.settings import Settings
 from slimjax._results.factors import FactorFit
 from slimjax.models._prior import Prior
 
-_SCHEDULE = Schedule(num_warmup=1000, num_samples=500, thinning=4)
+_SCHEDULE = Schedule(num_warmup=500, num_samples=500, thinning=3)
 _DEFAULT_MAX_FACTORS = 20
 _FIELDS = (
     "loadings",

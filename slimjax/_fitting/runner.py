@@ -13,6 +13,7 @@ from numpyro.infer import MCMC
 from tqdm.auto import tqdm
 
 from slimjax._kernel.gibbs import SlimGibbs, SlimState
+from slimjax._results.rows import Draws
 
 CHUNK = 50
 """Sweeps between two returns to Python. Runs of every length share one compilation."""
@@ -53,15 +54,17 @@ def run_chains(
     arguments: Mapping[str, Any],
     *,
     varying: Mapping[str, Any] | None = None,
-    donors: Callable[[dict[str, np.ndarray]], np.ndarray] | None = None,
+    donors: Callable[[Draws], np.ndarray] | None = None,
+    abandon: Callable[[Draws], bool] | None = None,
     label: str,
     progress_bar: bool | None,
-) -> dict[str, np.ndarray]:
+) -> Draws:
     """Draws of the sampler's fields, chains x draws x ..., for the model's `arguments`.
 
     Arguments in `varying` have a leading axis. Each of their values gets its own set of chains
     in the same vmapped run, and the sets follow one another along the result's first axis.
     During warm-up, `donors` sees each chunk's draws and names the chain that each goes on from.
+    `abandon` sees the first chunk that has a draw, and may end the run there.
     """
     varying = dict(varying or {})
     num_groups = len(next(iter(varying.values()))) if varying else 1
@@ -85,6 +88,9 @@ def run_chains(
             ):
                 state = _continued_from(state, donors(jax.device_get(draws)))
             bar.update(min(CHUNK, schedule.num_sweeps - done))
+            if abandon and done <= kept[0] < done + CHUNK and abandon(jax.device_get(draws)):
+                bar.total = bar.n
+                return jax.device_get(draws)
     return {name: np.concatenate([piece[name] for piece in pieces], 1) for name in sampler.fields}
 
 

@@ -171,7 +171,7 @@ def step_signs(key: Array, z: Sites, problem: DagProblem) -> Sites:
 
 def _num_rounds(size: int, num_rows: int) -> int:
     """More variables have more edges to try. With few rows, rounds are cheap and doubt is great."""
-    return 2 + size // 25 + min(2, 400 // num_rows)
+    return 1 + size // 20 + min(3, 400 // num_rows)
 
 
 def _info(z: Sites, problem: DagProblem) -> Sites:

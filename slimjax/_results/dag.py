@@ -11,7 +11,7 @@ import pandas as pd
 
 from slimjax._data.options import require_count, require_seed
 from slimjax._data.table import Table
-from slimjax._results import doubts, effects
+from slimjax._results import effects
 from slimjax._results.arviz import Group
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import Fit
@@ -19,7 +19,7 @@ from slimjax._results.links import link_table, quantiles_given_link, without_cyc
 from slimjax._results.orders import best_order
 from slimjax._results.rows import Draws, dag_row
 from slimjax._results.text import render
-from slimjax.models._sources import LearnedShapes, Sources
+from slimjax.models._sources import Sources
 
 _EDGES_IN_SUMMARY = 10
 
@@ -125,11 +125,7 @@ class DagFit(Fit):
             "the edge {} -> {}": (self._within_runs(weights), [names, names]),
             "the noise of {}": (self._within_runs(np.log(self._draws["noise_variance"])), [names]),
         }
-        warnings = [] if self.bagged else doubts.disputed_edges((weights != 0).mean(1), names)
-        if isinstance(self._sources, LearnedShapes):
-            gaussian = (self._draws["source_shape"] == 0).mean((0, 1))
-            warnings += doubts.undirected_edges(self._probabilities, gaussian, names)
-        return diagnose(quantities, [*warnings, *self._caveats])
+        return diagnose(quantities, self._caveats)
 
     def summary(self) -> str:
         edges = self.edges()

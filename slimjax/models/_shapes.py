@@ -17,7 +17,7 @@ _EM_STEPS = 60
 _GAIN_PER_COMPONENT = 0.004
 # Narrower components than this share of the interquartile range would reward tied values.
 _LEAST_WIDTH = 0.1
-# Every shape has a rare, wide component as well, so that one outlier cannot rule it out.
+# A shape has a rare, wide component as well, so that one outlier cannot rule it out.
 _OUTLIER_SHARE, _OUTLIER_WIDTH = 0.001, 4.0
 
 _SCORES = np.linspace(-3.6, 3.6, 120)
@@ -126,6 +126,8 @@ def dictionary() -> Mixtures:
     share = np.column_stack([share * (1 - _OUTLIER_SHARE), np.full(len(share), _OUTLIER_SHARE)])
     mean = np.column_stack([mean, np.zeros(len(mean))])
     variance = np.column_stack([variance, _OUTLIER_WIDTH**2 * overall])
+    # Shape 0 is exactly normal, so that it says nothing at all about direction.
+    variance[0] = 1
     mirrored = slice(-len(skewed), None)
     return Mixtures(
         np.vstack([share, share[mirrored]]),

@@ -1,0 +1,108 @@
+"""`fit_dag` with its defaults, beside its peers: errors, calibration, and real data."""
+
+from typing import Any
+
+import pandas as pd
+from harness import SACHS_ORDER, Harness, found_edges, timed_dag
+
+PEERS = ("DirectLiNGAM", "ICA-LiNGAM", "FLOP")
+NETWORKS = ("alarm", "barley", "carpo", "hailfinder", "insurance", "mildew", "water")
+BANDS = (0.1, 0.4, 0.7, 0.9, 1.0)
+
+
+def report_errors(harness: Harness, name: str, problems: list[Any], **options: Any) -> None:
+    """One line: mean errors, then how slimjax's confident edges and diagnostics came out."""
+    shd, rows = harness.problems.shd, []
+    for problem in problems:
+        dag, seconds = timed_dag(problem.data, **options)
+        confident = found_edges(dag, 0.9)
+        rows.append(
+            {
+                "slimjax": shd(found_edges(dag), problem.edges),
+                "confident": len(confident),
+                "of them right": len(confident & problem.edges),
+                "converged": dag.diagnostics().converged,
+                "bagged": dag.bagged,
+                "seconds": seconds,
+            }
+        )
+    table = pd.DataFrame(rows)
+    for peer in () if options else PEERS:
+        found = harness.peer(peer, [problem.data for problem in problems])
+        table[peer] = [shd(edges, p.edges) for (edges, _), p in zip(found, problems, strict=True)]
+    means = ", ".join(f"{column} {value:.3g}" for column, value in table.mean().items())
+    print(f"{name} ({len(problems)}): {means}", flush=True)
+
+
+def dense(harness: Harness) -> None:
+    """d=10, N=500"""
+    for noise in ("heavy", "mixed"):
+        problems = [harness.problems.dense(seed, 10, 500, noise) for seed in harness.seeds(30)]
+        report_errors(harness, noise, problems)
+
+
+def sparse(harness: Harness, size: int = 20, num_rows: int = 200, count: int = 20) -> None:
+    """d=20, N=200"""
+    problems = [harness.problems.sparse(seed, size, num_rows) for seed in harness.seeds(count)]
+    report_errors(harness, "mixed", problems)
+
+
+def sparse_50(harness: Harness) -> None:
+    """d=50, N=500"""
+    sparse(harness, 50, 500, 5)
+
+
+def sparse_100(harness: Harness) -> None:
+    """d=100, N=1000"""
+    sparse(harness, 100, 1000, 2)
+
+
+def networks(harness: Harness) -> None:
+    """the paper's seven, N=500"""
+    for name in NETWORKS:
+        report_errors(harness, name, [harness.problems.network(name, s) for s in harness.seeds(2)])
+
+
+def calibration(harness: Harness) -> None:
+    """sparse, d=10, N=100: mean probability and share of true edges in each band"""
+    for noise in ("mixed", "gaussian"):
+        rows = []
+        for seed in harness.seeds(50):
+            problem = harness.problems.sparse(seed, 10, 100, noise)
+            probabilities = timed_dag(problem.data)[0].edge_probabilities.stack()
+            rows += [(value, edge in problem.edges) for edge, value in probabilities.items()]
+        table = pd.DataFrame(rows, columns=["probability", "true"])
+        bands = table.groupby(pd.cut(table["probability"], BANDS).rename(noise), observed=True)
+        print(bands.mean().assign(edges=bands.size()).round(2), flush=True)
+
+
+def real(harness: Harness) -> None:
+    """Sachs (first 1755 rows, raw values) and netsim"""
+    netsim = harness.problems.Problem(
+        harness.table("netsim/data.csv"), harness.true_edges("netsim/edges.csv")
+    )
+    for name, problem in {"Sachs": harness.sachs(), "netsim": netsim}.items():
+        report_errors(harness, name, [problem])
+        report_errors(harness, f"{name}, not bagged", [problem], bagging=False)
+
+
+def sachs_true_order(harness: Harness) -> None:
+    """first 1755 rows, raw values"""
+    report_errors(harness, "Sachs", [harness.sachs()], order=SACHS_ORDER)
+
+
+def sachs_interventions(harness: Harness) -> None:
+    """all 7466 rows, raw values; each condition's target counts as set from outside"""
+    data = harness.table("sachs/sachs.csv")
+    target = data.pop("condition").map(
+        harness.table("sachs/conditions.csv").set_index("condition")["target"]
+    )
+    interventions = pd.DataFrame({name: target == name for name in data})
+    problem = harness.problems.Problem(data, harness.sachs().edges)
+    report_errors(harness, "Sachs", [problem], interventions=interventions)
+
+
+if __name__ == "__main__":
+    simulated = (dense, sparse, sparse_50, sparse_100, networks, calibration)
+    studies = (*simulated, real, sachs_true_order, sachs_interventions)
+    Harness(__doc__, {study.__name__: study for study in studies}).run()

@@ -1,0 +1,85 @@
+"""Edge probabilities from a sum over every order and graph, with NumPy and SciPy alone.
+
+Each variable's evidence for each parent set comes from plain importance sampling. The shared
+hyperparameters are averaged over draws from their priors.
+"""
+
+import itertools
+
+import numpy as np
+from scipy import stats
+from scipy.special import logsumexp, softmax
+
+from slimjax.models._shapes import dictionary
+
+NUM_SAMPLES, NUM_KEPT, NUM_HYPERPARAMETERS = 60_000, 1500, 256
+
+
+def subsets(items):
+    return [c for size in range(len(items) + 1) for c in itertools.combinations(items, size)]
+
+
+def log_evidence(response, parents, prior, location, rate, generator):
+    """One value for each draw of the slab's location and rate."""
+    design = np.column_stack([parents, np.ones(len(response))])
+    covariance = np.linalg.inv(design.T @ design + np.eye(design.shape[1]))
+    mean = covariance @ design.T @ response
+    spread = (response - design @ mean).std()
+    over_weights = stats.multivariate_t(mean, 1.2 * spread**2 * covariance, df=5, seed=generator)
+    over_log_scale = stats.t(5, np.log(spread), 0.3)
+    weights = over_weights.rvs(NUM_SAMPLES).reshape(NUM_SAMPLES, -1)
+    log_scale = over_log_scale.rvs(NUM_SAMPLES, random_state=generator)
+    scale = np.exp(log_scale)[:, None]
+
+    shapes = dictionary()
+    is_normal = generator.random(NUM_SAMPLES) < prior.gaussian_share
+    shape = np.where(is_normal, 0, generator.integers(1, len(shapes.share), NUM_SAMPLES))
+    share, centre, variance = (part[shape][:, None] for part in shapes)
+    unit = ((response - weights @ design.T) / scale)[..., None]
+    density = share * np.exp(-((unit - centre) ** 2) / variance / 2) / np.sqrt(2 * np.pi * variance)
+    log_weight = (
+        np.log(density.sum(2) / scale + 1e-300).sum(1)
+        + stats.norm(0, prior.intercept_scale).logpdf(weights[:, -1])
+        + stats.gamma(prior.signal_shape, scale=1 / prior.signal_rate).logpdf(scale[:, 0] ** 2)
+        + np.log(2 * scale[:, 0] ** 2)
+        - over_weights.logpdf(weights)
+        - over_log_scale.logpdf(log_scale)
+    )
+    kept = np.searchsorted(softmax(log_weight).cumsum(), (np.arange(NUM_KEPT) + 0.5) / NUM_KEPT)
+    slopes, scale = weights[kept, :-1, None], scale[kept, :, None]
+    width = scale * np.sqrt(rate / prior.learned_slab_shape)
+    side = stats.t(2 * prior.learned_slab_shape, scale * location, width)
+    slab = ((side.pdf(slopes) + side.pdf(-slopes)) / 2).prod(1).mean(0)
+    return logsumexp(log_weight) - np.log(NUM_SAMPLES) + np.log(slab)
+
+
+def edge_probabilities(x, prior, required=(), forbidden=(), interventions=None):
+    size, generator = x.shape[1], np.random.default_rng(0)
+    levels = stats.qmc.Sobol(3, seed=0).random(NUM_HYPERPARAMETERS).T
+    shape, precision = prior.slab_location_shape, prior.edge_density_precision
+    location = stats.gamma(shape, scale=prior.slab_location / shape).ppf(levels[0])
+    rate = stats.expon(scale=prior.learned_slab_rate).ppf(levels[1])
+    density = stats.beta(precision * prior.edge_density, precision * (1 - prior.edge_density))
+    present = prior.link_confidence * density.ppf(levels[2])
+
+    evidence = {}
+    for target in range(size):
+        rows = np.ones(len(x), bool) if interventions is None else ~interventions[:, target]
+        for parents in subsets([other for other in range(size) if other != target]):
+            arguments = (x[rows, target], x[rows][:, parents], prior, location, rate, generator)
+            evidence[target, parents] = log_evidence(*arguments)
+
+    graphs, log_weights = [], []
+    for order in itertools.permutations(range(size)):
+        pairs = set(itertools.combinations(order, 2))
+        for edges in subsets(sorted(pairs - set(forbidden))):
+            if not set(required) <= set(edges):
+                continue
+            graph = np.zeros((size, size))
+            graph[tuple(np.array(edges, int).reshape(-1, 2).T)] = 1
+            total = sum(evidence[t, tuple(np.flatnonzero(graph[:, t]))] for t in range(size))
+            total = total + (len(edges) - len(required)) * np.log(present)
+            total = total + len(pairs - set(forbidden) - set(edges)) * np.log1p(-present)
+            graphs.append(graph)
+            log_weights.append(logsumexp(total))
+    return np.tensordot(softmax(log_weights), graphs, 1)

@@ -1,0 +1,133 @@
+"""The posterior over orders and edges, against a sum over all DAGs."""
+
+from functools import partial
+
+import all_dags
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpyro.infer import MCMC
+from oracle import keys
+from scipy import stats
+
+from slimjax import Prior, SlimGibbs, models
+from slimjax._blocks import greedy, order
+from slimjax._blocks.shape_scores import fit_shapes
+from slimjax._kernel import dag
+from slimjax._kernel.discovery import find_problem
+from slimjax._numerics.stepwise import stepwise_weights
+from slimjax.models._sources import named_sources
+
+PRIOR = Prior()
+TOLERANCE = 0.03
+
+
+def small_table(size, num_rows=16):
+    noise = np.random.default_rng(size).gamma(2, size=(num_rows, size))
+    x = noise @ np.linalg.inv(np.eye(size) - 0.7 * np.eye(size, k=1) + 0.5 * np.eye(size, k=2))
+    return (x - x.mean(0)) / x.std(0)
+
+
+def matrix(edges, size):
+    return np.array([[(a, b) in edges for b in range(size)] for a in range(size)])
+
+
+def sampled(x, **options):
+    kernel = SlimGibbs(partial(models.dag, **options))
+    mcmc = MCMC(
+        kernel,
+        num_warmup=100,
+        num_samples=1000,
+        num_chains=16,
+        chain_method="vectorized",
+        progress_bar=False,
+    )
+    mcmc.run(jax.random.key(0), x)
+    return mcmc
+
+
+def test_four_variables():
+    x = small_table(4)
+    exact = all_dags.edge_probabilities(x, PRIOR)
+    included = np.asarray(sampled(x).get_samples()["included"])
+    assert ((exact > 0.15) & (exact < 0.85)).sum() >= 4
+    np.testing.assert_allclose(included.mean(0), exact, atol=TOLERANCE)
+    assert (included[1:] * included[:-1].transpose(0, 2, 1)).any((1, 2)).mean() > 0.1, (
+        "few reversals"
+    )
+
+
+def test_three_variables_with_knowledge_and_interventions():
+    x, required, forbidden = small_table(3), [(2, 0)], [(2, 1)]
+    interventions = np.zeros(x.shape, bool)
+    interventions[:5, 1] = interventions[3:6, 0] = True
+    exact = all_dags.edge_probabilities(x, PRIOR, required, forbidden, interventions)
+    knowledge = {"required": matrix(required, 3), "forbidden": matrix(forbidden, 3)}
+    weights = np.asarray(
+        sampled(x, **knowledge, interventions=interventions).get_samples()["weights"]
+    )
+    np.testing.assert_allclose((weights != 0).mean(0), exact, atol=TOLERANCE)
+    assert weights[:, 2, 0].all()
+    assert not weights[:, 2, 1].any()
+
+
+def test_reversals_leave_a_wrong_graph_that_no_edge_update_could():
+    """A fully reversed chain with skewed noise: only the order step runs."""
+    x = small_table(3, num_rows=400)
+    problem = find_problem(models.dag, (x,), {})
+    backwards = find_problem(models.dag, (x,), {"order": [2, 1, 0]})
+
+    def escape(key):
+        z = dag.start(key, backwards)[0] | {"order": jnp.array([2, 1, 0])}
+        z |= {"included": jnp.tri(3, k=-1, dtype=int), "weights": 0.3 * jnp.tri(3, k=-1)}
+        steps = jax.random.split(key, 15)
+        return jax.lax.scan(lambda z, key: (z | dag.step_order(key, z, problem), None), z, steps)[0]
+
+    assert (jax.jit(jax.vmap(escape))(keys(8))["order"] == np.arange(3)).all()
+
+
+def test_the_assignment_proposal_is_a_distribution_that_obeys_knowledge():
+    log_present = jnp.array([[[30.0, -jnp.inf], [-30, 0]]])
+    shares = np.exp(order._assignment_shares(log_present, jnp.zeros((2, 2))))[:, 0]
+    np.testing.assert_allclose(shares.sum(0), 1, rtol=1e-6)
+    assert shares[:, 0].min() > 0.005
+    np.testing.assert_allclose(shares[:, 1], [0, 1, 0], atol=1e-6)
+
+
+def test_stepwise_selection_drops_a_proxy_that_it_took_first():
+    a, b, c, d, e = np.random.default_rng(0).normal(size=(5, 2000))
+    x = np.stack([a + b + 0.3 * c, a, b, a + b + 0.3 * d, e])
+    weights = stepwise_weights(
+        jnp.asarray(x @ x.T)[None],
+        jnp.asarray(0),
+        jnp.asarray(0),
+        jnp.arange(5) > 0,
+        jnp.asarray(0.005),
+        4,
+    )
+    assert np.flatnonzero(weights).tolist() == [1, 2]
+    np.testing.assert_allclose(weights[1:3], np.linalg.lstsq(x[1:3].T, x[0])[0], rtol=1e-3)
+
+
+@pytest.mark.parametrize("noise", ["uniform", "exponential", "laplace", "bimodal", "normal"])
+def test_the_dictionary_has_a_shape_near(noise):
+    generator = np.random.default_rng(0)
+    if noise == "bimodal":
+        values, entropy = (
+            generator.normal(generator.choice([-4, 4], 5000)),
+            stats.norm.entropy() + np.log(2),
+        )
+    else:
+        truth = getattr(stats, {"exponential": "expon", "normal": "norm"}.get(noise, noise))()
+        values, entropy = truth.rvs(5000, random_state=generator), truth.entropy()
+    fits = fit_shapes(jnp.asarray(5 + values)[None], jnp.ones((1, 1)), named_sources("auto", PRIOR))
+    assert fits.score.max() / 5000 == pytest.approx(-entropy, abs=0.06)
+    assert (fits.score.argmax() == 0) == (noise == "normal")
+
+
+def test_gaps_are_filled_without_weakening_links():
+    x = small_table(3, num_rows=1000)
+    gappy = np.where(np.random.default_rng(0).random(x.shape) < 0.3, np.nan, x)
+    filled = greedy.fill_gaps(keys(1)[0], jnp.asarray(gappy.T))
+    np.testing.assert_allclose(np.corrcoef(filled), np.corrcoef(x.T), atol=0.08)
