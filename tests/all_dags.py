@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 
 from slimjax.models._shapes import dictionary
 
-NUM_SAMPLES, NUM_KEPT, NUM_HYPERPARAMETERS = 60_000, 1500, 256
+NUM_SAMPLES, NUM_KEPT, NUM_HYPERPARAMETERS = 100_000, 1000, 256
 
 
 def subsets(items):
@@ -21,20 +21,28 @@ def subsets(items):
 
 def log_evidence(response, parents, prior, location, rate, generator):
     """One value for each draw of the slab's location and rate."""
+    shapes = dictionary()
+    # Rare shapes are drawn more often than their prior has them, and weighted back.
+    shape = generator.integers(-10, len(shapes.share), NUM_SAMPLES).clip(min=0)
+    others = len(shapes.share) - 1
+    shape_ratio = np.where(
+        shape == 0, prior.gaussian_share / 11, (1 - prior.gaussian_share) / others
+    )
+    share, centre, variance = (part[shape][:, None] for part in shapes)
+    shape_mean = (share * centre).sum(2)[:, 0]
+
     design = np.column_stack([parents, np.ones(len(response))])
     covariance = np.linalg.inv(design.T @ design + np.eye(design.shape[1]))
     mean = covariance @ design.T @ response
     spread = (response - design @ mean).std()
-    over_weights = stats.multivariate_t(mean, 1.2 * spread**2 * covariance, df=5, seed=generator)
-    over_log_scale = stats.t(5, np.log(spread), 0.3)
+    over_weights = stats.multivariate_t(mean, spread**2 * covariance, df=5, seed=generator)
+    over_log_scale = stats.t(5, np.log(0.9 * spread), 0.25)
     weights = over_weights.rvs(NUM_SAMPLES).reshape(NUM_SAMPLES, -1)
     log_scale = over_log_scale.rvs(NUM_SAMPLES, random_state=generator)
     scale = np.exp(log_scale)[:, None]
+    log_proposal = over_weights.logpdf(weights) + over_log_scale.logpdf(log_scale)
+    weights[:, -1] -= scale[:, 0] * shape_mean
 
-    shapes = dictionary()
-    is_normal = generator.random(NUM_SAMPLES) < prior.gaussian_share
-    shape = np.where(is_normal, 0, generator.integers(1, len(shapes.share), NUM_SAMPLES))
-    share, centre, variance = (part[shape][:, None] for part in shapes)
     unit = ((response - weights @ design.T) / scale)[..., None]
     density = share * np.exp(-((unit - centre) ** 2) / variance / 2) / np.sqrt(2 * np.pi * variance)
     log_weight = (
@@ -42,8 +50,8 @@ def log_evidence(response, parents, prior, location, rate, generator):
         + stats.norm(0, prior.intercept_scale).logpdf(weights[:, -1])
         + stats.gamma(prior.signal_shape, scale=1 / prior.signal_rate).logpdf(scale[:, 0] ** 2)
         + np.log(2 * scale[:, 0] ** 2)
-        - over_weights.logpdf(weights)
-        - over_log_scale.logpdf(log_scale)
+        + np.log(shape_ratio * (others + 11))
+        - log_proposal
     )
     kept = np.searchsorted(softmax(log_weight).cumsum(), (np.arange(NUM_KEPT) + 0.5) / NUM_KEPT)
     slopes, scale = weights[kept, :-1, None], scale[kept, :, None]
@@ -53,8 +61,8 @@ def log_evidence(response, parents, prior, location, rate, generator):
     return logsumexp(log_weight) - np.log(NUM_SAMPLES) + np.log(slab)
 
 
-def edge_probabilities(x, prior, required=(), forbidden=(), interventions=None):
-    size, generator = x.shape[1], np.random.default_rng(0)
+def edge_probabilities(x, prior, required=(), forbidden=(), interventions=None, seed=0):
+    size, generator = x.shape[1], np.random.default_rng(seed)
     levels = stats.qmc.Sobol(3, seed=0).random(NUM_HYPERPARAMETERS).T
     shape, precision = prior.slab_location_shape, prior.edge_density_precision
     location = stats.gamma(shape, scale=prior.slab_location / shape).ppf(levels[0])

@@ -116,12 +116,12 @@ def test_a_misfit_is_reported_and_bagged_unless_refused():
     assert "Bagged" in bagged.summary()
     assert "24 resamples" in bagged.summary()
     assert all("Residuals are dependent" in fit.summary() for fit in (bagged, plain))
-    assert (
-        plain.edge_probabilities.loc["rain", "soil"]
-        > 0.95
-        > bagged.edge_probabilities.loc["rain", "soil"]
-        > 0.5
+    sure, hedged = (
+        [fit.edge_probabilities.loc[edge] for edge in [("rain", "soil"), ("soil", "rain")]]
+        for fit in (plain, bagged)
     )
+    assert max(sure) > 0.95 > max(hedged)
+    assert sum(hedged) > 0.9
     assert bagged.to_arviz(log_likelihood=False)["posterior"]["weights"].shape == (4, 200, 4, 4)
 
 

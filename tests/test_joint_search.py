@@ -23,7 +23,7 @@ PRIOR = Prior()
 TOLERANCE = 0.03
 
 
-def small_table(size, num_rows=16):
+def small_table(size, num_rows=10):
     noise = np.random.default_rng(size).gamma(2, size=(num_rows, size))
     x = noise @ np.linalg.inv(np.eye(size) - 0.7 * np.eye(size, k=1) + 0.5 * np.eye(size, k=2))
     return (x - x.mean(0)) / x.std(0)
@@ -39,7 +39,7 @@ def sampled(x, **options):
         kernel,
         num_warmup=100,
         num_samples=1000,
-        num_chains=16,
+        num_chains=32,
         chain_method="vectorized",
         progress_bar=False,
     )
@@ -61,7 +61,7 @@ def test_four_variables():
 def test_three_variables_with_knowledge_and_interventions():
     x, required, forbidden = small_table(3), [(2, 0)], [(2, 1)]
     interventions = np.zeros(x.shape, bool)
-    interventions[:5, 1] = interventions[3:6, 0] = True
+    interventions[:3, 1] = interventions[2:4, 0] = True
     exact = all_dags.edge_probabilities(x, PRIOR, required, forbidden, interventions)
     knowledge = {"required": matrix(required, 3), "forbidden": matrix(forbidden, 3)}
     weights = np.asarray(
@@ -110,20 +110,25 @@ def test_stepwise_selection_drops_a_proxy_that_it_took_first():
     np.testing.assert_allclose(weights[1:3], np.linalg.lstsq(x[1:3].T, x[0])[0], rtol=1e-3)
 
 
-@pytest.mark.parametrize("noise", ["uniform", "exponential", "laplace", "bimodal", "normal"])
-def test_the_dictionary_has_a_shape_near(noise):
-    generator = np.random.default_rng(0)
-    if noise == "bimodal":
-        values, entropy = (
-            generator.normal(generator.choice([-4, 4], 5000)),
-            stats.norm.entropy() + np.log(2),
-        )
-    else:
-        truth = getattr(stats, {"exponential": "expon", "normal": "norm"}.get(noise, noise))()
-        values, entropy = truth.rvs(5000, random_state=generator), truth.entropy()
-    fits = fit_shapes(jnp.asarray(5 + values)[None], jnp.ones((1, 1)), named_sources("auto", PRIOR))
-    assert fits.score.max() / 5000 == pytest.approx(-entropy, abs=0.06)
-    assert (fits.score.argmax() == 0) == (noise == "normal")
+NOISES = {
+    "uniform": stats.Uniform(a=0, b=1),
+    "skewed": stats.make_distribution(stats.expon)(),
+    "heavy": stats.make_distribution(stats.laplace)(),
+    "bimodal": stats.Mixture([stats.Normal(mu=-4, sigma=1), stats.Normal(mu=4, sigma=1)]),
+    "normal": stats.Normal(),
+}
+
+
+@pytest.mark.parametrize("noise", NOISES)
+def test_the_best_scoring_shape_is_near_the_truth(noise):
+    truth, sources = NOISES[noise], named_sources("auto", PRIOR)
+    values = truth.icdf((np.arange(5000) + 0.5) / 5000)
+    fits = fit_shapes(jnp.asarray(5 + values)[None], jnp.ones((1, 1)), sources)
+    best = fits.score.argmax()
+    location, scale = fits.location[0, best], fits.scale[0, best]
+    fitted = sources.log_density((5 + values - location) / scale, best) - np.log(scale)
+    assert (truth.logpdf(values) - fitted).mean() < 0.06
+    assert (best == 0) == (noise == "normal")
 
 
 def test_gaps_are_filled_without_weakening_links():

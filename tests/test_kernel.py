@@ -43,7 +43,11 @@ def test_vectorized_dag_chains():
 
 
 @pytest.mark.parametrize(
-    "model", [partial(models.dag, sources="student_t"), partial(models.factor, num_factors=2)]
+    "model",
+    [
+        partial(models.dag, order=[1, 3, 2, 0], sources="student_t"),
+        partial(models.factor, num_factors=2),
+    ],
 )
 def test_kept_row_sites_complete_a_state_of_the_model(model):
     x = with_gaps(FRAME, 0.1).to_numpy() * 0 + X

@@ -176,8 +176,7 @@ def test_shape_with_the_mixing_variables_integrated_out(case):
         joint = log_joints(
             case.varied("source_shape", (0,), shapes), case.varied("mixing", (row, 0), values)
         )
-        if case.problem.interventions is None or not SET[row, 0]:
-            log_weights += logsumexp(np.asarray(joint, float) + log_length, axis=1) - at_rest
+        log_weights += logsumexp(np.asarray(joint, float) + log_length, axis=1) - at_rest
     states = case.varied("source_shape", (0,), shapes)
     assert_invariant(
         case, shared.step_shape, states, log_weights, entry("source_shape", (0,), np.sqrt)

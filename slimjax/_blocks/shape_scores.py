@@ -48,7 +48,8 @@ def _tables(family: Any) -> Tables:
         sources = jax.tree.unflatten(family, [0.5] * family.num_leaves)
         shapes = jnp.arange(len(sources.shape_probabilities))[:, None]
         points = grid(2001)
-        share = jax.nn.softmax(sources.log_density(points, shapes) + jnp.log(jnp.gradient(points)))
+        log_density = sources.log_density(jnp.tile(points, shapes.shape), shapes)
+        share = jax.nn.softmax(log_density + jnp.log(jnp.gradient(points)))
         mean = (share * points).sum(1, keepdims=True)
         spread = _spread(points - mean, share)
         matched = sources.log_density(mean + spread * grid(), shapes) + jnp.log(spread)

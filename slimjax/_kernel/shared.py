@@ -14,7 +14,7 @@ from slimjax._blocks.weights import WeightPrior
 from slimjax._kernel import views
 from slimjax._kernel.views import Sites
 from slimjax.models._prior import Prior, confidence_prior, intercept_prior
-from slimjax.models._problem import Problem
+from slimjax.models._problem import DagProblem, Problem
 
 Step = Callable[[Array, Sites, Any], Sites]
 
@@ -60,8 +60,14 @@ def step_shape(key: Array, z: Sites, problem: Problem) -> Sites:
 
 
 def step_mixing(key: Array, z: Sites, problem: Problem) -> Sites:
-    values = views.unit_sources(z, problem)
-    return {"mixing": sources.draw_mixing(key, z["source_shape"], values, problem.sources).T}
+    """A cell that was set from outside has no noise to go by, so its value comes from the prior."""
+    own_key, prior_key = random.split(key)
+    values, shape = views.unit_sources(z, problem), z["source_shape"]
+    mixing = sources.draw_mixing(own_key, shape, values, problem.sources).T
+    if isinstance(problem, DagProblem) and problem.interventions is not None:
+        unused = problem.sources.mixing_prior(shape).expand(mixing.shape).sample(prior_key)
+        mixing = jnp.where(problem.interventions, unused, mixing)
+    return {"mixing": mixing}
 
 
 CLOSING_STEPS = (step_eligibility, step_density, step_slab_variance, step_shape, step_mixing)

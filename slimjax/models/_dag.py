@@ -97,8 +97,7 @@ def dag(
     )
     intercept = site("intercept", intercept_prior(prior), variable=size)
     outside = False if interventions is None else interventions
-    counted = True if interventions is None else ~interventions
-    noise = source_cells(problem.sources, noise_variance, num_rows, "variable", counted)
+    noise = source_cells(problem.sources, noise_variance, num_rows, "variable")
 
     if x is not None and has_gaps:
         # A missing cell's density comes from the equations below, so this site adds none.

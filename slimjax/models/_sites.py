@@ -68,15 +68,13 @@ def spike_and_slab(
     return site(name, Gated(weight, included), **axes)
 
 
-def source_cells(
-    sources: Sources, variance: Array, num_rows: int, axis: str, counted: Array | bool = True
-) -> dist.Normal:
+def source_cells(sources: Sources, variance: Array, num_rows: int, axis: str) -> dist.Normal:
     """Each source's shape and each cell's mixing variable; returns the normal that they leave."""
     columns = {axis: len(variance)}
     shape = site("source_shape", dist.Categorical(sources.shape_probabilities), **columns)
     for name, value in derived_sites(sources, shape).items():
         numpyro.deterministic(name, value)
-    mixing = site("mixing", sources.mixing_prior(shape).mask(counted), row=num_rows, **columns)
+    mixing = site("mixing", sources.mixing_prior(shape), row=num_rows, **columns)
     mean, relative_variance = sources.moments(shape, mixing)
     return dist.Normal(jnp.sqrt(variance) * mean, jnp.sqrt(variance * relative_variance))
 
