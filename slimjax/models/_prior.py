@@ -77,8 +77,8 @@ class Prior:
     slab_location_shape: float = 8.0
     learned_slab_shape: float = 4.0
     learned_slab_rate: float = 0.3
-    noise_shape: float = 1.0
-    noise_rate: float = 0.01
+    noise_shape: float = 2.0
+    noise_rate: float = 0.04
     factor_shape: float = 2.0
     factor_rate: float = 2.0
     signal_shape: float = 0.5
