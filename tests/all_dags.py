@@ -32,15 +32,17 @@ def log_evidence(response, parents, prior, location, rate, generator):
     shape_mean = (share * centre).sum(2)[:, 0]
 
     design = np.column_stack([parents, np.ones(len(response))])
-    covariance = np.linalg.inv(design.T @ design + np.eye(design.shape[1]))
+    covariance = np.linalg.inv(design.T @ design)
     mean = covariance @ design.T @ response
-    spread = (response - design @ mean).std()
-    over_weights = stats.multivariate_t(mean, spread**2 * covariance, df=5, seed=generator)
-    over_log_scale = stats.t(5, np.log(0.9 * spread), 0.25)
-    weights = over_weights.rvs(NUM_SAMPLES).reshape(NUM_SAMPLES, -1)
+    over_log_scale = stats.t(5, np.log((response - design @ mean).std()), 0.35)
     log_scale = over_log_scale.rvs(NUM_SAMPLES, random_state=generator)
     scale = np.exp(log_scale)[:, None]
-    log_proposal = over_weights.logpdf(weights) + over_log_scale.logpdf(log_scale)
+    over_steps = stats.multivariate_t(0 * mean, covariance, df=4, seed=generator)
+    steps = over_steps.rvs(NUM_SAMPLES).reshape(NUM_SAMPLES, -1)
+    weights = mean + scale * steps
+    log_proposal = (
+        over_steps.logpdf(steps) - len(mean) * log_scale + over_log_scale.logpdf(log_scale)
+    )
     weights[:, -1] -= scale[:, 0] * shape_mean
 
     unit = ((response - weights @ design.T) / scale)[..., None]

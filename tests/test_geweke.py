@@ -15,7 +15,7 @@ from numpyro import handlers
 from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, keys, prior_draw, z_score
 
 from slimjax import SlimGibbs, models
-from slimjax._blocks import order, sources, sparsity
+from slimjax._blocks import mechanism, sources, sparsity
 from slimjax._kernel import dag as dag_kernel
 from slimjax._kernel import gibbs, shared, views
 from slimjax._kernel.discovery import find_problem
@@ -23,6 +23,7 @@ from slimjax._kernel.discovery import find_problem
 NUM_CHAINS, NUM_ROUNDS, SHAPE = 12_000, 12, (5, 3)
 GAPS = np.zeros(SHAPE, bool)
 GAPS[[0, 0, 2, 4], [0, 2, 1, 0]] = True
+KNOWN = {"required": np.eye(3, k=-2), "forbidden": np.diag([0, 1], k=-1)}
 SET = np.zeros(SHAPE, bool)
 SET[[0, 3], [0, 1]] = True
 
@@ -94,7 +95,10 @@ KERNELS = {
     "dag, free order, learned shapes, gaps, interventions": (dag(interventions=SET), True),
     "dag, given order, Laplace": (dag(order=[1, 2, 0], sources="laplace"), False),
     "dag, given order, Cauchy": (dag(order=[1, 2, 0], sources="cauchy"), False),
-    "dag, free order, Student-t": (dag(sources="student_t", prior=LIKE_PAPER), False),
+    "dag, free order, Student-t, knowledge": (
+        dag(sources="student_t", prior=LIKE_PAPER, **KNOWN),
+        False,
+    ),
     "factor, Laplace": (factor(sources="laplace"), False),
     "factor, learned shapes, gaps": (factor(), True),
 }
@@ -131,12 +135,11 @@ def test_the_misprinted_slab_variance_is_caught(monkeypatch, uncached_sweep):
     assert max(geweke_scores(factor(sources="laplace"), False).values()) > 2 * Z_LIMIT
 
 
-def test_a_reversal_that_favours_its_proposal_is_caught(monkeypatch, uncached_sweep):
-    right = order.weigh_mechanism
+def test_a_reversal_without_its_jacobian_is_caught(monkeypatch, uncached_sweep):
+    right = mechanism._log_prior
 
-    def lopsided(key, given, redraw, data, **options):
-        mechanism, log_weight = right(key, given, redraw, data, **options)
-        return mechanism, log_weight + 0.5 * redraw
+    def no_jacobian(value, *rest):
+        return right(value, *rest) - jnp.log(2 * value.noise_variance)
 
-    monkeypatch.setattr(order, "weigh_mechanism", lopsided)
+    monkeypatch.setattr(mechanism, "_log_prior", no_jacobian)
     assert max(geweke_scores(dag(sources="laplace"), False).values()) > 2 * Z_LIMIT

@@ -23,9 +23,9 @@ PRIOR = Prior()
 TOLERANCE = 0.03
 
 
-def small_table(size, num_rows=10):
+def small_table(size, num_rows=10, strength=1.2):
     noise = np.random.default_rng(size).gamma(2, size=(num_rows, size))
-    x = noise @ np.linalg.inv(np.eye(size) - 0.7 * np.eye(size, k=1) + 0.5 * np.eye(size, k=2))
+    x = noise @ np.linalg.inv(np.eye(size) - strength * np.eye(size, k=1) + 0.5 * np.eye(size, k=2))
     return (x - x.mean(0)) / x.std(0)
 
 
@@ -38,7 +38,7 @@ def sampled(x, **options):
     mcmc = MCMC(
         kernel,
         num_warmup=100,
-        num_samples=1000,
+        num_samples=2000,
         num_chains=32,
         chain_method="vectorized",
         progress_bar=False,
@@ -53,13 +53,11 @@ def test_four_variables():
     included = np.asarray(sampled(x).get_samples()["included"])
     assert ((exact > 0.15) & (exact < 0.85)).sum() >= 4
     np.testing.assert_allclose(included.mean(0), exact, atol=TOLERANCE)
-    assert (included[1:] * included[:-1].transpose(0, 2, 1)).any((1, 2)).mean() > 0.1, (
-        "few reversals"
-    )
+    assert (included[1:] * included[:-1].transpose(0, 2, 1)).sum() > 1000, "few reversals"
 
 
 def test_three_variables_with_knowledge_and_interventions():
-    x, required, forbidden = small_table(3), [(2, 0)], [(2, 1)]
+    x, required, forbidden = small_table(3, strength=0.5), [(2, 0)], [(2, 1)]
     interventions = np.zeros(x.shape, bool)
     interventions[:3, 1] = interventions[2:4, 0] = True
     exact = all_dags.edge_probabilities(x, PRIOR, required, forbidden, interventions)

@@ -246,7 +246,7 @@ def test_indicators_and_weights_match_enumeration(case):
     check_weights(case, 1, [0, 2] if case.is_dag else [0, 1])
 
 
-WIDE = Case(partial(models.dag, order=[3, 0, 4, 2, 1], sources="laplace", prior=PRIOR), (8, 5))
+WIDE = Case(partial(models.dag, order=[3, 0, 4, 2, 1], sources="laplace", prior=PRIOR), (6, 5))
 
 
 @pytest.fixture
@@ -254,7 +254,7 @@ def two_candidates(monkeypatch):
     monkeypatch.setattr(dag, "update_weights", partial(weights.update_weights, max_candidates=2))
 
 
-@pytest.mark.parametrize(("target", "regressors"), [(1, [0, 2, 3, 4]), (0, [3])])
+@pytest.mark.parametrize(("target", "regressors"), [(1, [0, 2, 3, 4]), (4, [0, 3])])
 def test_subsets_of_candidates_match_enumeration(two_candidates, target, regressors):
     check_weights(WIDE, target, regressors, num_steps=60, count=6000)
 
