@@ -1,6 +1,7 @@
 """A fast search for a good order and graph, from which a chain starts. It is not a sampler."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -52,7 +53,7 @@ def search_graph(
     variables = jnp.arange(size)
 
     def evaluate(targets: Array, candidates: Array) -> tuple[Array, Array]:
-        weights = jax.vmap(lambda *row: stepwise_weights(grams, *row, max_parents))(
+        weights = jax.vmap(partial(stepwise_weights, grams, max_size=max_parents))(
             jnp.minimum(targets, len(grams) - 1),
             targets,
             candidates & possible.T[targets],

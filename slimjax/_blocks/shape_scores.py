@@ -49,7 +49,7 @@ def _tables(family: Any) -> Tables:
         shapes = jnp.arange(len(sources.shape_probabilities))[:, None]
         points = grid(2001)
         log_density = sources.log_density(jnp.tile(points, shapes.shape), shapes)
-        share = jax.nn.softmax(log_density + jnp.log(jnp.gradient(points)))
+        share = jax.nn.softmax(log_density + jnp.log(jnp.asarray(jnp.gradient(points))))
         mean = (share * points).sum(1, keepdims=True)
         spread = _spread(points - mean, share)
         matched = sources.log_density(mean + spread * grid(), shapes) + jnp.log(spread)

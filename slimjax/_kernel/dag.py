@@ -53,7 +53,7 @@ def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
         )
     fits = fit_shapes(x - weights.T @ x, counted, problem.sources)
     best = (jnp.arange(size), fits.score.argmax(1))
-    density = prior.edge_density
+    density = jnp.asarray(prior.edge_density)
     if problem.order is None and prior.share_edge_density:
         density = ((weights != 0).sum() + 1) / (size * (size - 1) / 2 + 2)
     densities = jnp.full(() if prior.share_edge_density else size, density, float)

@@ -26,7 +26,7 @@ def stepwise_weights(
     totals = jnp.diagonal(grams, axis1=1, axis2=2)[gram_index]
     floor = _RESOLUTION * totals + 1e-12
 
-    def forward(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def forward(carry: tuple) -> tuple:
         count, _, chosen, factor, remaining, cross = carry
         gain = jnp.where(candidates & (remaining > floor), cross**2 / remaining, 0)
         best = gain.argmax()
@@ -52,7 +52,7 @@ def stepwise_weights(
     triangle = jnp.where(kept[:, None] & kept, factor[:, chosen], jnp.eye(max_size))
     root = solve_triangular(triangle, jnp.eye(max_size)) * kept
 
-    def backward(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def backward(carry: tuple) -> tuple:
         _, kept, weights, covariance, squares = carry
         loss = jnp.where(kept, weights**2 / jnp.diagonal(covariance), jnp.inf)
         worst = loss.argmin()
