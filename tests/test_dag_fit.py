@@ -73,7 +73,7 @@ def test_arviz_reads_the_draws(garden_dag):
     weights = data["posterior"]["weights"]
     assert weights.dims == ("chain", "draw", "source", "target")
     assert float(weights.sel(source="soil", target="crop").mean()) == pytest.approx(-300, rel=0.1)
-    assert float(data["posterior"]["intercept"].sel(variable="crop").mean()) == pytest.approx(
+    assert float(data["posterior"]["intercept"].sel(column="crop").mean()) == pytest.approx(
         5000, rel=0.2
     )
     with warnings.catch_warnings():

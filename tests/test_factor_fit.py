@@ -33,7 +33,7 @@ def test_factors_follow_the_true_ones_with_the_loadings_signs(model):
 
 def test_arviz_gets_aligned_chains(model):
     loadings = model.to_arviz(log_likelihood=False)["posterior"]["loadings"]
-    assert loadings.dims == ("chain", "draw", "variable", "factor")
+    assert loadings.dims == ("chain", "draw", "column", "factor")
     for chain in loadings.median("draw").to_numpy():
         np.testing.assert_allclose(chain, model.loadings, rtol=0.05, atol=0.05)
 

@@ -5,7 +5,10 @@ from typing import Any
 import numpy as np
 
 Group = dict[str, tuple[np.ndarray, list[str]]]
-"""Arrays by name, each with the names of its axes after chain and draw."""
+"""Arrays by name, each with the names of its axes after chain and draw.
+
+No axis may be called "variable": ArviZ 1.x takes that name when it stacks a summary.
+"""
 
 
 def inference_data(groups: dict[str, Group], coords: dict[str, list[Any]]) -> Any:

@@ -28,7 +28,7 @@ class DagFit(Fit):
     """A posterior over DAGs. Matrices have sources as rows and targets as columns."""
 
     _row_model = dag_row
-    _source_axis = "variable"
+    _source_axis = "column"
 
     def __init__(
         self,

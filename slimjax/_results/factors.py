@@ -124,7 +124,7 @@ class FactorFit(Fit):
     def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
         loadings = self._by_chain(self._aligned)
         posterior = {
-            "loadings": (loadings * self._table.scale[:, None], ["variable", "factor"]),
-            "included": ((loadings != 0).astype(np.int8), ["variable", "factor"]),
+            "loadings": (loadings * self._table.scale[:, None], ["column", "factor"]),
+            "included": ((loadings != 0).astype(np.int8), ["column", "factor"]),
         }
         return posterior, {"factor": self._labels}

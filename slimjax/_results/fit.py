@@ -104,19 +104,19 @@ class Fit(Summarised):
         """
         table = self._table
         posterior, coords = self._posterior()
-        posterior["intercept"] = (self._intercept(), ["variable"])
+        posterior["intercept"] = (self._intercept(), ["column"])
         noise_scale = np.sqrt(self._draws["noise_variance"]) * table.scale
-        posterior["noise_scale"] = (noise_scale, ["variable"])
+        posterior["noise_scale"] = (noise_scale, ["column"])
         for name, value in derived_sites(self._sources, self._source_shapes()).items():
             posterior[name] = (np.asarray(value), [self._source_axis])
         groups = {
             "posterior": posterior,
-            "observed_data": {"data": (table.frame.to_numpy(), ["row", "variable"])},
+            "observed_data": {"data": (table.frame.to_numpy(), ["row", "column"])},
         }
         if log_likelihood:
             pointwise = self._log_densities(table, None).reshape(*noise_scale.shape[:2], -1)
             groups["log_likelihood"] = {"x": (pointwise, ["row"])}
-        return inference_data(groups, {"variable": list(map(str, table.names)), **coords})
+        return inference_data(groups, {"column": list(map(str, table.names)), **coords})
 
     def _intercept(self) -> np.ndarray:
         return self._table.centre + self._draws["intercept"] * self._table.scale

@@ -83,7 +83,7 @@ def dag(
         order = site("order", UniformOrder(knowledge.before), position=size)
     density_axes = {} if prior.share_edge_density else {"source": size}
     density = site("density", edge_density_prior(prior), **density_axes)
-    noise_variance = site("noise_variance", signal_variance_prior(prior), variable=size)
+    noise_variance = site("noise_variance", signal_variance_prior(prior), column=size)
     weights = spike_and_slab(
         "weights",
         jnp.reshape(density, (-1, 1)),
@@ -95,13 +95,13 @@ def dag(
         source=size,
         target=size,
     )
-    intercept = site("intercept", intercept_prior(prior), variable=size)
+    intercept = site("intercept", intercept_prior(prior), column=size)
     outside = False if interventions is None else interventions
-    noise = source_cells(problem.sources, noise_variance, num_rows, "variable")
+    noise = source_cells(problem.sources, noise_variance, num_rows, "column")
 
     if x is not None and has_gaps:
         # A missing cell's density comes from the equations below, so this site adds none.
-        imputed = site("imputed", dist.Normal().mask(False), row=num_rows, variable=size)
+        imputed = site("imputed", dist.Normal().mask(False), row=num_rows, column=size)
         x = jnp.where(jnp.isnan(x), imputed, x)
     return observe(StructuralEquations(weights, intercept + noise.loc, noise.scale, outside), x)
 

@@ -54,7 +54,7 @@ def factor(
     announce(problem)
 
     density = site("density", loading_density_prior(prior), factor=count)
-    noise_variance = site("noise_variance", noise_variance_prior(prior), variable=size)
+    noise_variance = site("noise_variance", noise_variance_prior(prior), column=size)
     loadings = spike_and_slab(
         "loadings",
         density,
@@ -62,10 +62,10 @@ def factor(
         jnp.zeros((size, count), bool),
         noise_variance[:, None],
         prior,
-        variable=size,
+        column=size,
         factor=count,
     )
-    intercept = site("intercept", intercept_prior(prior), variable=size)
+    intercept = site("intercept", intercept_prior(prior), column=size)
     factor_variance = site("factor_variance", factor_variance_prior(prior), factor=count)
     cells = source_cells(problem.sources, factor_variance, num_rows, "factor")
     factors = site("factors", cells, row=num_rows, factor=count)

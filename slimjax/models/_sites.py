@@ -35,7 +35,7 @@ def site(name: str, distribution: dist.Distribution, **axes: int) -> Any:
 def observe(rows: dist.Distribution, x: Array | None) -> Any:
     """The data site `"x"`, with one term of the likelihood for each row."""
     with numpyro.plate("row", rows.batch_shape[0]):
-        return numpyro.sample("x", rows, obs=x, infer={OWN_SITE: "x", "event_dims": ["variable"]})
+        return numpyro.sample("x", rows, obs=x, infer={OWN_SITE: "x", "event_dims": ["column"]})
 
 
 def spike_and_slab(
