@@ -122,7 +122,8 @@ def test_a_nearly_exact_mechanism_survives_float32():
     data = garden()
     data["soil"] = 0.05 * data["rain"] + 1e-3 * np.random.default_rng(1).laplace(size=len(data))
     data["crop"] = 40 * data["sun"] + 200 * np.random.default_rng(2).laplace(size=len(data))
-    dag = slimjax.fit_dag(data, **QUICK)
+    # Near copies of one another fit equally well either way round, so the direction is given.
+    dag = slimjax.fit_dag(data, tiers=[["rain"], ["soil"]], **QUICK)
     assert edge_set(dag) == {("rain", "soil"), ("sun", "crop")}
     edge = dag.edges().set_index("source").loc["rain"]
     assert edge["upper"] - edge["lower"] < 2e-5
