@@ -1,7 +1,7 @@
 """`fit_dag`."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -88,23 +88,26 @@ def fit_dag(
 
 
 @dataclass
-class _Inspector:
-    """Checks the residuals just after warm-up, and ends a run that bagging will replace."""
+class Checks:
+    """What a short plain run showed: any misfit, and how likely each noise is to be normal."""
 
-    table: Table
-    bagging: bool | None
-    misfit: Misfit = field(init=False)
-
-    def __call__(self, draws: Draws) -> bool:
-        # The chunk may begin within warm-up, so only its later half is checked.
-        self.misfit = find_misfit(self.table, np.concatenate(draws["weights"][:, CHUNK // 2 :]))
-        if self.bagging is None:
-            self.bagging = self.misfit.found
-        return self.bagging
+    misfit: Misfit
+    gaussian: np.ndarray
 
 
-def sample_dag(table: Table, plan: DagPlan, settings: Settings, label: str = "DAG") -> DagFit:
-    """The plain posterior, or the bagged one if the plan or the residuals call for it."""
+def sample_dag(
+    table: Table,
+    plan: DagPlan,
+    settings: Settings,
+    label: str = "DAG",
+    checks: list[Checks] | None = None,
+) -> DagFit:
+    """The plain posterior, or the bagged one if the plan or the residuals call for it.
+
+    The fit adds its checks to `checks`. If the last one there, from most of the same rows, already
+    found a misfit, the plain run is skipped.
+    """
+    checks = [] if checks is None else checks
     candidates, caveats = None, []
     if plan.searches_factors:
         candidates = factor_search.rank_orders(table, plan, settings, label)
@@ -119,22 +122,30 @@ def sample_dag(table: Table, plan: DagPlan, settings: Settings, label: str = "DA
     )
     schedule, arguments = settings.schedule(SCHEDULE), plan.arguments(table, settings)
     stragglers = Stragglers(len(table.frame))
-    inspector = _Inspector(table, plan.bagging)
-    draws = run_chains(
-        settings.key(3),
-        sampler,
-        schedule,
-        arguments,
-        donors=stragglers if sampled_order else None,
-        abandon=inspector,
-        label=label,
-        progress_bar=settings.progress_bar,
-    )
 
-    misfit = inspector.misfit
+    def calls_for_bagging() -> bool:
+        return checks[-1].misfit.found if plan.bagging is None else plan.bagging
+
+    def inspect(chunk: Draws) -> bool:
+        # The chunk may begin within warm-up, so only its later half is checked.
+        misfit = find_misfit(table, np.concatenate(chunk["weights"][:, CHUNK // 2 :]))
+        checks.append(Checks(misfit, (chunk["source_shape"] == 0).mean((0, 1))))
+        return calls_for_bagging()
+
+    if not (checks and checks[-1].misfit.found and calls_for_bagging()):
+        draws = run_chains(
+            settings.key(3),
+            sampler,
+            schedule,
+            arguments,
+            donors=stragglers if sampled_order else None,
+            abandon=inspect,
+            label=label,
+            progress_bar=settings.progress_bar,
+        )
+    misfit, gaussian, run_length = checks[-1].misfit, checks[-1].gaussian, None
     caveats += misfit.warnings
-    gaussian, run_length = (draws["source_shape"] == 0).mean((0, 1)), None
-    if inspector.bagging:
+    if calls_for_bagging():
         bagged = bag(sampler, schedule, arguments, misfit, settings, label)
         draws, run_length = bagged.draws, bagged.run_length
         caveats.append(bagged.note)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from slimjax._data.messages import DataError
 from slimjax._data.table import MIN_ROWS, Table, prepare_table
-from slimjax._fitting.dag import sample_dag
+from slimjax._fitting.dag import Checks, sample_dag
 from slimjax._fitting.dag_plan import DagPlan, Edges, Tiers, plan_dag
 from slimjax._fitting.factors import plan_factors, sample_factors
 from slimjax._fitting.settings import Settings
@@ -50,8 +50,11 @@ def fit(
     table = prepare_table(data, interventions)
     dag_plan = plan_dag(table, settings, order_search, order, required, forbidden, tiers, bagging)
     factor_plan = plan_factors(table, num_factors, settings)
-    comparison = compare_on_held_out_rows(table, test_fraction, dag_plan, factor_plan, settings)
-    dag = sample_dag(table, dag_plan, settings)
+    checks: list[Checks] = []
+    comparison = compare_on_held_out_rows(
+        table, test_fraction, dag_plan, factor_plan, settings, checks
+    )
+    dag = sample_dag(table, dag_plan, settings, checks=checks)
     return Analysis(dag, sample_factors(table, factor_plan, settings), comparison)
 
 
@@ -61,10 +64,11 @@ def compare_on_held_out_rows(
     dag_plan: DagPlan,
     factor_plan: int,
     settings: Settings,
+    checks: list[Checks] | None = None,
 ) -> pd.DataFrame:
     training, test = _split_rows(table, test_fraction, settings.seed)
     fits = {
-        "dag": sample_dag(training, dag_plan, settings, "DAG, rows held out"),
+        "dag": sample_dag(training, dag_plan, settings, "DAG, rows held out", checks),
         "factors": sample_factors(
             training.rows(_observational(training)),
             factor_plan,
