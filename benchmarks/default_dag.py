@@ -3,7 +3,7 @@
 from typing import Any
 
 import pandas as pd
-from harness import SACHS_ORDER, Harness, found_edges, timed_dag
+from harness import SACHS_OBSERVATIONAL_ROWS, SACHS_ORDER, Harness, found_edges, timed_dag
 
 PEERS = ("DirectLiNGAM", "ICA-LiNGAM", "FLOP")
 NETWORKS = ("alarm", "barley", "carpo", "hailfinder", "insurance", "mildew", "water")
@@ -86,6 +86,13 @@ def real(harness: Harness) -> None:
         report_errors(harness, f"{name}, not bagged", [problem], bagging=False)
 
 
+def sachs_conditions(harness: Harness) -> None:
+    """each of the other seven conditions by itself, its first 700 rows, raw values"""
+    data, edges = harness.table("sachs/sachs.csv")[SACHS_OBSERVATIONAL_ROWS:], harness.sachs().edges
+    tables = [rows.drop(columns="condition")[:700] for _, rows in data.groupby("condition")]
+    report_errors(harness, "Sachs", [harness.problems.Problem(table, edges) for table in tables])
+
+
 def sachs_true_order(harness: Harness) -> None:
     """first 1755 rows, raw values"""
     report_errors(harness, "Sachs", [harness.sachs()], order=SACHS_ORDER)
@@ -104,5 +111,5 @@ def sachs_interventions(harness: Harness) -> None:
 
 if __name__ == "__main__":
     simulated = (dense, sparse, sparse_50, sparse_100, networks, calibration)
-    studies = (*simulated, real, sachs_true_order, sachs_interventions)
+    studies = (*simulated, real, sachs_conditions, sachs_true_order, sachs_interventions)
     Harness(__doc__, {study.__name__: study for study in studies}).run()

@@ -5,7 +5,7 @@ from harness import SACHS_ORDER, Harness, found_edges, timed_dag
 
 from slimjax import Prior
 
-METHOD = {"order_search": "factor", "sources": "laplace"}
+METHOD = {"order_search": "factor", "sources": "laplace", "bagging": False}
 
 
 def dense(harness: Harness) -> None:

@@ -19,15 +19,13 @@ def subsets(items):
     return [c for size in range(len(items) + 1) for c in itertools.combinations(items, size)]
 
 
-def log_evidence(response, parents, prior, location, rate, generator):
-    """One value for each draw of the slab's location and rate."""
+def log_evidence(response, parents, prior, location, rate, normal, generator):
+    """One value for each draw of the slab's location and rate, and the share of normals."""
     shapes = dictionary()
     # Rare shapes are drawn more often than their prior has them, and weighted back.
     shape = generator.integers(-10, len(shapes.share), NUM_SAMPLES).clip(min=0)
     others = len(shapes.share) - 1
-    shape_ratio = np.where(
-        shape == 0, prior.gaussian_share / 11, (1 - prior.gaussian_share) / others
-    )
+    shape_ratio = np.where(shape == 0, 0.5 / 11, 0.5 / others)
     share, centre, variance = (part[shape][:, None] for part in shapes)
     shape_mean = (share * centre).sum(2)[:, 0]
 
@@ -59,25 +57,28 @@ def log_evidence(response, parents, prior, location, rate, generator):
     slopes, scale = weights[kept, :-1, None], scale[kept, :, None]
     width = scale * np.sqrt(rate / prior.learned_slab_shape)
     side = stats.t(2 * prior.learned_slab_shape, scale * location, width)
-    slab = ((side.pdf(slopes) + side.pdf(-slopes)) / 2).prod(1).mean(0)
+    slab = ((side.pdf(slopes) + side.pdf(-slopes)) / 2).prod(1)
+    slab = (slab * 2 * np.where(shape[kept, None] == 0, normal, 1 - normal)).mean(0)
     return logsumexp(log_weight) - np.log(NUM_SAMPLES) + np.log(slab)
 
 
 def edge_probabilities(x, prior, required=(), forbidden=(), interventions=None, seed=0):
     size, generator = x.shape[1], np.random.default_rng(seed)
-    levels = stats.qmc.Sobol(3, seed=0).random(NUM_HYPERPARAMETERS).T
+    levels = stats.qmc.Sobol(4, seed=0).random(NUM_HYPERPARAMETERS).T
     shape, precision = prior.slab_location_shape, prior.edge_density_precision
     location = stats.gamma(shape, scale=prior.slab_location / shape).ppf(levels[0])
     rate = stats.expon(scale=prior.learned_slab_rate).ppf(levels[1])
     density = stats.beta(precision * prior.edge_density, precision * (1 - prior.edge_density))
     present = prior.link_confidence * density.ppf(levels[2])
+    mean, precision = prior.gaussian_share, prior.gaussian_share_precision
+    normal = stats.beta(precision * mean, precision * (1 - mean)).ppf(levels[3])
+    shared = (prior, location, rate, normal, generator)
 
     evidence = {}
     for target in range(size):
         rows = np.ones(len(x), bool) if interventions is None else ~interventions[:, target]
         for parents in subsets([other for other in range(size) if other != target]):
-            arguments = (x[rows, target], x[rows][:, parents], prior, location, rate, generator)
-            evidence[target, parents] = log_evidence(*arguments)
+            evidence[target, parents] = log_evidence(x[rows, target], x[rows][:, parents], *shared)
 
     graphs, log_weights = [], []
     for order in itertools.permutations(range(size)):

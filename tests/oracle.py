@@ -32,6 +32,7 @@ PRIOR = Prior(
     learned_slab_shape=2.7,
     learned_slab_rate=1.3,
     gaussian_share=0.2,
+    gaussian_share_precision=5.2,
     noise_shape=4.0,
     noise_rate=1.7,
     factor_shape=5.0,
@@ -130,18 +131,39 @@ def z_score(draws, expected):
     return (draws.mean(0) - expected) / (draws.std(0) / len(draws) ** 0.5 + 1e-7)
 
 
-def assert_invariant(case, step, states, log_weights, statistic, count=40_000, min_moved=0.25):
+def assert_invariant(case, step, states, log_weights, *statistics, count=40_000, min_moved=0.25):
     """Chains drawn from the conditional over `states` must move, and keep its mean and spread."""
     probability = softmax(log_weights)
     picks = np.random.default_rng(0).choice(len(probability), count, p=probability)
     starts = {name: values[picks] for name, values in states.items()}
-    exact, drawn = statistic(states), statistic(starts | case.apply(step, starts))
-    mean = probability @ exact
-    assert abs(z_score(drawn, mean)) < Z_LIMIT, "wrong mean"
-    assert abs(z_score((drawn - mean) ** 2, probability @ (exact - mean) ** 2)) < Z_LIMIT, (
-        "wrong spread"
-    )
-    assert (drawn != exact[picks]).mean() > min_moved, "the chains hardly move"
+    ends = starts | case.apply(step, starts)
+    for statistic in statistics:
+        exact, drawn = statistic(states), statistic(ends)
+        mean = probability @ exact
+        spread = probability @ (exact - mean) ** 2
+        assert abs(z_score(drawn, mean)) < Z_LIMIT, "wrong mean"
+        assert abs(z_score((drawn - mean) ** 2, spread)) < Z_LIMIT, "wrong spread"
+        assert (drawn != exact[picks]).mean() > min_moved, "the chains hardly move"
+
+
+def without_mixing(case, states, column):
+    """The log density of each state, with one column of mixing variables integrated out."""
+    is_discrete = case.z["mixing"].dtype.kind == "i"
+    values, log_length = (np.arange(5), np.zeros(5)) if is_discrete else log_grid(-6, 10, 40)
+
+    def terms(changes, value):
+        changes = changes | {"mixing": case.z["mixing"].at[:, column].set(value)}
+        joint, trace = log_density(case.model, (case.x,), {}, case.z | changes)
+        rows = trace["x"]["fn"].log_prob(trace["x"]["value"])
+        for name in {"mixing", "factors"} & set(trace):
+            rows += trace[name]["fn"].base_dist.log_prob(trace[name]["value"])[:, column]
+        return joint - rows.sum(), rows
+
+    def integral(changes):
+        rest, rows = jax.vmap(terms, (None, 0))(changes, values)
+        return rest[-1] + jax.nn.logsumexp(rows + log_length[:, None], axis=0).sum()
+
+    return np.asarray(jax.jit(partial(jax.lax.map, integral, batch_size=1024))(states), float)
 
 
 def assert_normal(draws, mean, covariance):

@@ -33,6 +33,14 @@ def test_a_gaussian_chain_gets_its_skeleton_and_no_confident_direction():
     assert not dag.bagged
 
 
+def test_edges_turn_freely_under_normal_noise_however_heavy_the_tails():
+    a, b, c, d = NOISE**3
+    data = pd.DataFrame({"a": a, "b": a + b, "c": c, "d": d})
+    dag = slimjax.fit_dag(data, prior=slimjax.Prior(gaussian_share=1), bagging=False, **QUICK)
+    assert dag.edge_probabilities.loc["a", "b"] == pytest.approx(0.5, abs=0.1)
+    assert dag.diagnostics().converged
+
+
 def test_an_intervention_on_its_middle_directs_it_even_with_gaps():
     data = with_gaps(gaussian_chain(intervene=True), 0.05)
     dag = slimjax.fit_dag(data, interventions=pd.DataFrame({"b": SET}), **QUICK)

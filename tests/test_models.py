@@ -37,7 +37,7 @@ def test_dag_density():
     z = jax.tree.map(np.asarray, case.z)
     position, x = np.argsort(z["order"]), z["imputed"]
     share, mean, variance = (part[z["source_shape"], z["mixing"]] for part in dictionary())
-    scale = np.sqrt(z["noise_variance"])
+    scale, normal = np.sqrt(z["noise_variance"]), z["gaussian_share"]
     expected = (
         -np.log(6)
         + stats.beta(3.5 * 0.6, 3.5 * 0.4).logpdf(z["density"])
@@ -45,7 +45,8 @@ def test_dag_density():
             z, z["weights"], position[:, None] < position, z["density"], z["noise_variance"]
         )
         + stats.gamma(2.5, scale=1 / 3.2).logpdf(z["noise_variance"]).sum()
-        + np.log(np.where(z["source_shape"] == 0, 0.2, 0.8 / (len(dictionary().share) - 1))).sum()
+        + stats.beta(5.2 * 0.2, 5.2 * 0.8).logpdf(normal)
+        + np.log(np.where(z["source_shape"] == 0, normal, (1 - normal) / 96)).sum()
         + np.log(share).sum()
         + stats.gamma(5.5, scale=0.9 / 5.5).logpdf(z["slab_location"])
         + stats.expon(scale=1.3).logpdf(z["slab_rate"])
@@ -99,6 +100,15 @@ def test_scale_mixtures_integrate_to_their_sources(name, reference):
     np.testing.assert_allclose(
         sources.log_density(values, shape), reference.logpdf(values), atol=1e-5
     )
+
+
+@pytest.mark.parametrize("name", SOURCE_NAMES)
+def test_the_pull_is_minus_the_slope_of_the_log_density(name):
+    sources = named_sources(name, PRIOR)
+    shapes = jnp.arange(len(sources.shape_probabilities))[:, None]
+    values = jnp.tile(jnp.array([-30, -2, -0.3, 0.05, 1.5]), shapes.shape)
+    slope = jax.grad(lambda values: sources.log_density(values, shapes).sum())(values)
+    np.testing.assert_allclose(sources.pull(values, shapes), -slope, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_sweep_operator_regresses_and_undoes():
     start = (jnp.asarray(design.T @ design), jnp.arange(4.0))
     system = start
     for index, direction in [(0, 1.0), (1, 1.0), (3, 0.0), (2, 1.0), (1, -1.0)]:
-        system = linalg.sweep_operator(*system, jnp.asarray(index), jnp.asarray(direction))
+        system = linalg.Sweep.of(*system, jnp.asarray(index), jnp.asarray(direction)).apply(*system)
     inside = np.ix_([0, 2], [0, 2])
     covariance = np.linalg.inv(start[0][inside])
     np.testing.assert_allclose(system[0][inside], -covariance, rtol=1e-4)

@@ -27,6 +27,7 @@ CASES = {
         partial(models.dag, order=[2, 0, 1], prior=PRIOR, interventions=SET), (8, 3), GAPS
     ),
     "factor-auto": Case(partial(models.factor, num_factors=2, prior=PRIOR), (8, 3)),
+    "one-factor": Case(partial(models.factor, num_factors=1, prior=PRIOR), (8, 5)),
     "factor": Case(partial(models.factor, num_factors=2, sources="laplace", prior=PRIOR), (8, 3)),
     "factor-t": Case(
         partial(models.factor, num_factors=2, sources="student_t", prior=PRIOR), (8, 3), GAPS
@@ -162,24 +163,47 @@ def test_eligibility_and_confidence(case, included):
     assert_invariant(case, shared.step_eligibility, states, log_weights, statistic, min_moved=0.1)
 
 
-@cases("dag-t", "dag-auto")
-def test_shape_with_the_mixing_variables_integrated_out(case):
-    is_discrete = case.z["mixing"].dtype.kind == "i"
-    values, log_length = (np.arange(5), 0) if is_discrete else log_grid(count=300)
-    shapes = np.arange(len(case.problem.sources.shape_probabilities))
-    at_rest = case.log_joints(case.varied("source_shape", (0,), shapes))
-    log_joints = jax.jit(
-        jax.vmap(jax.vmap(lambda a, b: case.log_joint(a | b), (None, 0)), (0, None))
+def check_placement(case):
+    """The first source's shape, location and variance, with its mixing variables integrated out."""
+    z = jax.tree.map(np.asarray, case.z)
+    step, name = (
+        (dag.step_shape, "noise_variance")
+        if case.is_dag
+        else (factor.step_shape, "factor_variance")
     )
-    log_weights = at_rest.copy()
-    for row in range(case.shape[0]):
-        joint = log_joints(
-            case.varied("source_shape", (0,), shapes), case.varied("mixing", (row, 0), values)
-        )
-        log_weights += logsumexp(np.asarray(joint, float) + log_length, axis=1) - at_rest
-    states = case.varied("source_shape", (0,), shapes)
+    shapes = np.arange(len(case.problem.sources.shape_probabilities))
+    points = stats.qmc.Sobol(3, seed=0).random(2**16).T
+    shift, log_variance = stats.t(4).ppf(points[1:]).clip(-12, 12) * 0.8
+    states = case.varied("source_shape", (0,), (points[0] * len(shapes)).astype(int))
+    states |= case.varied(name, (0,), z[name][0] * np.exp(log_variance))
+    if case.is_dag:
+        states |= case.varied("intercept", (0,), z["intercept"][0] + shift)
+    else:
+        states["intercept"] = z["intercept"] + shift[:, None] * z["loadings"][:, 0]
+        states["factors"] = z["factors"] - shift[:, None, None]
+    log_weights = oracle.without_mixing(case, states, column=0) + log_variance
+    log_weights -= stats.t(4, scale=0.8).logpdf([shift, log_variance]).sum(0)
+    states = {name: value.astype(z[name].dtype) for name, value in states.items()}
+    statistics = [
+        entry("source_shape", (0,), np.sqrt),
+        entry(name, (0,)),
+        entry("intercept", (0,), np.arctan),
+    ]
+    assert_invariant(case, step, states, log_weights, *statistics, min_moved=0.15)
+
+
+@cases("dag-t", "dag-auto", "one-factor")
+def test_shape_location_and_scale_together(case):
+    check_placement(case)
+
+
+@cases("dag-auto")
+def test_gaussian_share(case):
+    values, log_length = unit_grid()
+    states = case.varied("gaussian_share", (), values)
+    log_weights = case.log_joints(states) + log_length
     assert_invariant(
-        case, shared.step_shape, states, log_weights, entry("source_shape", (0,), np.sqrt)
+        case, shared.step_gaussian_share, states, log_weights, entry("gaussian_share", ())
     )
 
 
@@ -286,6 +310,17 @@ class TestWrongTermsAreCaught:
         monkeypatch.setattr(dag, "evidence_of_weights", counts_all)
         with pytest.raises(AssertionError, match="wrong mean"):
             check_noise_variance(CASES["dag"])
+
+    def test_a_shape_that_moves_without_its_jacobian(self, monkeypatch):
+        right = dag.propose_placement
+
+        def no_jacobian(key, current, *rest):
+            proposal, log_ratio = right(key, current, *rest)
+            return proposal, log_ratio - jnp.log(proposal.variance / current.variance)
+
+        monkeypatch.setattr(dag, "propose_placement", no_jacobian)
+        with pytest.raises(AssertionError, match="wrong"):
+            check_placement(CASES["dag-t"])
 
     def test_prior_odds_without_the_confidence(self, monkeypatch):
         def one_level(density, allowed, _):

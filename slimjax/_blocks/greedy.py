@@ -7,11 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax, random
-from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from slimjax._blocks.latents import update_latents
-from slimjax._blocks.shape_scores import fit_shapes
+from slimjax._blocks.shape_scores import shape_evidence
 from slimjax._numerics.linalg import inverse_root
 from slimjax._numerics.permutations import positions, precedes, respecting
 from slimjax._numerics.stepwise import stepwise_weights
@@ -59,8 +58,8 @@ def search_graph(
             candidates & possible.T[targets],
             2 * penalty / jnp.maximum(sizes[targets], 1),
         )
-        fits = fit_shapes(x[targets] - weights @ x, counted[targets], sources)
-        return logsumexp(fits.score, axis=1) - penalty * (weights != 0).sum(1), weights
+        evidence = shape_evidence(x[targets] - weights @ x, counted[targets], sources)
+        return evidence - penalty * (weights != 0).sum(1), weights
 
     def reinsert(state: _Search) -> _Search:
         # Step 0 only scores the starting order. It shares this code to halve the compilation.

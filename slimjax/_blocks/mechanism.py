@@ -13,8 +13,8 @@ from jax import random
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from slimjax._blocks.shape_scores import fit_shapes
-from slimjax._numerics.linalg import inverse_root
+from slimjax._blocks.shape_scores import expected_information, fit_shapes
+from slimjax._numerics.linalg import Root2x2, inverse_root, row_sums
 from slimjax._numerics.variates import categorical, student_t4
 from slimjax.models._prior import Prior, intercept_prior, signal_variance_prior
 from slimjax.models._slab import Slab
@@ -99,23 +99,28 @@ def weigh_mechanism(
     )
     shape = jnp.where(redraw, categorical(shape_key, log_shares), given.shape)
 
-    def log_likelihood(unit: Array) -> Array:
-        return counted @ sources.log_density(unit, shape)
-
     def standardise(weights: Array, place: Array) -> Array:
         """`place` is the intercept for centred candidates, and the log scale."""
         return (data.response - weights @ data.candidates - place[0]) * jnp.exp(-place[1])
 
-    def score(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    size = jnp.maximum(counted.sum(), 1)
+    expected = size * expected_information(sources, shape)
+
+    def score(_: Array, carry: tuple) -> tuple:
         weights, place = carry[:2]
         unit, scale = standardise(weights, place), jnp.exp(place[1])
-        pull = -jax.grad(log_likelihood)(unit)
-        scores = jnp.stack([pull / scale, (unit * pull - 1) * counted])
-        information = scores @ scores.T + jnp.eye(2)
-        place_root = _inverse_root_2x2(information)
-        weight_root = root * jnp.sqrt(jnp.maximum(counted.sum(), 1) / information[0, 0])
-        weights += weight_root @ (data.candidates @ scores[0]) @ weight_root
-        return weights, place + place_root @ scores.sum(1) @ place_root, weight_root, place_root
+        shift = sources.pull(unit, shape) * counted
+        # The logarithm makes the step in scale exact for normal and Laplace noise, however far
+        # the data's tails are from theirs.
+        scores = shift.sum(), size * jnp.log(jnp.maximum((unit * shift).sum() / size, 0.5))
+        observed = (shift**2).sum()
+        cross = expected[1] * jnp.sqrt(observed / expected[0])
+        uncertainty = Root2x2.of_inverse(observed + 1, cross, expected[2] + 1)
+        place_root = jnp.array([[uncertainty.first, 0], uncertainty[1:]]) * jnp.array([scale, 1])
+        weight_root = root * jnp.sqrt(size) * place_root[0, 0]
+        weights += weight_root @ (data.candidates @ shift / scale) @ weight_root
+        place += jnp.stack(uncertainty.solve(*scores)) * jnp.array([scale, 1])
+        return weights, place, weight_root, place_root
 
     place = jnp.stack([fits.location[0, shape], jnp.log(fits.scale[0, shape])])
     start = (weights, place, root, jnp.eye(2))
@@ -142,7 +147,8 @@ def weigh_mechanism(
     mechanism = Mechanism(
         included, weights, place[0] - weights @ data.centre, jnp.exp(2 * place[1]), shape
     )
-    log_target = log_likelihood(standardise(weights, place)) - counted.sum() * place[1]
+    cells = sources.log_density(standardise(weights, place), shape)
+    log_target = row_sums(counted * (cells - place[1]))
     log_target += log_shape_prior[shape] + _log_prior(mechanism, slab, prior)
     return mechanism, log_target - log_proposal
 
@@ -157,9 +163,3 @@ def _log_prior(mechanism: Mechanism, slab: Slab, prior: Prior) -> Array:
         + signal_variance_prior(prior).log_prob(variance)
         + jnp.log(2 * variance)
     )
-
-
-def _inverse_root_2x2(matrix: Array) -> Array:
-    slope = matrix[1, 0] / matrix[0, 0]
-    first, second = matrix[0, 0] ** -0.5, (matrix[1, 1] - slope * matrix[1, 0]) ** -0.5
-    return jnp.array([[first, 0], [-slope * second, second]])

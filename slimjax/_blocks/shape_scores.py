@@ -9,27 +9,86 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int
 
-from slimjax._numerics.binning import binned_counts, grid
+from slimjax._numerics.binning import binned_counts, grid, sharpened
+from slimjax._numerics.linalg import Root2x2
 from slimjax.models._sources import Sources
+
+_LONGEST_STEP = 0.5
 
 
 class ShapeFits(NamedTuple):
-    """For each residual and shape: log prior plus log likelihood, at a matched place and scale."""
+    """For each residual and shape: log prior plus log evidence, and the best place and scale.
+
+    `uncertainty` is that of the location, in units of the scale, and of the log scale.
+    """
 
     score: Float[Array, "columns shapes"]
     location: Float[Array, "columns shapes"]
     scale: Float[Array, "columns shapes"]
+    uncertainty: Root2x2
 
 
-class Tables(NamedTuple):
-    """Log densities on the binning grid: as they are, and with mean 0 and spread 1."""
+class _Tables(NamedTuple):
+    """Each shape, moved to mean 0 and spread 1, on the binning grid.
 
-    log_density: np.ndarray
-    matched_log_density: np.ndarray
+    `terms` holds its log density, its scores for location and log scale, and their information.
+    """
+
+    terms: np.ndarray
+    expected_information: np.ndarray
     mean: np.ndarray
     spread: np.ndarray
+
+
+def shape_evidence(
+    residual: Float[Array, "columns rows"],
+    counted: Float[Array, "#columns #rows"],
+    sources: Sources,
+) -> Float[Array, " columns"]:
+    """The likelihood of the `counted` cells, averaged over shapes of the same mean and spread."""
+    counts, _, spread = _histogram(residual, counted)
+    scores = counts @ _tables(sources).terms[0].T + jnp.log(sources.shape_probabilities)
+    return logsumexp(scores, axis=1) - counts.sum(1) * jnp.log(spread[:, 0])
+
+
+def fit_shapes(
+    residual: Float[Array, "columns rows"],
+    counted: Float[Array, "#columns #rows"],
+    sources: Sources,
+) -> ShapeFits:
+    """Match each shape's mean and spread to the cells', take a scoring step, and score it there."""
+    table = _tables(sources)
+    counts, mean, spread = _histogram(residual, counted)
+    sums = (counts @ table.terms.reshape(-1, counts.shape[1]).T).reshape(len(counts), 6, -1)
+    log_likelihood, shift_score, stretch_score, first, cross, second = sums.transpose(1, 0, 2)
+    uncertainty = Root2x2.of_inverse(first + 1, cross, second + 1)
+    shift, stretch = (
+        jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        for step in uncertainty.solve(shift_score, stretch_score)
+    )
+    score = log_likelihood + (shift * shift_score + stretch * stretch_score) / 2
+    score += jnp.log(sources.shape_probabilities) + uncertainty.log_determinant
+    scale = spread / table.spread
+    location = mean + scale * (shift - table.mean)
+    return ShapeFits(score, location, scale * jnp.exp(stretch), uncertainty)
+
+
+def expected_information(sources: Sources, shape: Int[Array, ""]) -> Float[Array, " 3"]:
+    """One cell's Fisher information on the location, on both, and on the log scale."""
+    return jnp.asarray(_tables(sources).expected_information)[:, shape]
+
+
+def _histogram(residual: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """Counts of the standardised cells, and the mean and spread that standardised them."""
+    counted = jnp.broadcast_to(counted, residual.shape)
+    size = counted.sum(1, keepdims=True)
+    share = counted / jnp.maximum(size, 1)
+    mean = (share * residual).sum(1, keepdims=True)
+    spread = jnp.where(size > 1, jnp.maximum(_spread(residual - mean, share), 1e-7), 1)
+    return binned_counts((residual - mean) / spread, counted), mean, spread
 
 
 def _spread(centred: Array, share: Array) -> Array:
@@ -37,12 +96,12 @@ def _spread(centred: Array, share: Array) -> Array:
     return (share * jnp.sqrt(jnp.abs(centred))).sum(-1, keepdims=True) ** 2
 
 
-def tables(sources: Sources) -> Tables:
-    return _tables(jax.tree.structure(sources))
+def _tables(sources: Sources) -> _Tables:
+    return _tables_of_family(jax.tree.structure(sources))
 
 
 @cache
-def _tables(family: Any) -> Tables:
+def _tables_of_family(family: Any) -> _Tables:
     def compute() -> tuple[Array, ...]:
         # A family's traced numbers set its prior alone, so any will do.
         sources = jax.tree.unflatten(family, [0.5] * family.num_leaves)
@@ -52,27 +111,17 @@ def _tables(family: Any) -> Tables:
         share = jax.nn.softmax(log_density + jnp.log(jnp.asarray(jnp.gradient(points))))
         mean = (share * points).sum(1, keepdims=True)
         spread = _spread(points - mean, share)
-        matched = sources.log_density(mean + spread * grid(), shapes) + jnp.log(spread)
-        plain = jnp.broadcast_to(sources.log_density(grid(), shapes), matched.shape)
-        return plain, matched, mean[:, 0], spread[:, 0]
+        unit = mean + spread * grid()
+        shift = sources.pull(unit, shapes)
+        stretch = unit * shift - 1
+        sums = [sources.log_density(unit, shapes) + jnp.log(spread), shift, stretch]
+        products = jnp.stack([shift**2, shift * stretch, stretch**2])
+        mass = jax.nn.softmax(sums[0] + jnp.log(jnp.asarray(jnp.gradient(grid()))))
+        # Observed products alone miss a sharp edge that the cells fall short of, and expected
+        # ones alone understate one that they overrun. Either way the step would be far too long.
+        expected = (products * mass).sum(2)
+        terms = jnp.stack([*map(sharpened, sums), *(products + expected[..., None]) / 2])
+        return terms, expected, mean[:, 0], spread[:, 0]
 
     # Compiled and run apart, so that the tables enter a sweep as constants.
-    return Tables(*map(np.asarray, jax.jit(compute).lower().compile()()))
-
-
-def fit_shapes(
-    residual: Float[Array, "columns rows"],
-    counted: Float[Array, "#columns #rows"],
-    sources: Sources,
-) -> ShapeFits:
-    """Match each shape's mean and spread to those of the `counted` cells, and score it there."""
-    table = tables(sources)
-    counted = jnp.broadcast_to(counted, residual.shape)
-    size = counted.sum(1, keepdims=True)
-    share = counted / jnp.maximum(size, 1)
-    mean = (share * residual).sum(1, keepdims=True)
-    spread = jnp.where(size > 1, jnp.maximum(_spread(residual - mean, share), 1e-7), 1)
-    score = binned_counts((residual - mean) / spread, counted) @ table.matched_log_density.T
-    score += jnp.log(sources.shape_probabilities) - size * jnp.log(spread)
-    scale = spread / table.spread
-    return ShapeFits(score, mean - scale * table.mean, scale)
+    return _Tables(*map(np.asarray, jax.jit(compute).lower().compile()()))

@@ -1,45 +1,116 @@
-"""The shape of each source and the mixing variable of each cell, given standardised values."""
+"""The shape, place and scale of each source, and the mixing variable of each cell."""
 
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
-from jax import random
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+import numpyro.distributions as dist
+from jax import lax, random
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from slimjax._blocks.shape_scores import tables
-from slimjax._numerics.binning import binned_counts
+from slimjax._blocks.shape_scores import ShapeFits, fit_shapes
+from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.variates import (
-    accept,
+    beta,
     categorical,
     inverse_gamma,
     reciprocal_inverse_gaussian,
 )
+from slimjax.models._distributions import Gated
 from slimjax.models._sources import Laplace, LearnedShapes, Sources, StudentT
 
+# With the square root of the likelihood, a rough score cannot bar the way to a shape or back.
+_TEMPERING = 0.5
+_STAYING_COST = 8.0
+_JITTER = 0.4
 
-def update_shape(
+
+class Placement(NamedTuple):
+    """Each source is `location` plus sqrt(`variance`) times a draw from its `shape`."""
+
+    shape: Int[Array, " columns"]
+    location: Float[Array, " columns"]
+    variance: Float[Array, " columns"]
+
+
+def propose_placement(
     key: PRNGKeyArray,
-    current: Int[Array, " columns"],
+    current: Placement,
     values: Float[Array, "columns rows"],
     counted: Float[Array, "#columns #rows"],
     sources: Sources,
-) -> Int[Array, " columns"]:
-    """Move each source's shape, with the mixing variables integrated out.
+) -> tuple[Placement, Float[Array, " columns"]]:
+    """A new shape for each source, with the mixing variables integrated out.
 
-    Binned values score every shape in one matrix product. They only propose: the exact density
-    of two shapes decides.
+    Another shape fits the same values at another location and scale. So those two move with it,
+    and keep their whitened distance from the best fit, up to a small random step.
+
+    Returns
+    -------
+    The proposal, and its log acceptance ratio but for the priors of location and variance.
     """
-    num_shapes = len(sources.shape_probabilities)
-    if num_shapes == 1:
-        return current
-    proposal_key, accept_key = random.split(key)
-    binned = jnp.asarray(tables(sources).log_density) @ binned_counts(values, counted).T
-    proposal = categorical(proposal_key, binned + jnp.log(sources.shape_probabilities)[:, None])
+    proposal_key, jitter_key = random.split(key)
+    fits, columns = fit_shapes(values, counted, sources), jnp.arange(len(values))
+    log_shape_prior = jnp.log(sources.shape_probabilities)
+    log_shares = _TEMPERING * fits.score + (1 - _TEMPERING) * log_shape_prior
 
-    def log_weight(shape: Array) -> Array:
-        exact = (counted * sources.log_density(values, shape[:, None])).sum(1)
-        return exact - binned[shape, jnp.arange(len(shape))]
+    def leaving(shape: Array) -> Array:
+        is_same = shape[:, None] == jnp.arange(len(log_shape_prior))
+        return jax.nn.log_softmax(log_shares - _STAYING_COST * is_same)
 
-    moved = accept(accept_key, log_weight(proposal) - log_weight(current))
-    return jnp.where(moved, proposal, current)
+    shape = categorical(proposal_key, leaving(current.shape).T)
+    old, new = (jax.tree.map(lambda a, s=s: a[columns, s], fits) for s in (current.shape, shape))
+    noise = old.uncertainty.whiten(
+        (current.location - old.location) / old.scale,
+        jnp.log(current.variance) / 2 - jnp.log(old.scale),
+    )
+    jitter = _JITTER * random.normal(jitter_key, (2, len(values)))
+    shift, stretch = new.uncertainty.colour(noise[0] + jitter[0], noise[1] + jitter[1])
+    proposal = Placement(
+        shape, new.location + new.scale * shift, (new.scale * jnp.exp(stretch)) ** 2
+    )
+
+    def log_weight(state: Placement, fit: ShapeFits, other: Array) -> Array:
+        scale = jnp.sqrt(state.variance)[:, None]
+        cells = sources.log_density(
+            (values - state.location[:, None]) / scale, state.shape[:, None]
+        )
+        log_target = row_sums(counted * (cells - jnp.log(scale))) + log_shape_prior[state.shape]
+        log_jacobian = fit.uncertainty.log_determinant + jnp.log(fit.scale * state.variance)
+        return log_target + log_jacobian + leaving(state.shape)[columns, other]
+
+    there, back = (current, old, shape), (proposal, new, current.shape)
+    both = jax.tree.map(lambda *pair: jnp.stack(pair), there, back)
+    before, after = jax.vmap(log_weight)(*both)
+    return proposal, after - before
+
+
+def accept_shifts(
+    key: PRNGKeyArray,
+    log_ratio: Float[Array, " sources"],
+    shifts: Float[Array, "sources columns"],
+    intercept: Float[Array, " columns"],
+    prior: dist.Normal,
+) -> Bool[Array, " sources"]:
+    """Decide in turn on proposals that each add a row of `shifts` to the intercept."""
+
+    def decide(intercept: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        threshold, shift = inputs
+        moved = (prior.log_prob(intercept + shift) - prior.log_prob(intercept)).sum() > threshold
+        return jnp.where(moved, intercept + shift, intercept), moved
+
+    thresholds = -random.exponential(key, log_ratio.shape) - log_ratio
+    return lax.scan(decide, intercept, (thresholds, shifts))[1]
+
+
+def draw_gaussian_share(
+    key: PRNGKeyArray, shape: Int[Array, " columns"], prior: Gated
+) -> Float[Array, ""]:
+    """The probability that a source is normal, given which ones are."""
+    count = (shape == 0).sum()
+    base = prior.base
+    draw = beta(key, base.concentration1 + count, base.concentration0 + len(shape) - count)
+    return jnp.where(prior.gate, draw, prior.spike)
 
 
 def draw_mixing(

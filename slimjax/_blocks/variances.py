@@ -17,6 +17,10 @@ class ScaleEvidence(NamedTuple):
     squares: Float[Array, " columns"]
     cross: Float[Array, " columns"]
 
+    def log_likelihood(self, variance: Array) -> Array:
+        quadratic = self.cross * lax.rsqrt(variance) - self.squares / (2 * variance)
+        return quadratic - self.size * jnp.log(variance) / 2
+
 
 def evidence_of_cells(
     values: Float[Array, "columns rows"],

@@ -8,10 +8,13 @@ from jax import lax, random
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from slimjax._blocks.candidates import choose_candidates
-from slimjax._numerics.linalg import gaussian_from_precision, masked_cholesky, sweep_operator
+from slimjax._numerics.linalg import Sweep, gaussian_from_precision, masked_cholesky
 
-MAX_CANDIDATES = 16
-"""Regressors of one target that a sweep revisits. It caps the cubic cost of the collapsed draw."""
+MAX_CANDIDATES = 15
+"""Regressors of one target that a sweep revisits. It caps the cubic cost of the collapsed draw.
+
+With the intercept they make 16, which fills vector registers.
+"""
 
 
 class Regressions(NamedTuple):
@@ -56,8 +59,9 @@ def update_weights(
     chosen, correction = choose_candidates(choice_key, current.included, allowed, max_candidates)
     index = (jnp.arange(num_targets)[:, None], chosen)
     remainder = response - current.weights.at[index].set(0) @ regressors
-    design = _with_ones(regressors[chosen])
-    weighted = design * precision[:, None]
+    root = jnp.sqrt(precision)
+    with_intercept = jnp.column_stack([chosen, jnp.full(num_targets, num_regressors)])
+    design = _with_ones(regressors)[with_intercept] * root[:, None]
     drawn = _draw_regressions(
         draw_key,
         Regressions(current.included[index], current.weights[index], current.intercept),
@@ -67,8 +71,8 @@ def update_weights(
             prior.variance[index],
             prior.intercept_variance,
         ),
-        jnp.einsum("tan,tbn->tab", weighted, design),
-        jnp.einsum("tan,tn->ta", weighted, remainder),
+        jnp.einsum("tan,tbn->tab", design, design),
+        jnp.einsum("tan,tn->ta", design, root * remainder),
         correction,
     )
     return Regressions(
@@ -135,20 +139,25 @@ def _scan_indicators(
     variance, and s and c are its precision and cross term once the others are regressed out.
     """
     start = jnp.append(included, True)
+    size = len(start)
 
-    def enter(system: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
-        return sweep_operator(*system, index, start[index].astype(float)), None
-
-    def visit(carry: tuple[Array, Array, Array], index: Array) -> tuple[tuple, Array]:
-        matrix, vector, count = carry
-        was_in = included[index]
+    # The first `size` steps enter the included regressors, and the rest visit each one. A step
+    # applies the last one's sweep, or the compiler would recompute that for every matrix entry.
+    def step(carry: tuple, number: Array) -> tuple[tuple, Array]:
+        system, pending, count = carry
+        matrix, vector = pending.apply(*system)
+        visiting, index = number >= size, number % size
+        was_in = start[index] & visiting
         pivot = jnp.maximum(jnp.abs(matrix[index, index]), jnp.finfo(matrix.dtype).eps)
         log_factor = (vector[index] ** 2 / pivot + jnp.where(was_in, 1, -1) * jnp.log(pivot)) / 2
-        others = count - was_in
-        is_in = log_factor + correction[others] > thresholds[index]
-        direction = is_in.astype(float) - was_in
-        return (*sweep_operator(matrix, vector, index, direction), others + is_in), is_in
+        drawn = log_factor + correction[count - was_in] > thresholds[index]
+        is_in = jnp.where(visiting, drawn, start[index])
+        change = is_in.astype(int) - was_in
+        pending = Sweep.of(matrix, vector, index, change.astype(float))
+        return ((matrix, vector), pending, count + visiting * change), is_in
 
-    system, _ = lax.scan(enter, (precision, cross), jnp.arange(len(start)))
-    _, drawn = lax.scan(visit, (*system, included.sum()), jnp.arange(len(included)))
-    return jnp.append(drawn, True)
+    nothing = Sweep.of(precision, cross, jnp.asarray(0), jnp.asarray(0.0))
+    _, drawn = lax.scan(
+        step, ((precision, cross), nothing, included.sum()), jnp.arange(2 * size - 1)
+    )
+    return jnp.append(drawn[size:], True)

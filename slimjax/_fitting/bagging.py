@@ -13,8 +13,7 @@ import numpy as np
 from slimjax._fitting.runner import Sampler, Schedule, run_chains
 from slimjax._fitting.settings import Settings
 from slimjax._results.misfit import Misfit
-from slimjax._results.rows import Draws
-from slimjax.models._prior import with_gaussian_share
+from slimjax.models._sites import Draws
 
 _LEAST_RESAMPLES = 24
 _WARMUP = 100
@@ -57,7 +56,7 @@ def bag(
         }
         fixed = {name: value for name, value in arguments.items() if name not in resampled}
         if hedges and number % 3 == 1:
-            fixed["prior"] = with_gaussian_share(settings.prior, 1.0)
+            fixed["prior"] = replace(settings.prior, gaussian_share=1.0)
         batches.append(
             run_chains(
                 settings.key(10 + number),
@@ -88,6 +87,9 @@ def _resample_size(num_rows: int, size: int, misfit: Misfit) -> int:
     """Fewer rows than the data have, so that links which only patch the misfit fall away."""
     if not misfit.found:
         return num_rows
+    wanted = min(
+        num_rows**_MISFIT_EXPONENT if misfit.dependent else num_rows, misfit.effective_rows
+    )
     # A power of two, so that tables of similar length share one compilation.
-    reduced = 2 ** round(math.log2(max(1, min(num_rows**_MISFIT_EXPONENT, misfit.effective_rows))))
+    reduced = 2 ** math.ceil(math.log2(max(1, wanted)))
     return min(num_rows, max(reduced, _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE * size))

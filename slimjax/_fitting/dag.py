@@ -1,6 +1,7 @@
 """`fit_dag`."""
 
 from collections.abc import Hashable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,15 +12,15 @@ from slimjax._data.table import Table, prepare_table
 from slimjax._fitting import factor_search
 from slimjax._fitting.bagging import bag
 from slimjax._fitting.dag_plan import SCHEDULE, DagPlan, Edges, Tiers, plan_dag
-from slimjax._fitting.runner import CHUNK, Sampler, run_chains
+from slimjax._fitting.runner import CHUNK, Sampler, chunks_of_chains, joined
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import SCORE_FIELDS, Stragglers
 from slimjax._results.dag import DagFit
 from slimjax._results.doubts import disputed_edges, undirected_edges
 from slimjax._results.misfit import Misfit, find_misfit
 from slimjax._results.orders import most_visited
-from slimjax._results.rows import Draws
 from slimjax.models._prior import Prior
+from slimjax.models._sites import Draws
 
 _FIELDS = ("weights", "intercept", "noise_variance", "source_shape")
 
@@ -84,10 +85,10 @@ def fit_dag(
     settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
     table = prepare_table(data, interventions)
     plan = plan_dag(table, settings, order_search, order, required, forbidden, tiers, bagging)
-    return sample_dag(table, plan, settings)
+    return sample_dag(table, plan, settings)[0]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Checks:
     """What a short plain run showed: any misfit, and how likely each noise is to be normal."""
 
@@ -100,14 +101,12 @@ def sample_dag(
     plan: DagPlan,
     settings: Settings,
     label: str = "DAG",
-    checks: list[Checks] | None = None,
-) -> DagFit:
+    earlier: Checks | None = None,
+) -> tuple[DagFit, Checks]:
     """The plain posterior, or the bagged one if the plan or the residuals call for it.
 
-    The fit adds its checks to `checks`. If the last one there, from most of the same rows, already
-    found a misfit, the plain run is skipped.
+    If `earlier` checks, of most of the same rows, already found a misfit, the plain run is skipped.
     """
-    checks = [] if checks is None else checks
     candidates, caveats = None, []
     if plan.searches_factors:
         candidates = factor_search.rank_orders(table, plan, settings, label)
@@ -123,29 +122,29 @@ def sample_dag(
     schedule, arguments = settings.schedule(SCHEDULE), plan.arguments(table, settings)
     stragglers = Stragglers(len(table.frame))
 
-    def calls_for_bagging() -> bool:
-        return checks[-1].misfit.found if plan.bagging is None else plan.bagging
+    def calls_for_bagging(checks: Checks) -> bool:
+        return checks.misfit.found if plan.bagging is None else plan.bagging
 
-    def inspect(chunk: Draws) -> bool:
-        # The chunk may begin within warm-up, so only its later half is checked.
-        misfit = find_misfit(table, np.concatenate(chunk["weights"][:, CHUNK // 2 :]))
-        checks.append(Checks(misfit, (chunk["source_shape"] == 0).mean((0, 1))))
-        return calls_for_bagging()
-
-    if not (checks and checks[-1].misfit.found and calls_for_bagging()):
-        draws = run_chains(
+    if earlier and earlier.misfit.found and calls_for_bagging(earlier):
+        checks = earlier
+    else:
+        chunks = chunks_of_chains(
             settings.key(3),
             sampler,
             schedule,
             arguments,
             donors=stragglers if sampled_order else None,
-            abandon=inspect,
             label=label,
             progress_bar=settings.progress_bar,
         )
-    misfit, gaussian, run_length = checks[-1].misfit, checks[-1].gaussian, None
+        with closing(chunks):
+            first = next(chunks)
+            checks = _check(table, first.sweeps)
+            if not calls_for_bagging(checks):
+                draws = joined([first, *chunks])
+    misfit, gaussian, run_length = checks.misfit, checks.gaussian, None
     caveats += misfit.warnings
-    if calls_for_bagging():
+    if calls_for_bagging(checks):
         bagged = bag(sampler, schedule, arguments, misfit, settings, label)
         draws, run_length = bagged.draws, bagged.run_length
         caveats.append(bagged.note)
@@ -157,4 +156,10 @@ def sample_dag(
     if candidates is None:
         candidates = most_visited(np.concatenate(draws["order"]))
     kept = {name: draws[name] for name in _FIELDS}
-    return DagFit(table, kept, settings.family, candidates, caveats, run_length)
+    return DagFit(table, kept, settings.family, candidates, caveats, run_length), checks
+
+
+def _check(table: Table, sweeps: Draws) -> Checks:
+    # The chunk may begin within warm-up, so only its later half is checked.
+    misfit = find_misfit(table, np.concatenate(sweeps["weights"][:, CHUNK // 2 :]))
+    return Checks(misfit, (sweeps["source_shape"] == 0).mean((0, 1)))

@@ -1,10 +1,10 @@
 """Run chains through NumPyro's `MCMC` in compiled chunks, with progress between them."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from numpyro.infer import MCMC
 from tqdm.auto import tqdm
 
 from slimjax._kernel.gibbs import SlimGibbs, SlimState
-from slimjax._results.rows import Draws
+from slimjax.models._sites import Draws
 
 CHUNK = 50
 """Sweeps between two returns to Python. Runs of every length share one compilation."""
@@ -47,7 +47,24 @@ class Schedule:
         return self.num_warmup + self.num_samples * self.thinning
 
 
-def run_chains(
+class Chunk(NamedTuple):
+    """Every sweep of a chunk, and the draws that the schedule keeps of them."""
+
+    sweeps: Draws
+    kept: Draws
+
+
+def run_chains(*arguments: Any, **options: Any) -> Draws:
+    """All the draws of `chunks_of_chains`."""
+    return joined(chunks_of_chains(*arguments, **options))
+
+
+def joined(chunks: Iterable[Chunk]) -> Draws:
+    pieces = [chunk.kept for chunk in chunks]
+    return {name: np.concatenate([piece[name] for piece in pieces], 1) for name in pieces[0]}
+
+
+def chunks_of_chains(
     key: Array,
     sampler: Sampler,
     schedule: Schedule,
@@ -55,16 +72,15 @@ def run_chains(
     *,
     varying: Mapping[str, Any] | None = None,
     donors: Callable[[Draws], np.ndarray] | None = None,
-    abandon: Callable[[Draws], bool] | None = None,
     label: str,
     progress_bar: bool | None,
-) -> Draws:
-    """Draws of the sampler's fields, chains x draws x ..., for the model's `arguments`.
+) -> Generator[Chunk, None, None]:
+    """The sampler's fields, chains x draws x ..., from the first chunk that has a draw onwards.
 
-    Arguments in `varying` have a leading axis. Each of their values gets its own set of chains
-    in the same vmapped run, and the sets follow one another along the result's first axis.
-    During warm-up, `donors` sees each chunk's draws and names the chain that each goes on from.
-    `abandon` sees the first chunk that has a draw, and may end the run there.
+    `arguments` are the model's. Those in `varying` have a leading axis. Each of their values gets
+    its own set of chains in the same vmapped run, and the sets follow one another along the first
+    axis. During warm-up, `donors` sees each chunk's sweeps and names the chain that each goes on
+    from.
     """
     varying = dict(varying or {})
     num_groups = len(next(iter(varying.values()))) if varying else 1
@@ -72,26 +88,27 @@ def run_chains(
     kept = np.arange(schedule.num_warmup, schedule.num_sweeps)[
         schedule.thinning - 1 :: schedule.thinning
     ]
-    pieces = []
     with tqdm(
         total=schedule.num_sweeps, desc=label, unit="sweep", disable=not _shows(progress_bar)
     ) as bar:
         state = _initial_state(sampler, random.split(key, num_groups), arguments, varying)
         for done in range(0, schedule.num_sweeps, CHUNK):
-            state, draws = _run_chunk(sampler, state, arguments, varying)
-            wanted = kept[(kept >= done) & (kept < done + CHUNK)] - done
-            pieces.append({name: np.asarray(draws[name])[:, wanted] for name in sampler.fields})
+            state, on_device = _run_chunk(sampler, state, arguments, varying)
+            sweeps = jax.device_get(on_device)
             if (
                 donors
                 and sampler.num_chains > 1
                 and CHUNK <= done <= schedule.num_warmup - 2 * CHUNK
             ):
-                state = _continued_from(state, donors(jax.device_get(draws)))
+                state = _continued_from(state, donors(sweeps))
             bar.update(min(CHUNK, schedule.num_sweeps - done))
-            if abandon and done <= kept[0] < done + CHUNK and abandon(jax.device_get(draws)):
-                bar.total = bar.n
-                return jax.device_get(draws)
-    return {name: np.concatenate([piece[name] for piece in pieces], 1) for name in sampler.fields}
+            if done + CHUNK > kept[0]:
+                wanted = kept[(kept >= done) & (kept < done + CHUNK)] - done
+                try:
+                    yield Chunk(sweeps, {name: sweeps[name][:, wanted] for name in sweeps})
+                except GeneratorExit:
+                    bar.total = bar.n
+                    raise
 
 
 @jax.jit

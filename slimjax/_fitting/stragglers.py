@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from slimjax._results.rows import Draws
+from slimjax.models._sites import Draws
 
 SCORE_FIELDS = ("log_likelihood", "num_edges")
 _LEAST_GAP, _DEVIATIONS = 10.0, 2.0

@@ -50,11 +50,10 @@ def fit(
     table = prepare_table(data, interventions)
     dag_plan = plan_dag(table, settings, order_search, order, required, forbidden, tiers, bagging)
     factor_plan = plan_factors(table, num_factors, settings)
-    checks: list[Checks] = []
-    comparison = compare_on_held_out_rows(
-        table, test_fraction, dag_plan, factor_plan, settings, checks
+    comparison, checks = compare_on_held_out_rows(
+        table, test_fraction, dag_plan, factor_plan, settings
     )
-    dag = sample_dag(table, dag_plan, settings, checks=checks)
+    dag, _ = sample_dag(table, dag_plan, settings, earlier=checks)
     return Analysis(dag, sample_factors(table, factor_plan, settings), comparison)
 
 
@@ -64,11 +63,12 @@ def compare_on_held_out_rows(
     dag_plan: DagPlan,
     factor_plan: int,
     settings: Settings,
-    checks: list[Checks] | None = None,
-) -> pd.DataFrame:
+) -> tuple[pd.DataFrame, Checks]:
+    """The comparison, and the checks of the DAG's residuals on the training rows."""
     training, test = _split_rows(table, test_fraction, settings.seed)
+    dag, checks = sample_dag(training, dag_plan, settings, "DAG, rows held out")
     fits = {
-        "dag": sample_dag(training, dag_plan, settings, "DAG, rows held out", checks),
+        "dag": dag,
         "factors": sample_factors(
             training.rows(_observational(training)),
             factor_plan,
@@ -76,7 +76,7 @@ def compare_on_held_out_rows(
             "Factor model, rows held out",
         ),
     }
-    return compare(fits, test.frame)
+    return compare(fits, test.frame), checks
 
 
 def _split_rows(table: Table, test_fraction: float, seed: int) -> tuple[Table, Table]:

@@ -1,5 +1,7 @@
 """The start and the sweep of a chain on `models.dag`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, random
@@ -10,12 +12,21 @@ from slimjax._blocks.mechanism import Mechanism
 from slimjax._blocks.order import EdgePrior, update_order
 from slimjax._blocks.shape_scores import fit_shapes
 from slimjax._blocks.slab import draw_signs, update_slab
-from slimjax._blocks.variances import evidence_of_cells, evidence_of_weights, update_variance
+from slimjax._blocks.sources import Placement, propose_placement
+from slimjax._blocks.variances import (
+    ScaleEvidence,
+    evidence_of_cells,
+    evidence_of_weights,
+    update_variance,
+)
 from slimjax._blocks.weights import Regressions, update_weights
 from slimjax._kernel import shared, views
 from slimjax._kernel.views import Sites
+from slimjax._numerics.linalg import row_sums
+from slimjax._numerics.variates import accept
 from slimjax.models._prior import (
     confidence_prior,
+    intercept_prior,
     signal_variance_prior,
     slab_location_prior,
     slab_rate_prior,
@@ -29,6 +40,7 @@ def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites
         step_weights,
         *([step_imputed] if "imputed" in z else []),
         step_noise_variance,
+        step_shape,
         *([step_order] if "order" in z else []),
         *([step_slab, step_signs] if "slab_location" in z else []),
         *shared.CLOSING_STEPS,
@@ -59,6 +71,7 @@ def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
     densities = jnp.full(() if prior.share_edge_density else size, density, float)
     z |= {
         **shared.initial_link_sites(weights != 0, knowledge.required, densities, prior),
+        **shared.initial_share(problem),
         "weights": weights,
         "intercept": fits.location[best],
         "noise_variance": fits.scale[best] ** 2,
@@ -109,11 +122,33 @@ def step_noise_variance(key: Array, z: Sites, problem: DagProblem) -> Sites:
         z["noise_variance"],
         signal_variance_prior(problem.prior),
         evidence_of_cells(views.dag_noise(z, problem), *views.unit_normal(z, problem)),
-        evidence_of_weights(
-            z["included"].T > 0, z["weights"].T, z["slab_variance"].T, views.slab_mean(z).T
-        ),
+        _evidence_of_weights(z),
     )
     return {"noise_variance": variance}
+
+
+def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
+    """Integrates out the mixing variables, so `step_mixing` must follow."""
+    proposal_key, accept_key = random.split(key)
+    current = Placement(z["source_shape"], z["intercept"], z["noise_variance"])
+    proposal, log_ratio = propose_placement(
+        proposal_key,
+        current,
+        views.dag_noise(z, problem) + z["intercept"][:, None],
+        views.counted(problem),
+        views.sources(z, problem),
+    )
+
+    def log_prior(state: Placement) -> Array:
+        return (
+            intercept_prior(problem.prior).log_prob(state.location)
+            + signal_variance_prior(problem.prior).log_prob(state.variance)
+            + _evidence_of_weights(z).log_likelihood(state.variance)
+        )
+
+    moved = accept(accept_key, log_ratio + log_prior(proposal) - log_prior(current))
+    shape, location, variance = jax.tree.map(partial(jnp.where, moved), proposal, current)
+    return {"source_shape": shape, "intercept": location, "noise_variance": variance}
 
 
 def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:
@@ -136,7 +171,7 @@ def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:
         EdgePrior(
             jnp.log(probability), jnp.log1p(-probability), knowledge.before, views.slab(z, problem)
         ),
-        problem.sources,
+        views.sources(z, problem),
         problem.prior,
         _num_rounds(*x.shape),
     )
@@ -169,6 +204,12 @@ def step_signs(key: Array, z: Sites, problem: DagProblem) -> Sites:
     return {"slab_sign": signs.astype(int)}
 
 
+def _evidence_of_weights(z: Sites) -> ScaleEvidence:
+    return evidence_of_weights(
+        z["included"].T > 0, z["weights"].T, z["slab_variance"].T, views.slab_mean(z).T
+    )
+
+
 def _num_rounds(size: int, num_rows: int) -> int:
     """More variables have more edges to try. With few rows, rounds are cheap and doubt is great."""
     return 1 + size // 20 + min(3, 400 // num_rows)
@@ -176,7 +217,6 @@ def _num_rounds(size: int, num_rows: int) -> int:
 
 def _info(z: Sites, problem: DagProblem) -> Sites:
     cells = problem.sources.log_density(views.unit_sources(z, problem), z["source_shape"][:, None])
-    log_likelihood = (
-        (cells - jnp.log(views.source_scale(z, problem))) * views.counted(problem)
-    ).sum()
+    cells -= jnp.log(views.source_scale(z, problem))
+    log_likelihood = row_sums(cells * views.counted(problem)).sum()
     return {"log_likelihood": log_likelihood, "num_edges": z["included"].sum()}

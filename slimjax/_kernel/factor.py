@@ -1,9 +1,13 @@
 """The start and the sweep of a chain on `models.factor`."""
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, random
 
 from slimjax._blocks.latents import update_latents
+from slimjax._blocks.sources import Placement, accept_shifts, propose_placement
 from slimjax._blocks.triangular import Permutations, update_permutations
 from slimjax._blocks.variances import (
     draw_rescaling,
@@ -15,7 +19,7 @@ from slimjax._blocks.weights import Regressions, update_weights
 from slimjax._kernel import shared, views
 from slimjax._kernel.views import Sites
 from slimjax._numerics.ica import independent_components
-from slimjax.models._prior import factor_variance_prior, noise_variance_prior
+from slimjax.models._prior import factor_variance_prior, intercept_prior, noise_variance_prior
 from slimjax.models._problem import FactorProblem
 
 _START_NOISE = 0.05
@@ -30,6 +34,7 @@ def sweep(key: Array, z: Sites, info: Sites, problem: FactorProblem) -> tuple[Si
         step_noise_variance,
         step_factor_variance,
         step_rescaling,
+        step_shape,
         *shared.CLOSING_STEPS,
     )
     z = shared.run_steps(steps_key, steps, z, problem)
@@ -48,6 +53,7 @@ def start(key: Array, problem: FactorProblem, search_orders: bool = False) -> tu
     density = jnp.full(count, prior.loading_density, float)
     z = {
         **shared.initial_link_sites(jnp.ones(loadings.shape, bool), False, density, prior),
+        **shared.initial_share(problem),
         "loadings": loadings,
         "intercept": intercept,
         "noise_variance": (centred - factors @ loadings.T).var(0) + _START_NOISE,
@@ -120,6 +126,30 @@ def step_rescaling(key: Array, z: Sites, problem: FactorProblem) -> Sites:
         "factors": z["factors"] * stretch,
         "loadings": z["loadings"] / stretch,
         "factor_variance": z["factor_variance"] * stretch**2,
+    }
+
+
+def step_shape(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+    """Integrates out the mixing variables. A factor's new location passes to the intercept."""
+    proposal_key, accept_key = random.split(key)
+    variance, prior = z["factor_variance"], factor_variance_prior(problem.prior)
+    current = Placement(z["source_shape"], jnp.zeros_like(variance), variance)
+    proposal, log_ratio = propose_placement(
+        proposal_key, current, z["factors"].T, views.counted(problem), views.sources(z, problem)
+    )
+    moved = accept_shifts(
+        accept_key,
+        log_ratio + prior.log_prob(proposal.variance) - prior.log_prob(variance),
+        (z["loadings"] * proposal.location).T,
+        z["intercept"],
+        intercept_prior(problem.prior),
+    )
+    shape, location, variance = jax.tree.map(partial(jnp.where, moved), proposal, current)
+    return {
+        "source_shape": shape,
+        "factor_variance": variance,
+        "factors": z["factors"] - location,
+        "intercept": z["intercept"] + z["loadings"] @ location,
     }
 
 

@@ -13,8 +13,9 @@ from slimjax._blocks import sources, sparsity
 from slimjax._blocks.weights import WeightPrior
 from slimjax._kernel import views
 from slimjax._kernel.views import Sites
-from slimjax.models._prior import Prior, confidence_prior, intercept_prior
+from slimjax.models._prior import Prior, confidence_prior, gaussian_share_prior, intercept_prior
 from slimjax.models._problem import DagProblem, Problem
+from slimjax.models._sources import LearnedShapes
 
 Step = Callable[[Array, Sites, Any], Sites]
 
@@ -50,13 +51,11 @@ def step_slab_variance(key: Array, z: Sites, problem: Problem) -> Sites:
     return {"slab_variance": variance}
 
 
-def step_shape(key: Array, z: Sites, problem: Problem) -> Sites:
-    """Integrates out the mixing variables, so `step_mixing` must follow."""
-    values = views.unit_sources(z, problem)
-    shape = sources.update_shape(
-        key, z["source_shape"], values, views.counted(problem), problem.sources
-    )
-    return {"source_shape": shape}
+def step_gaussian_share(key: Array, z: Sites, problem: Problem) -> Sites:
+    if "gaussian_share" not in z:
+        return {}
+    prior = gaussian_share_prior(problem.prior)
+    return {"gaussian_share": sources.draw_gaussian_share(key, z["source_shape"], prior)}
 
 
 def step_mixing(key: Array, z: Sites, problem: Problem) -> Sites:
@@ -70,7 +69,13 @@ def step_mixing(key: Array, z: Sites, problem: Problem) -> Sites:
     return {"mixing": mixing}
 
 
-CLOSING_STEPS = (step_eligibility, step_density, step_slab_variance, step_shape, step_mixing)
+CLOSING_STEPS = (
+    step_eligibility,
+    step_density,
+    step_slab_variance,
+    step_gaussian_share,
+    step_mixing,
+)
 
 
 def weight_prior(z: Sites, problem: Problem) -> WeightPrior:
@@ -99,3 +104,9 @@ def initial_link_sites(
         "density": density,
         "slab_variance": jnp.ones(included.shape),
     }
+
+
+def initial_share(problem: Problem) -> Sites:
+    if isinstance(problem.sources, LearnedShapes):
+        return {"gaussian_share": jnp.asarray(problem.sources.gaussian_share, float)}
+    return {}

@@ -12,6 +12,7 @@ from jax import Array
 from slimjax.models._prior import edge_density_prior, fixed_slab, loading_density_prior
 from slimjax.models._problem import DagProblem, FactorProblem, Problem
 from slimjax.models._slab import Slab
+from slimjax.models._sources import LearnedShapes, Sources
 
 Sites = dict[str, Array]
 
@@ -65,6 +66,11 @@ def slab_mean(z: Sites) -> Array:
     if "slab_location" not in z:
         return jnp.zeros_like(z["slab_variance"])
     return z["slab_location"] * (2 * z["slab_sign"] - 1)
+
+
+def sources(z: Sites, problem: Problem) -> Sources:
+    """The family, with this chain's probabilities of its shapes."""
+    return LearnedShapes(z["gaussian_share"]) if "gaussian_share" in z else problem.sources
 
 
 def data(problem: Problem) -> Array:

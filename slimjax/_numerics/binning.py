@@ -14,6 +14,13 @@ def grid(size: int = _NUM_POINTS) -> Float[Array, " points"]:
     return _CORE * jnp.sinh(jnp.linspace(-_REACH, _REACH, size))
 
 
+def sharpened(values: Float[Array, "*functions points"]) -> Float[Array, "*functions points"]:
+    """A function's values on the grid, less the bias that binning gives it where it is curved."""
+    points = grid()
+    slopes = jnp.diff(values) / jnp.diff(points)
+    return values.at[..., 1:-1].add(-jnp.diff(slopes) * (points[2:] - points[:-2]) / 24)
+
+
 def binned_counts(
     values: Float[Array, "columns rows"], counted: Float[Array, "#columns #rows"]
 ) -> Float[Array, "columns points"]:

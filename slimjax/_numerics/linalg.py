@@ -1,27 +1,42 @@
 """Small dense linear algebra for regressions whose regressors switch on and off."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
+from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 
-def sweep_operator(
-    matrix: Float[Array, "size size"],
-    vector: Float[Array, " size"],
-    index: Int[Array, ""],
-    direction: Float[Array, ""],
-) -> tuple[Float[Array, "size size"], Float[Array, " size"]]:
-    """Move a regressor into (`direction` 1) or out of (-1) the normal equations; 0 does nothing.
+def row_sums(values: Float[Array, "*batch rows"]) -> Float[Array, "*batch"]:
+    """As a product: on a CPU, a sum that fuses with exponentials can be ten times slower."""
+    return values @ jnp.ones(values.shape[-1])
 
-    For regressors that are in, `vector` holds their posterior mean and `matrix` minus their
+
+class Sweep(NamedTuple):
+    """The sweep operator, which moves a regressor into or out of the normal equations.
+
+    For regressors that are in, the vector holds their posterior mean and the matrix minus their
     covariance. For the others both hold what remains once those are regressed out.
     """
-    pivot = direction * (jnp.arange(len(vector)) == index)
-    keep = 1 - jnp.abs(pivot)
-    row = matrix[index] * keep - pivot
-    scaled = row * jnp.where(direction == 0, 0, 1 / matrix[index, index])
-    matrix = matrix * keep[:, None] * keep - scaled[:, None] * row
-    return matrix, vector * keep - scaled * vector[index]
+
+    keep: Float[Array, " size"]
+    row: Float[Array, " size"]
+    scaled: Float[Array, " size"]
+    entry: Float[Array, ""]
+
+    @classmethod
+    def of(cls, matrix: Array, vector: Array, index: Array, direction: Array) -> "Sweep":
+        """`direction` is 1 for in, -1 for out, and 0 to do nothing."""
+        pivot = direction * (jnp.arange(len(vector)) == index)
+        keep = 1 - jnp.abs(pivot)
+        row = matrix[index] * keep - pivot
+        scaled = row / jnp.where(direction == 0, jnp.inf, matrix[index, index])
+        return cls(keep, row, scaled, vector[index])
+
+    def apply(self, matrix: Array, vector: Array) -> tuple[Array, Array]:
+        matrix = matrix * self.keep[:, None] * self.keep - self.scaled[:, None] * self.row
+        return matrix, vector * self.keep - self.scaled * self.entry
 
 
 def masked_cholesky(
@@ -44,3 +59,37 @@ def gaussian_from_precision(
     """Turn standard normal `noise` into a draw from N(P⁻¹ linear, P⁻¹), given P's factor."""
     whitened = solve_triangular(cholesky, linear, lower=True)
     return solve_triangular(cholesky, whitened + noise, lower=True, trans="T")
+
+
+class Root2x2(NamedTuple):
+    """R = [[first, 0], [cross, second]], written out so that arrays of them fuse.
+
+    Standard normal noise times R has covariance RᵀR.
+    """
+
+    first: Array
+    cross: Array
+    second: Array
+
+    @classmethod
+    def of_inverse(cls, first: Array, cross: Array, second: Array) -> "Root2x2":
+        """For the inverse of [[first, cross], [cross, second]], whose eigenvalues are 1 or more."""
+        slope = cross / first
+        remainder = lax.rsqrt(jnp.maximum(second - slope * cross, 1))
+        return cls(lax.rsqrt(first), -slope * remainder, remainder)
+
+    @property
+    def log_determinant(self) -> Array:
+        return jnp.log(self.first * self.second)
+
+    def colour(self, first: Array, second: Array) -> tuple[Array, Array]:
+        return self.first * first + self.cross * second, self.second * second
+
+    def whiten(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """The inverse of `colour`."""
+        noise = second / self.second
+        return (first - self.cross * noise) / self.first, noise
+
+    def solve(self, first: Array, second: Array) -> tuple[Array, Array]:
+        """RᵀR times a vector."""
+        return self.colour(self.first * first, self.cross * first + self.second * second)

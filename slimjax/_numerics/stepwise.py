@@ -31,7 +31,7 @@ def stepwise_weights(
         gain = jnp.where(candidates & (remaining > floor), cross**2 / remaining, 0)
         best = gain.argmax()
         take = gain[best] > -jnp.expm1(-least_gain / 3) * (remaining[target] + floor[target])
-        row = grams[gram_index, best] - (factor[:, best, None] * factor).sum(0)
+        row = grams[gram_index, best] - factor[:, best] @ factor
         row = jnp.where(take, row * lax.rsqrt(remaining[best]), 0)
         remaining = jnp.maximum(remaining - row**2, 0).at[best].multiply(1 - take)
         chosen, factor = chosen.at[count].set(best), factor.at[count].set(row)

@@ -17,8 +17,9 @@ from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import Fit
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
 from slimjax._results.orders import best_order
-from slimjax._results.rows import Draws, dag_row
+from slimjax._results.rows import dag_row
 from slimjax._results.text import render
+from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources
 
 _EDGES_IN_SUMMARY = 10

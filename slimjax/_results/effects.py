@@ -5,7 +5,7 @@ import numpy as np
 from jax import random
 
 from slimjax._numerics.splitmix import fast_key
-from slimjax._results.rows import Draws
+from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources
 
 

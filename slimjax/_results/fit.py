@@ -14,8 +14,8 @@ from slimjax._data.table import Table
 from slimjax._results.arviz import Group, inference_data
 from slimjax._results.diagnostics import Diagnostics
 from slimjax._results.predictive import Predictive
-from slimjax._results.rows import Draws, RowModel, estimate_rows
-from slimjax.models._sites import derived_sites
+from slimjax._results.rows import RowModel, estimate_rows
+from slimjax.models._sites import Draws, derived_sites
 from slimjax.models._sources import Sources
 
 HeldOut = Literal["rows", "cells"]

@@ -13,9 +13,9 @@ from jax.scipy.special import logsumexp
 from slimjax._numerics.importance import Terms, weighted_latents
 from slimjax._numerics.splitmix import fast_key
 from slimjax._numerics.variates import categorical
+from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources
 
-Draws = dict[str, np.ndarray]
 _FLOATS_AT_ONCE = 2**23
 
 

@@ -16,7 +16,7 @@ from slimjax.models._prior import (
     signal_variance_prior,
 )
 from slimjax.models._problem import DagProblem, announce, checked_data
-from slimjax.models._sites import observe, site, source_cells, spike_and_slab
+from slimjax.models._sites import learned_sources, observe, site, source_cells, spike_and_slab
 from slimjax.models._sources import named_sources
 
 
@@ -97,7 +97,9 @@ def dag(
     )
     intercept = site("intercept", intercept_prior(prior), column=size)
     outside = False if interventions is None else interventions
-    noise = source_cells(problem.sources, noise_variance, num_rows, "column")
+    noise = source_cells(
+        learned_sources(problem.sources, prior), noise_variance, num_rows, "column"
+    )
 
     if x is not None and has_gaps:
         # A missing cell's density comes from the equations below, so this site adds none.

@@ -15,7 +15,7 @@ from slimjax.models._prior import (
     noise_variance_prior,
 )
 from slimjax.models._problem import FactorProblem, announce, checked_data
-from slimjax.models._sites import observe, site, source_cells, spike_and_slab
+from slimjax.models._sites import learned_sources, observe, site, source_cells, spike_and_slab
 from slimjax.models._sources import named_sources
 
 
@@ -67,7 +67,9 @@ def factor(
     )
     intercept = site("intercept", intercept_prior(prior), column=size)
     factor_variance = site("factor_variance", factor_variance_prior(prior), factor=count)
-    cells = source_cells(problem.sources, factor_variance, num_rows, "factor")
+    cells = source_cells(
+        learned_sources(problem.sources, prior), factor_variance, num_rows, "factor"
+    )
     factors = site("factors", cells, row=num_rows, factor=count)
 
     noise = dist.Normal(intercept + factors @ loadings.T, jnp.sqrt(noise_variance))

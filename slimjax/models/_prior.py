@@ -1,13 +1,14 @@
 """Every hyperparameter, and the distribution that each one sets."""
 
-import copy
 import math
 from dataclasses import dataclass, fields
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpyro.distributions as dist
 
+from slimjax.models._distributions import Gated
 from slimjax.models._slab import Slab
 
 _STATIC = ("share_edge_density", "learn_slab", "degrees_of_freedom")
@@ -51,9 +52,9 @@ class Prior:
         It reaches down to zero, so a nearly exact mechanism shows as one.
     intercept_scale
         Standard deviation of the normal prior on each intercept.
-    gaussian_share
-        With learned shapes, the probability that a source is normal. The other shapes are equally
-        likely.
+    gaussian_share, gaussian_share_precision
+        With learned shapes, the beta prior on the probability that a source is normal. The other
+        shapes are equally likely. A share of 1 makes every source normal.
     degrees_of_freedom
         The equally likely values of θ for Student-t sources.
 
@@ -85,6 +86,7 @@ class Prior:
     signal_rate: float = 0.5
     intercept_scale: float = 1.0
     gaussian_share: float = 0.5
+    gaussian_share_precision: float = 1.0
     degrees_of_freedom: tuple[float, ...] = _DEGREES_OF_FREEDOM
 
     def __post_init__(self) -> None:
@@ -99,7 +101,7 @@ class Prior:
             if isinstance(value, jax.core.Tracer):
                 continue
             upper = 1 if name in _PROBABILITIES else math.inf
-            if not 0 < float(value) < upper:
+            if not (0 < float(value) < upper or (name, value) == ("gaussian_share", 1)):
                 wanted = "strictly between 0 and 1" if upper == 1 else "above 0"
                 raise ValueError(f"Prior.{name} is {value}; give a number {wanted}.")
             object.__setattr__(self, name, float(value))
@@ -138,11 +140,10 @@ class Prior:
         )
 
 
-def with_gaussian_share(prior: Prior, share: float) -> Prior:
-    """Unchecked, so that a share of one can make every learned shape normal."""
-    changed = copy.copy(prior)
-    object.__setattr__(changed, "gaussian_share", share)
-    return changed
+def gaussian_share_prior(prior: Prior) -> Gated:
+    uncertain = prior.gaussian_share < 1
+    mean = jnp.where(uncertain, prior.gaussian_share, 0.5)
+    return Gated(_beta(mean, prior.gaussian_share_precision), uncertain, 1.0)
 
 
 def edge_density_prior(prior: Prior) -> dist.Beta:
@@ -185,5 +186,5 @@ def intercept_prior(prior: Prior) -> dist.Normal:
     return dist.Normal(0.0, prior.intercept_scale)
 
 
-def _beta(mean: float, precision: float) -> dist.Beta:
+def _beta(mean: Any, precision: float) -> dist.Beta:
     return dist.Beta(precision * mean, precision * (1 - mean))

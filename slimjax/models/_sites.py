@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -12,11 +13,15 @@ from slimjax.models._prior import (
     Prior,
     confidence_prior,
     fixed_slab,
+    gaussian_share_prior,
     slab_location_prior,
     slab_rate_prior,
 )
 from slimjax.models._slab import Slab
-from slimjax.models._sources import Sources, StudentT
+from slimjax.models._sources import LearnedShapes, Sources, StudentT
+
+Draws = dict[str, np.ndarray]
+"""Values of sites by name, with leading axes for chains or draws."""
 
 OWN_SITE = "slimjax"
 """The key in a site's `infer` dictionary that marks it as ours, and holds the name we gave it."""
@@ -66,6 +71,13 @@ def spike_and_slab(
     slab_variance = site("slab_variance", slab.variance_prior(), **axes)
     weight = dist.Normal(jnp.sqrt(noise_variance) * mean, jnp.sqrt(noise_variance * slab_variance))
     return site(name, Gated(weight, included), **axes)
+
+
+def learned_sources(sources: Sources, prior: Prior) -> Sources:
+    """The family, with the share of normal sources drawn if it has one."""
+    if isinstance(sources, LearnedShapes):
+        return LearnedShapes(site("gaussian_share", gaussian_share_prior(prior)))
+    return sources
 
 
 def source_cells(sources: Sources, variance: Array, num_rows: int, axis: str) -> dist.Normal:

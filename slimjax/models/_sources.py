@@ -38,6 +38,10 @@ class Sources(ABC):
         """The log density with the mixing variable integrated out."""
 
     @abstractmethod
+    def pull(self, value: Array, shape: Array) -> Array:
+        """Minus the slope of `log_density`."""
+
+    @abstractmethod
     def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
         """Mean and variance of a normal that acts like the source on N(`mean`, `variance`).
 
@@ -61,6 +65,9 @@ class Laplace(Sources):
 
     def log_density(self, value: Array, shape: Array) -> Array:
         return jnp.log(self.rate / 2) - self.rate * jnp.abs(value)
+
+    def pull(self, value: Array, shape: Array) -> Array:
+        return self.rate * jnp.sign(value)
 
     def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(mean), jnp.sqrt(mean**2 + variance) / self.rate
@@ -87,6 +94,10 @@ class StudentT(Sources):
     def log_density(self, value: Array, shape: Array) -> Array:
         return dist.StudentT(self.degrees_of_freedom(shape), validate_args=False).log_prob(value)
 
+    def pull(self, value: Array, shape: Array) -> Array:
+        freedom = self.degrees_of_freedom(shape)
+        return (freedom + 1) * value / (freedom + value**2)
+
     def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
         freedom = self.degrees_of_freedom(shape)
         return jnp.zeros_like(mean), (freedom + mean**2 + variance) / (freedom + 1)
@@ -97,7 +108,7 @@ class StudentT(Sources):
 class LearnedShapes(Sources):
     """Normal mixtures that are heavy, light, skewed, bimodal or normal. υ names the component."""
 
-    gaussian_share: float
+    gaussian_share: Array | float
 
     @property
     def shape_probabilities(self) -> Array:
@@ -120,6 +131,13 @@ class LearnedShapes(Sources):
         largest = lax.stop_gradient(reduce(jnp.maximum, terms))
         return largest + jnp.log(sum(jnp.exp(term - largest) for term in terms))
 
+    def pull(self, value: Array, shape: Array) -> Array:
+        terms = self._log_terms(value, shape)
+        largest = reduce(jnp.maximum, terms)
+        weights = [jnp.exp(term - largest) for term in terms]
+        pulls = [2 * curvature * (value - centre) for _, centre, curvature in self._table(shape)]
+        return sum(map(jnp.multiply, weights, pulls)) / reduce(jnp.add, weights)
+
     def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
         # One component would be too narrow a proposal. This is the whole shape, with t-like tails.
         share, means, variances = dictionary()
@@ -131,12 +149,16 @@ class LearnedShapes(Sources):
 
     def _log_terms(self, value: Array, shape: Array) -> list[Array]:
         """A list, since sums over a short axis do not fuse into one pass over the cells."""
+        return [
+            height - (value - centre) ** 2 * curvature
+            for height, centre, curvature in self._table(shape)
+        ]
+
+    def _table(self, shape: Array) -> Array:
         share, mean, variance = dictionary()
         table = np.stack([np.log(share / np.sqrt(2 * np.pi * variance)), mean, 0.5 / variance])
-        return [
-            height[shape] - (value - centre[shape]) ** 2 * curvature[shape]
-            for height, centre, curvature in jnp.asarray(table.transpose(2, 0, 1))
-        ]
+        # The barrier keeps this look-up out of the loop over cells.
+        return lax.optimization_barrier(jnp.asarray(table.transpose(2, 0, 1))[:, :, shape])
 
 
 SOURCE_NAMES = ("auto", "laplace", "student_t", "cauchy")
