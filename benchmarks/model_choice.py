@@ -7,7 +7,7 @@ from slimjax._data.table import prepare_table
 from slimjax._fitting.dag_plan import plan_dag
 from slimjax._fitting.factors import plan_factors
 from slimjax._fitting.settings import Settings
-from slimjax._fitting.workflow import compare_on_held_out_rows
+from slimjax._fitting.workflow import compare_on_held_out_data
 
 
 def lead_of_dag(data: pd.DataFrame) -> float:
@@ -15,7 +15,7 @@ def lead_of_dag(data: pd.DataFrame) -> float:
     settings = Settings("auto", 4, None, None, 0, None, False)
     table = prepare_table(data)
     plans = plan_dag(table, settings), plan_factors(table, None, settings)
-    log_density = compare_on_held_out_rows(table, 0.2, *plans, settings)[0]["log_density"]
+    log_density = compare_on_held_out_data(table, 0.2, *plans, settings)[0]["log_density"]
     return log_density["dag"] - log_density["factors"]
 
 

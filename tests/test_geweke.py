@@ -136,10 +136,10 @@ def test_the_misprinted_slab_variance_is_caught(monkeypatch, uncached_sweep):
 
 
 def test_a_reversal_without_its_jacobian_is_caught(monkeypatch, uncached_sweep):
-    right = mechanism._log_prior
+    right = mechanism.log_mechanism_prior
 
     def no_jacobian(value, *rest):
         return right(value, *rest) - jnp.log(2 * value.noise_variance)
 
-    monkeypatch.setattr(mechanism, "_log_prior", no_jacobian)
+    monkeypatch.setattr(mechanism, "log_mechanism_prior", no_jacobian)
     assert max(geweke_scores(dag(sources="laplace"), False).values()) > 2 * Z_LIMIT

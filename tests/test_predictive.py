@@ -45,7 +45,10 @@ def dag_fit(sources, rows=ROWS):
 
 def factor_fit(sources, rows=ROWS):
     draws = repeated(
-        loadings=LOADINGS / 2, factor_variance=np.full(3, 4.0), factor_spread=np.ones(3)
+        loadings=LOADINGS / 2,
+        factor_variance=np.full(3, 4.0),
+        factor_mean=np.zeros(3),
+        factor_spread=np.ones(3),
     )
     return slimjax.FactorFit(Table(frame(rows), CENTRE, SCALE), draws, sources)
 

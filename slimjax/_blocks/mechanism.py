@@ -149,11 +149,11 @@ def weigh_mechanism(
     )
     cells = sources.log_density(standardise(weights, place), shape)
     log_target = row_sums(counted * (cells - place[1]))
-    log_target += log_shape_prior[shape] + _log_prior(mechanism, slab, prior)
+    log_target += log_shape_prior[shape] + log_mechanism_prior(mechanism, slab, prior)
     return mechanism, log_target - log_proposal
 
 
-def _log_prior(mechanism: Mechanism, slab: Slab, prior: Prior) -> Array:
+def log_mechanism_prior(mechanism: Mechanism, slab: Slab, prior: Prior) -> Array:
     """As a density of the log scale, which the proposal draws."""
     variance = mechanism.noise_variance
     weights = slab.log_density(mechanism.weights / jnp.sqrt(variance)) - jnp.log(variance) / 2

@@ -27,8 +27,8 @@ _LEAST_SHARE = 0.01
 class EdgePrior(NamedTuple):
     """Source x target: log probabilities where the order allows an edge, and what must precede."""
 
-    log_present: Float[Array, "variables variables"]
-    log_absent: Float[Array, "variables variables"]
+    log_present: Float[Array, "sources variables"]
+    log_absent: Float[Array, "sources variables"]
     before: Bool[Array, "variables variables"]
     slab: Slab
 
@@ -37,7 +37,7 @@ def update_order(
     key: PRNGKeyArray,
     order: Int[Array, " variables"],
     graph: Mechanism,
-    x: Float[Array, "variables rows"],
+    x: Float[Array, "sources rows"],
     counted: Float[Array, "variables #rows"],
     edge_prior: EdgePrior,
     sources: Sources,
@@ -46,17 +46,19 @@ def update_order(
 ) -> tuple[Int[Array, " variables"], Mechanism]:
     """Shuffle the order around the edges; then, in rounds, swap pairs and try to reverse edges.
 
-    `graph` holds every variable's mechanism, as target x source. Disjoint pairs of neighbours
-    have independent conditionals, so a round moves all the even pairs, or all the odd ones.
+    `graph` holds every variable's mechanism, as target x source; sources after the variables are
+    hidden causes, which stand outside the order. Disjoint pairs of neighbours have
+    independent conditionals, so a round moves all the even pairs, or all the odd ones.
     """
     shuffle_key, parity_key, rounds_key = random.split(key, 3)
     size = len(order)
-    counted = jnp.broadcast_to(counted, x.shape)
+    counted = jnp.broadcast_to(counted, (size, x.shape[1]))
     first_parity = random.randint(parity_key, (), 0, 2)
 
     def free_swap_ratio(graph: Mechanism) -> Array:
-        blocked = graph.included.T | edge_prior.before
-        return jnp.where(blocked, -jnp.inf, edge_prior.log_absent.T - edge_prior.log_absent)
+        blocked = graph.included.T[:size] | edge_prior.before
+        log_absent = edge_prior.log_absent[:size]
+        return jnp.where(blocked, -jnp.inf, log_absent.T - log_absent)
 
     def one_round(number: Array, state: tuple[Array, Mechanism]) -> tuple[Array, Mechanism]:
         order, graph = state

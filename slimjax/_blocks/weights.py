@@ -59,9 +59,8 @@ def update_weights(
     chosen, correction = choose_candidates(choice_key, current.included, allowed, max_candidates)
     index = (jnp.arange(num_targets)[:, None], chosen)
     remainder = response - current.weights.at[index].set(0) @ regressors
-    root = jnp.sqrt(precision)
     with_intercept = jnp.column_stack([chosen, jnp.full(num_targets, num_regressors)])
-    design = _with_ones(regressors)[with_intercept] * root[:, None]
+    gram, cross = _own_statistics(regressors, with_intercept, remainder, precision)
     drawn = _draw_regressions(
         draw_key,
         Regressions(current.included[index], current.weights[index], current.intercept),
@@ -71,8 +70,8 @@ def update_weights(
             prior.variance[index],
             prior.intercept_variance,
         ),
-        jnp.einsum("tan,tbn->tab", design, design),
-        jnp.einsum("tan,tn->ta", design, root * remainder),
+        gram,
+        cross,
         correction,
     )
     return Regressions(
@@ -93,6 +92,20 @@ def _shared_statistics(regressors: Array, response: Array, precision: Array) -> 
     else:
         gram = jnp.einsum("tn,abn->tab", precision, design[:, None] * design)
     return gram, (precision * response) @ design.T
+
+
+def _own_statistics(
+    regressors: Array, chosen: Array, response: Array, precision: Array
+) -> tuple[Array, Array]:
+    if precision.shape[1] < response.shape[1]:
+        design = _with_ones(regressors)
+        gram = (design @ design.T)[chosen[:, :, None], chosen[:, None]]
+        cross = jnp.take_along_axis(response @ design.T, chosen, axis=1)
+        return precision[:, :, None] * gram, precision * cross
+    root = jnp.sqrt(precision)
+    design = _with_ones(regressors)[chosen] * root[:, None]
+    gram = jnp.einsum("tan,tbn->tab", design, design)
+    return gram, jnp.einsum("tan,tn->ta", design, root * response)
 
 
 def _draw_regressions(

@@ -13,6 +13,7 @@ from slimjax._data.columns import column_values, has_few_values, reason_to_leave
 from slimjax._data.files import read_table
 from slimjax._data.interventions import intervened_cells
 from slimjax._data.messages import DataError, listed, warn
+from slimjax._data.times import Clock, take_times
 
 MIN_ROWS = 5
 
@@ -21,13 +22,18 @@ MIN_ROWS = 5
 class Table:
     """The usable columns in the user's units, and the shift and scale that standardise them.
 
-    `intervened` marks the cells that were set from outside, if there are any.
+    `intervened` marks the cells that were set from outside, if there are any. A time series has
+    each row's `time` in the steps of its `clock`. `fitted_rows` numbers rows that a fit has seen.
     """
 
     frame: pd.DataFrame
     centre: np.ndarray
     scale: np.ndarray
     intervened: np.ndarray | None = None
+    left_out: tuple[Hashable, ...] = ()
+    clock: Clock | None = None
+    time: np.ndarray | None = None
+    fitted_rows: np.ndarray | None = None
 
     @property
     def names(self) -> pd.Index:
@@ -46,9 +52,18 @@ class Table:
         return np.zeros(self.frame.shape, bool) if self.intervened is None else self.intervened
 
     def rows(self, positions: np.ndarray) -> "Table":
-        marks = None if self.intervened is None else self.intervened[positions]
+        marks, time, fitted_rows = (
+            None if part is None else part[positions]
+            for part in (self.intervened, self.time, self.fitted_rows)
+        )
         intervened = marks if marks is not None and marks.any() else None
-        return replace(self, frame=self.frame.iloc[positions], intervened=intervened)
+        return replace(
+            self,
+            frame=self.frame.iloc[positions],
+            intervened=intervened,
+            time=time,
+            fitted_rows=fitted_rows,
+        )
 
     def like(self, data: Any) -> "Table":
         """New rows of the same variables, matched by name, on this table's scale."""
@@ -70,7 +85,8 @@ class Table:
             raise DataError("The new data have no rows; give one or more.")
         values = [column_values(frame[by_text[str(name)]]) for name in self.names]
         numbers = pd.DataFrame(np.column_stack(values), frame.index, self.names)
-        return Table(numbers, self.centre, self.scale)
+        time = None if self.clock is None else self.clock.steps_of_rows(frame)
+        return Table(numbers, self.centre, self.scale, clock=self.clock, time=time)
 
     def positions(self, names: Iterable[Hashable], option: str) -> list[int]:
         """The column numbers of names that the user gave in `option`."""
@@ -120,12 +136,15 @@ def _frame_of_array(data: Any) -> pd.DataFrame:
     return frame.add_prefix("x")
 
 
-def prepare_table(data: Any, interventions: Any = None) -> Table:
+def prepare_table(data: Any, interventions: Any = None, time: Any = None) -> Table:
     """Apply the input rules: leave out what is not a measurement, and refuse what is wrong."""
-    frame = as_frame(data)
+    frame = measurements = as_frame(data)
     _require_rows(len(frame))
+    clock, steps = None, None
+    if time is not None:
+        measurements, clock, steps = take_times(frame, time)
     left_out, kept = defaultdict(list), {}
-    for name, column in frame.items():
+    for name, column in measurements.items():
         if reason := reason_to_leave_out(column):
             left_out[reason].append(name)
         else:
@@ -141,6 +160,9 @@ def prepare_table(data: Any, interventions: Any = None) -> Table:
     numbers = pd.DataFrame(np.column_stack(list(kept.values())), frame.index, names)
     filled_rows = np.flatnonzero(numbers.notna().any(axis=1))
     _require_rows(len(filled_rows))
+    if steps is not None:
+        # A row that has only its time can still be filled in.
+        filled_rows = np.flatnonzero(~np.isnan(steps))
     intervened = None
     if interventions is not None:
         marks = as_frame(interventions)
@@ -158,7 +180,8 @@ def prepare_table(data: Any, interventions: Any = None) -> Table:
     magnitude = numbers.abs().max().to_numpy()
     relative = numbers.to_numpy() / magnitude
     centre, scale = np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude
-    return Table(numbers, centre, scale, intervened).rows(filled_rows)
+    unused = tuple(name for name in frame if name not in kept)
+    return Table(numbers, centre, scale, intervened, unused, clock, steps).rows(filled_rows)
 
 
 def _require_rows(count: int) -> None:

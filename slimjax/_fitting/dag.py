@@ -15,14 +15,13 @@ from slimjax._fitting.dag_plan import SCHEDULE, DagPlan, Edges, Tiers, plan_dag
 from slimjax._fitting.runner import CHUNK, Sampler, chunks_of_chains, joined
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import SCORE_FIELDS, Stragglers
+from slimjax._fitting.trials import best_of_trials
 from slimjax._results.dag import DagFit
 from slimjax._results.doubts import disputed_edges, undirected_edges
 from slimjax._results.misfit import Misfit, find_misfit
 from slimjax._results.orders import most_visited
 from slimjax.models._prior import Prior
 from slimjax.models._sites import Draws
-
-_FIELDS = ("weights", "intercept", "noise_variance", "source_shape")
 
 
 def fit_dag(
@@ -31,6 +30,7 @@ def fit_dag(
     order_search: str = "joint",
     order: Sequence[Hashable] | None = None,
     sources: str = "auto",
+    num_latent: int = 0,
     required: Edges = (),
     forbidden: Edges = (),
     tiers: Tiers = (),
@@ -57,6 +57,9 @@ def fit_dag(
     sources
         The distribution of each variable's noise: `"auto"` learns its shape; or `"laplace"`,
         `"student_t"` or `"cauchy"`.
+    num_latent
+        An upper bound on the number of hidden causes; see `latent_edges()`. Their shapes are
+        learned too, but beside `sources="laplace"` they are Cauchy, as in the paper.
     required, forbidden
         (source, target) pairs of names: edges that every draw has, and that none has.
     tiers
@@ -84,7 +87,9 @@ def fit_dag(
     """
     settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
     table = prepare_table(data, interventions)
-    plan = plan_dag(table, settings, order_search, order, required, forbidden, tiers, bagging)
+    plan = plan_dag(
+        table, settings, order_search, order, required, forbidden, tiers, bagging, num_latent
+    )
     return sample_dag(table, plan, settings)[0]
 
 
@@ -107,7 +112,7 @@ def sample_dag(
 
     If `earlier` checks, of most of the same rows, already found a misfit, the plain run is skipped.
     """
-    candidates, caveats = None, []
+    candidates, caveats, size = None, [], len(table.names)
     if plan.searches_factors:
         candidates = factor_search.rank_orders(table, plan, settings, label)
         plan = replace(plan, order=np.array(candidates["order"][0]), bagging=bool(plan.bagging))
@@ -115,10 +120,8 @@ def sample_dag(
     elif plan.order is not None:
         candidates = most_visited(plan.order[None])
     sampled_order = ("order",) if plan.order is None else ()
-    options = (("sources", settings.sources), ("has_gaps", table.has_gaps))
-    sampler = Sampler(
-        models.dag, options, _FIELDS + SCORE_FIELDS + sampled_order, settings.num_chains
-    )
+    fields = plan.fields + SCORE_FIELDS + sampled_order
+    sampler = Sampler(models.dag, plan.options(table, settings), fields, settings.num_chains)
     schedule, arguments = settings.schedule(SCHEDULE), plan.arguments(table, settings)
     stragglers = Stragglers(len(table.frame))
 
@@ -133,7 +136,10 @@ def sample_dag(
             sampler,
             schedule,
             arguments,
-            donors=stragglers if sampled_order else None,
+            start=best_of_trials(sampler, arguments, table, settings, label)
+            if plan.num_latent
+            else None,
+            donors=stragglers if sampled_order and not plan.num_latent else None,
             label=label,
             progress_bar=settings.progress_bar,
         )
@@ -149,13 +155,14 @@ def sample_dag(
         draws, run_length = bagged.draws, bagged.run_length
         caveats.append(bagged.note)
     else:
-        caveats += disputed_edges((draws["weights"] != 0).mean(1), table.names)
+        caveats += disputed_edges((draws["weights"][:, :, :size] != 0).mean(1), table.names)
         caveats += stragglers.warnings()
     if settings.sources == "auto":
-        caveats += undirected_edges((draws["weights"] != 0).mean((0, 1)), gaussian, table.names)
+        probability = (draws["weights"][:, :, :size] != 0).mean((0, 1))
+        caveats += undirected_edges(probability, gaussian, table.names)
     if candidates is None:
         candidates = most_visited(np.concatenate(draws["order"]))
-    kept = {name: draws[name] for name in _FIELDS}
+    kept = {name: draws[name] for name in plan.fields}
     return DagFit(table, kept, settings.family, candidates, caveats, run_length), checks
 
 

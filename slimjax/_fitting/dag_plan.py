@@ -9,6 +9,7 @@ import numpy as np
 
 from slimjax._data.collinearity import require_independent_columns
 from slimjax._data.messages import listed
+from slimjax._data.options import require_count
 from slimjax._data.table import Table
 from slimjax._fitting.limits import (
     MAX_DAG_VARIABLES,
@@ -35,6 +36,21 @@ class DagPlan:
     knowledge: dict[str, np.ndarray]
     before: np.ndarray
     bagging: bool | None
+    num_latent: int
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """What a result keeps of each draw."""
+        hidden = ("hidden_shape", "hidden_spread") if self.num_latent else ()
+        return ("weights", "intercept", "noise_variance", "source_shape", *hidden)
+
+    def options(self, table: Table, settings: Settings) -> tuple[tuple[str, Any], ...]:
+        """The arguments of `models.dag` that are fixed at compilation."""
+        return (
+            ("sources", settings.sources),
+            ("has_gaps", table.has_gaps),
+            ("num_latent", self.num_latent),
+        )
 
     def arguments(self, table: Table, settings: Settings) -> dict[str, Any]:
         """The traced arguments of `models.dag`."""
@@ -51,6 +67,7 @@ def plan_dag(
     forbidden: Edges = (),
     tiers: Tiers = (),
     bagging: bool | None = None,
+    num_latent: int = 0,
 ) -> DagPlan:
     if order_search not in ORDER_SEARCHES:
         raise ValueError(
@@ -61,9 +78,17 @@ def plan_dag(
             f"bagging is {bagging!r}; give True, False, or None to let the checks decide."
         )
     size, searches_factors = len(table.names), order is None and order_search == "factor"
+    require_count("num_latent", num_latent, 0)
+    if num_latent > size:
+        raise ValueError(
+            f"num_latent is {num_latent}; give at most one for each of the {size} variables."
+        )
     require_variables(size, MAX_DAG_VARIABLES, "a DAG", "Use fewer columns, or fit_factors.")
     require_memory(
-        table.frame.shape, size, settings.num_chains, settings.schedule(SCHEDULE).num_samples
+        table.frame.shape,
+        size + num_latent,
+        settings.num_chains,
+        settings.schedule(SCHEDULE).num_samples,
     )
     if searches_factors:
         require_variables(size, MAX_SEARCH_VARIABLES, "the factor search", "Use the joint search.")
@@ -78,7 +103,7 @@ def plan_dag(
         "tiers": _tier_numbers(table, tiers),
     }
     before = np.asarray(checked_knowledge(list(table.names), **knowledge, order=positions).before)
-    return DagPlan(positions, searches_factors, knowledge, before, bagging)
+    return DagPlan(positions, searches_factors, knowledge, before, bagging, int(num_latent))
 
 
 def _order_positions(table: Table, order: Sequence[Hashable]) -> np.ndarray:

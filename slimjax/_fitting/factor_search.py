@@ -12,6 +12,7 @@ from slimjax._fitting.limits import require_memory
 from slimjax._fitting.runner import Sampler, Schedule, run_chains
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import SCORE_FIELDS, graph_scores
+from slimjax._fitting.trials import marginal_scores
 from slimjax._numerics.permutations import respecting
 from slimjax._results.orders import most_visited
 
@@ -46,14 +47,21 @@ def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> 
 
     # Repeats fill the batch, so that any number of candidates shares one compilation.
     batch = np.resize(candidates["order"].tolist(), (NUM_CANDIDATES, size))
+    fields = SCORE_FIELDS + (plan.fields if plan.num_latent else ())
     draws = run_chains(
         settings.key(2),
-        Sampler(models.dag, options, SCORE_FIELDS, num_chains=1),
+        Sampler(models.dag, plan.options(table, settings), fields, num_chains=1),
         _SCREENING,
         plan.arguments(table, settings),
         varying={"order": batch},
         label=f"{label}: candidates",
         progress_bar=settings.progress_bar,
     )
-    candidates["score"] = graph_scores(draws, len(table.frame)).mean(1)[: len(candidates)]
+    if plan.num_latent:
+        scores = marginal_scores(
+            {name: values[:, -50::2] for name, values in draws.items()}, table, settings
+        )
+    else:
+        scores = graph_scores(draws, len(table.frame)).mean(1)
+    candidates["score"] = scores[: len(candidates)]
     return candidates.sort_values("score", ascending=False, kind="stable", ignore_index=True)

@@ -1,27 +1,43 @@
 """`fit_factors`."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
+import pandas as pd
+
 from slimjax import models
+from slimjax._data.masks import loading_mask
 from slimjax._data.options import require_count
 from slimjax._data.table import Table, prepare_table
 from slimjax._fitting.limits import require_memory
 from slimjax._fitting.runner import Sampler, Schedule, run_chains
 from slimjax._fitting.settings import Settings
 from slimjax._results.factors import FactorFit
+from slimjax._results.series import SeriesFit
 from slimjax.models._prior import Prior
+from slimjax.models._sources import StudentT
+from slimjax.models._time import require_process
 
-_SCHEDULE = Schedule(num_warmup=500, num_samples=500, thinning=3)
-_DEFAULT_MAX_FACTORS = 20
+_SCHEDULE = Schedule(num_warmup=300, num_samples=500, thinning=3)
+_SERIES_SCHEDULE = Schedule(num_warmup=300, num_samples=400, thinning=2)
+_DEFAULT_MAX_FACTORS, _DEFAULT_MAX_PROCESSES = 20, 10
+# Large draws are kept in smaller numbers, by default.
+_FLOATS_A_CHAIN, _LEAST_SAMPLES = 10**7, 100
 _FIELDS = (
     "loadings",
     "intercept",
     "noise_variance",
     "factor_variance",
+    "factor_mean",
     "factor_spread",
-    "source_shape",
 )
+
+
+@dataclass(frozen=True, eq=False)
+class FactorPlan:
+    num_factors: int
+    mask: pd.DataFrame | None
+    schedule: Schedule
 
 
 def fit_factors(
@@ -29,6 +45,8 @@ def fit_factors(
     num_factors: int | None = None,
     *,
     sources: str = "auto",
+    time: Any = None,
+    mask: Any = None,
     num_chains: int = 4,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -41,41 +59,80 @@ def fit_factors(
     Parameters
     ----------
     num_factors
-        An upper bound; factors with no probable loading are left out of the result. By default
-        one for each variable, but at most 20 and at most half the number of rows.
+        An upper bound; factors that the data do not support are left out of the result. By default
+        one for each variable, but at most half the number of rows, and 20 (10 with `time`).
     sources
         The distribution of the factors, as in `fit_dag`.
+    time
+        A column's name, or one time for each row: numbers, dates or durations, in any order, ties
+        allowed. Each factor is then a Gaussian process with its own length scale, or a Student-t
+        process with `sources="student_t"`.
+    mask
+        A frame of variables x factors, false where a loading must be zero. The result has the
+        mask's factors, with their names and in their order.
     data, num_chains, num_warmup, num_samples, seed, prior, progress_bar
         As in `fit_dag`.
     """
     settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
-    table = prepare_table(data)
-    return sample_factors(table, plan_factors(table, num_factors, settings), settings)
+    table = prepare_table(data, time=time)
+    return sample_factors(table, plan_factors(table, num_factors, settings, mask), settings)
 
 
-def plan_factors(table: Table, num_factors: int | None, settings: Settings) -> int:
-    """Check the request, and settle the number of factors."""
-    num_rows, size = table.frame.shape
-    if num_factors is None:
-        num_factors = min(size, num_rows // 2, _DEFAULT_MAX_FACTORS)
-    require_count("num_factors", num_factors, 1)
-    num_samples = settings.schedule(_SCHEDULE).num_samples
+def plan_factors(
+    table: Table, num_factors: int | None, settings: Settings, mask: Any = None
+) -> FactorPlan:
+    """Check the request, and settle the number of factors and the length of the run."""
+    (num_rows, size), is_series = table.frame.shape, table.time is not None
+    if is_series:
+        require_process(settings.family)
+    if num_factors is not None:
+        require_count("num_factors", num_factors, 1)
+    if mask is not None:
+        mask = loading_mask(mask, table)
+        if num_factors not in (None, mask.shape[1]):
+            raise ValueError(
+                f"num_factors is {num_factors}, but mask has {mask.shape[1]} factors. "
+                "Leave num_factors out."
+            )
+        num_factors = mask.shape[1]
+    elif num_factors is None:
+        num_factors = min(
+            size, num_rows // 2, _DEFAULT_MAX_PROCESSES if is_series else _DEFAULT_MAX_FACTORS
+        )
+    floats_a_draw = num_factors * (size + is_series * num_rows)
+    default = _SERIES_SCHEDULE if is_series else _SCHEDULE
+    affordable = max(_LEAST_SAMPLES, min(default.num_samples, _FLOATS_A_CHAIN // floats_a_draw))
+    schedule = settings.schedule(replace(default, num_samples=affordable))
     require_memory(
-        (num_rows, max(size, num_factors)), num_factors, settings.num_chains, num_samples
+        (num_rows, max(size, num_factors)),
+        num_factors,
+        settings.num_chains,
+        schedule.num_samples,
+        is_series * num_rows * num_factors,
     )
-    return int(num_factors)
+    return FactorPlan(int(num_factors), mask, schedule)
 
 
 def sample_factors(
-    table: Table, num_factors: int, settings: Settings, label: str = "Factor model"
+    table: Table, plan: FactorPlan, settings: Settings, label: str = "Factor model"
 ) -> FactorFit:
-    options = {"num_factors": num_factors, "sources": settings.sources, "has_gaps": table.has_gaps}
+    options = {
+        "num_factors": plan.num_factors,
+        "sources": settings.sources,
+        "has_gaps": table.has_gaps,
+    }
+    own: tuple[str, ...] = ("source_shape",)
+    if table.time is not None:
+        mixing = (*own, "path_mixing") if isinstance(settings.family, StudentT) else ()
+        own = ("factors", "roughness", *mixing)
+    mask = None if plan.mask is None else plan.mask.to_numpy()
     draws = run_chains(
         settings.key(0),
-        Sampler(models.factor, tuple(options.items()), _FIELDS, settings.num_chains),
-        settings.schedule(_SCHEDULE),
-        {"x": table.standardised, "prior": settings.prior},
+        Sampler(models.factor, tuple(options.items()), _FIELDS + own, settings.num_chains),
+        plan.schedule,
+        {"x": table.standardised, "time": table.time, "mask": mask, "prior": settings.prior},
         label=label,
         progress_bar=settings.progress_bar,
     )
-    return FactorFit(replace(table, intervened=None), draws, settings.family)
+    kind = FactorFit if table.time is None else SeriesFit
+    return kind(replace(table, intervened=None), draws, settings.family, plan.mask)

@@ -19,13 +19,17 @@ def require_variables(count: int, limit: int, task: str, remedy: str) -> None:
 
 
 def require_memory(
-    shape: tuple[int, int], num_regressors: int, num_chains: int, num_samples: int
+    shape: tuple[int, int],
+    num_regressors: int,
+    num_chains: int,
+    num_samples: int,
+    more_a_draw: int = 0,
 ) -> None:
     """Estimate the peak: a sweep's arrays, a chunk's draws, and three copies of the kept ones."""
     num_rows, size = shape
     block = min(num_regressors, MAX_CANDIDATES) + 1
     working = num_rows * (size * (2 * block + 20) + block**2)
-    stored = size * (num_regressors + 4) * (2 * CHUNK + 3 * num_samples)
+    stored = (size * (num_regressors + 4) + more_a_draw) * (2 * CHUNK + 3 * num_samples)
     needed, available = 4 * num_chains * (working + stored), psutil.virtual_memory().total
     if needed > _MEMORY_SHARE * available:
         lower = "num_samples" if stored > working else "the number of rows"

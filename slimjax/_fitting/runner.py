@@ -13,7 +13,7 @@ from numpyro.infer import MCMC
 from tqdm.auto import tqdm
 
 from slimjax._kernel.gibbs import SlimGibbs, SlimState
-from slimjax.models._sites import Draws
+from slimjax.models._sites import ROW_SITES, Draws
 
 CHUNK = 50
 """Sweeps between two returns to Python. Runs of every length share one compilation."""
@@ -31,7 +31,11 @@ class Sampler:
 
     def kernel(self) -> SlimGibbs:
         model = partial(self.model, **dict(self.options))
-        return SlimGibbs(model, search_orders=self.search_orders)
+        return SlimGibbs(
+            model,
+            keep_row_sites=not ROW_SITES.isdisjoint(self.fields),
+            search_orders=self.search_orders,
+        )
 
 
 @dataclass(frozen=True)
@@ -48,10 +52,11 @@ class Schedule:
 
 
 class Chunk(NamedTuple):
-    """Every sweep of a chunk, and the draws that the schedule keeps of them."""
+    """Every sweep of a chunk, the draws that the schedule keeps of them, and the state after it."""
 
     sweeps: Draws
     kept: Draws
+    state: SlimState
 
 
 def run_chains(*arguments: Any, **options: Any) -> Draws:
@@ -71,6 +76,7 @@ def chunks_of_chains(
     arguments: Mapping[str, Any],
     *,
     varying: Mapping[str, Any] | None = None,
+    start: SlimState | None = None,
     donors: Callable[[Draws], np.ndarray] | None = None,
     label: str,
     progress_bar: bool | None,
@@ -80,7 +86,7 @@ def chunks_of_chains(
     `arguments` are the model's. Those in `varying` have a leading axis. Each of their values gets
     its own set of chains in the same vmapped run, and the sets follow one another along the first
     axis. During warm-up, `donors` sees each chunk's sweeps and names the chain that each goes on
-    from.
+    from. Chains go on from `start`, if there is one.
     """
     varying = dict(varying or {})
     num_groups = len(next(iter(varying.values()))) if varying else 1
@@ -91,7 +97,7 @@ def chunks_of_chains(
     with tqdm(
         total=schedule.num_sweeps, desc=label, unit="sweep", disable=not _shows(progress_bar)
     ) as bar:
-        state = _initial_state(sampler, random.split(key, num_groups), arguments, varying)
+        state = start or _initial_state(sampler, random.split(key, num_groups), arguments, varying)
         for done in range(0, schedule.num_sweeps, CHUNK):
             state, on_device = _run_chunk(sampler, state, arguments, varying)
             sweeps = jax.device_get(on_device)
@@ -105,7 +111,7 @@ def chunks_of_chains(
             if done + CHUNK > kept[0]:
                 wanted = kept[(kept >= done) & (kept < done + CHUNK)] - done
                 try:
-                    yield Chunk(sweeps, {name: sweeps[name][:, wanted] for name in sweeps})
+                    yield Chunk(sweeps, {name: sweeps[name][:, wanted] for name in sweeps}, state)
                 except GeneratorExit:
                     bar.total = bar.n
                     raise

@@ -8,7 +8,6 @@ from jax import Array, random
 
 from slimjax._blocks.greedy import fill_gaps, search_graph
 from slimjax._blocks.latents import update_latents
-from slimjax._blocks.mechanism import Mechanism
 from slimjax._blocks.order import EdgePrior, update_order
 from slimjax._blocks.shape_scores import fit_shapes
 from slimjax._blocks.slab import draw_signs, update_slab
@@ -20,9 +19,10 @@ from slimjax._blocks.variances import (
     update_variance,
 )
 from slimjax._blocks.weights import Regressions, update_weights
-from slimjax._kernel import shared, views
+from slimjax._kernel import hidden, shared, views
 from slimjax._kernel.views import Sites
 from slimjax._numerics.linalg import row_sums
+from slimjax._numerics.permutations import precedes
 from slimjax._numerics.variates import accept
 from slimjax.models._prior import (
     confidence_prior,
@@ -36,14 +36,19 @@ from slimjax.models._problem import DagProblem
 
 def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites, Sites]:
     """Update every site once."""
+    has_hidden = problem.num_latent > 0
     steps = (
+        *([hidden.step_values] if has_hidden else []),
         step_weights,
         *([step_imputed] if "imputed" in z else []),
         step_noise_variance,
         step_shape,
+        *([hidden.step_shape, hidden.step_trade] if has_hidden else []),
         *([step_order] if "order" in z else []),
         *([step_slab, step_signs] if "slab_location" in z else []),
-        *shared.CLOSING_STEPS,
+        *shared.LINK_STEPS,
+        *shared.SOURCE_STEPS,
+        *([hidden.step_density, hidden.step_mixing] if has_hidden else []),
     )
     z = shared.run_steps(key, steps, z, problem)
     return z, _info(z, problem)
@@ -51,7 +56,7 @@ def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites
 
 def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
     """The result of this chain's own greedy search, or an empty graph if the order is given."""
-    filling_key, search_key, mixing_key = random.split(key, 3)
+    filling_key, search_key, hidden_key, mixing_key = random.split(key, 4)
     prior, knowledge, counted = problem.prior, problem.knowledge, views.counted(problem)
     x, z = views.data(problem), {}
     size = len(x)
@@ -63,14 +68,25 @@ def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
         z["order"], weights = search_graph(
             search_key, x, counted, ~knowledge.forbidden, knowledge.before, problem.sources
         )
-    fits = fit_shapes(x - weights.T @ x, counted, problem.sources)
-    best = (jnp.arange(size), fits.score.argmax(1))
+    elif problem.num_latent:
+        # Hidden causes are planted by what the edges leave unexplained.
+        before = precedes(problem.order)
+        _, weights = search_graph(
+            search_key, x, counted, ~knowledge.forbidden, before, problem.sources
+        )
     density = jnp.asarray(prior.edge_density)
     if problem.order is None and prior.share_edge_density:
         density = ((weights != 0).sum() + 1) / (size * (size - 1) / 2 + 2)
     densities = jnp.full(() if prior.share_edge_density else size, density, float)
+    causes = x
+    if problem.num_latent:
+        weights, own = hidden.start(hidden_key, x, weights, problem)
+        z, causes = z | own, jnp.concatenate([x, own["hidden"].T])
+    fits = fit_shapes(x - weights.T @ causes, counted, problem.sources)
+    best = (jnp.arange(size), fits.score.argmax(1))
+    required = problem.with_hidden(knowledge.required, False)
     z |= {
-        **shared.initial_link_sites(weights != 0, knowledge.required, densities, prior),
+        **shared.initial_link_sites(weights != 0, required, densities, prior),
         **shared.initial_share(problem),
         "weights": weights,
         "intercept": fits.location[best],
@@ -92,7 +108,8 @@ def step_weights(key: Array, z: Sites, problem: DagProblem) -> Sites:
     mean, precision = views.source_normal(z, problem)
     current = Regressions(z["included"].T > 0, z["weights"].T, z["intercept"])
     prior = jax.tree.map(jnp.transpose, shared.weight_prior(z, problem))
-    included, weights, intercept = update_weights(key, current, prior, x, x - mean, precision)
+    causes = views.causes(z, problem)
+    included, weights, intercept = update_weights(key, current, prior, causes, x - mean, precision)
     return {"included": included.T.astype(int), "weights": weights.T, "intercept": intercept}
 
 
@@ -100,7 +117,7 @@ def step_imputed(key: Array, z: Sites, problem: DagProblem) -> Sites:
     """A missing cell answers to its own equation and to its children's."""
     x = views.completed(z, problem)
     mean, precision = views.source_normal(z, problem)
-    effects = z["weights"] - jnp.eye(len(x))
+    effects = z["weights"][: len(x)] - jnp.eye(len(x))
     residual = views.dag_noise(z, problem) - mean
     outside = jnp.broadcast_to(1 - views.counted(problem), x.shape)
     imputed = update_latents(
@@ -153,36 +170,23 @@ def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
 
 def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:
     """Integrates out u, η, signs, slab variances and mixing variables. Later steps draw them."""
-    knowledge, x = problem.knowledge, views.completed(z, problem)
-    probability = confidence_prior(problem.prior).mean * views.links(z, problem).density
-    probability = jnp.where(knowledge.open, probability, knowledge.required)
+    knowledge, links = problem.knowledge, views.links(z, problem)
+    probability = confidence_prior(problem.prior).mean * links.density
+    probability = jnp.where(problem.with_hidden(knowledge.open, True), probability, links.required)
     order, graph = update_order(
         key,
         z["order"],
-        Mechanism(
-            z["included"].T > 0,
-            z["weights"].T,
-            z["intercept"],
-            z["noise_variance"],
-            z["source_shape"],
-        ),
-        x,
+        views.mechanisms(z),
+        views.causes(z, problem),
         views.counted(problem),
         EdgePrior(
             jnp.log(probability), jnp.log1p(-probability), knowledge.before, views.slab(z, problem)
         ),
         views.sources(z, problem),
         problem.prior,
-        _num_rounds(*x.shape),
+        _num_rounds(*views.data(problem).shape),
     )
-    return {
-        "order": order,
-        "included": graph.included.T.astype(int),
-        "weights": graph.weights.T,
-        "intercept": graph.intercept,
-        "noise_variance": graph.noise_variance,
-        "source_shape": graph.shape,
-    }
+    return {"order": order, **views.mechanism_sites(graph)}
 
 
 def step_slab(key: Array, z: Sites, problem: DagProblem) -> Sites:
@@ -219,4 +223,5 @@ def _info(z: Sites, problem: DagProblem) -> Sites:
     cells = problem.sources.log_density(views.unit_sources(z, problem), z["source_shape"][:, None])
     cells -= jnp.log(views.source_scale(z, problem))
     log_likelihood = row_sums(cells * views.counted(problem)).sum()
-    return {"log_likelihood": log_likelihood, "num_edges": z["included"].sum()}
+    info = {"log_likelihood": log_likelihood, "num_edges": z["included"].sum()}
+    return info | ({"hidden_spread": z["hidden"].std(0)} if problem.num_latent else {})

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 
+from slimjax._blocks import factor_start
+from slimjax._blocks.blends import blend_factors
 from slimjax._blocks.latents import update_latents
 from slimjax._blocks.sources import Placement, accept_shifts, propose_placement
 from slimjax._blocks.triangular import Permutations, update_permutations
@@ -16,52 +18,62 @@ from slimjax._blocks.variances import (
     update_variance,
 )
 from slimjax._blocks.weights import Regressions, update_weights
-from slimjax._kernel import shared, views
+from slimjax._kernel import series, shared, views
 from slimjax._kernel.views import Sites
-from slimjax._numerics.ica import independent_components
+from slimjax._numerics.linalg import row_sums
 from slimjax.models._prior import factor_variance_prior, intercept_prior, noise_variance_prior
 from slimjax.models._problem import FactorProblem
-
-_START_NOISE = 0.05
 
 
 def sweep(key: Array, z: Sites, info: Sites, problem: FactorProblem) -> tuple[Sites, Sites]:
     """Update every site once, then the order search if `info` carries one."""
     steps_key, search_key = random.split(key)
-    steps = (
-        step_loadings,
-        step_factors,
-        step_noise_variance,
-        step_factor_variance,
-        step_rescaling,
-        step_shape,
-        *shared.CLOSING_STEPS,
-    )
+    blending = [step_blends] if problem.num_factors > 1 else []
+    steps: tuple[shared.Step, ...]
+    if problem.time is None:
+        steps = (step_factors, step_factor_variance, *blending, step_shape, *shared.SOURCE_STEPS)
+    else:
+        steps = (
+            series.step_paths,
+            series.step_smoothness,
+            series.step_level,
+            series.step_amplitude,
+            *blending,
+        )
+    steps = (step_loadings, *steps, step_noise_variance, step_rescaling, *shared.LINK_STEPS)
     z = shared.run_steps(steps_key, steps, z, problem)
-    search = search_step(search_key, z, info, problem) if "order" in info else {}
-    return z, {"factor_spread": z["factors"].std(0), **search}
+    return z, _info(z) | (search_step(search_key, z, info, problem) if "order" in info else {})
 
 
 def start(key: Array, problem: FactorProblem, search_orders: bool = False) -> tuple[Sites, Sites]:
-    """Factors from ICA, a separate run for each chain, with all their loadings."""
-    ica_key, mixing_key, order_key = random.split(key, 3)
-    prior, count, x = problem.prior, problem.num_factors, views.data(problem).T
-    intercept = jnp.nan_to_num(jnp.nanmean(x, axis=0))
-    centred = jnp.nan_to_num(x - intercept)
-    factors = independent_components(ica_key, centred, count).T
-    loadings = centred.T @ factors / len(x)
-    density = jnp.full(count, prior.loading_density, float)
+    """Factors from this chain's own search. Those in use have every loading that is allowed."""
+    factor_key, mixing_key, order_key = random.split(key, 3)
+    prior, count, x = problem.prior, problem.num_factors, views.data(problem)
+    intercept = jnp.nan_to_num(jnp.nanmean(x, axis=1))
+    centred = jnp.nan_to_num(x - intercept[:, None])
+    included = problem.mask
+    if problem.is_masked:
+        factors = factor_start.masked_factors(factor_key, centred, problem.mask)
+    else:
+        order = None if problem.time is None else problem.time.order
+        factors, active = factor_start.rotated_factors(factor_key, centred, count, order)
+        included &= active
+    loadings = included * (centred @ factors.T) / x.shape[1]
+    density = jnp.where(included.any(0), 0.5, 1 / (len(x) + 1))
     z = {
-        **shared.initial_link_sites(jnp.ones(loadings.shape, bool), False, density, prior),
-        **shared.initial_share(problem),
+        **shared.initial_link_sites(included, False, density, prior),
         "loadings": loadings,
         "intercept": intercept,
-        "noise_variance": (centred - factors @ loadings.T).var(0) + _START_NOISE,
+        "noise_variance": (centred - loadings @ factors).var(1) + factor_start.START_NOISE,
         "factor_variance": jnp.ones(count),
-        "source_shape": jnp.zeros(count, int),
-        "factors": factors,
+        "factors": factors.T,
     }
-    info = {"factor_spread": factors.std(0)}
+    if problem.time is None:
+        z |= {"source_shape": jnp.zeros(count, int), **shared.initial_share(problem)}
+        z |= shared.step_mixing(mixing_key, z, problem)
+    else:
+        z |= series.start(problem)
+    info = _info(z)
     if search_orders:
         if len(loadings) != count:
             raise ValueError(
@@ -69,7 +81,7 @@ def start(key: Array, problem: FactorProblem, search_orders: bool = False) -> tu
                 f"not {count}; leave num_factors out."
             )
         info |= {"order": random.permutation(order_key, count), "factor_order": jnp.arange(count)}
-    return z | shared.step_mixing(mixing_key, z, problem), info
+    return z, info
 
 
 def step_loadings(key: Array, z: Sites, problem: FactorProblem) -> Sites:
@@ -79,7 +91,7 @@ def step_loadings(key: Array, z: Sites, problem: FactorProblem) -> Sites:
         shared.weight_prior(z, problem),
         z["factors"].T,
         jnp.nan_to_num(views.data(problem)),
-        views.observed(problem) / z["noise_variance"][:, None],
+        views.noise_precision(z, problem),
     )
     return {"included": included.astype(int), "loadings": loadings, "intercept": intercept}
 
@@ -91,7 +103,7 @@ def step_factors(key: Array, z: Sites, problem: FactorProblem) -> Sites:
         z["factors"].T,
         z["loadings"].T,
         views.factor_residual(z, problem),
-        views.observed(problem) / z["noise_variance"][:, None],
+        views.noise_precision(z, problem),
         own_mean=own_mean,
         own_precision=own_precision,
     )
@@ -129,6 +141,30 @@ def step_rescaling(key: Array, z: Sites, problem: FactorProblem) -> Sites:
     }
 
 
+def step_blends(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+    """Integrates out u, η and the mixing variables. Later steps draw them."""
+    scale = jnp.sqrt(z["factor_variance"])
+
+    def log_density(factors: Array) -> Array:
+        if problem.time is not None:
+            return views.paths(z, problem).log_paths(factors)
+        shape = z["source_shape"][:, None]
+        return row_sums(problem.sources.log_density(factors / scale[:, None], shape))
+
+    factors, included, loadings = blend_factors(
+        key,
+        z["factors"].T,
+        scale,
+        z["density"],
+        z["loadings"],
+        views.factor_residual(z, problem),
+        views.noise_precision(z, problem),
+        shared.weight_prior(z, problem),
+        log_density,
+    )
+    return {"factors": factors.T, "included": included.astype(int), "loadings": loadings}
+
+
 def step_shape(key: Array, z: Sites, problem: FactorProblem) -> Sites:
     """Integrates out the mixing variables. A factor's new location passes to the intercept."""
     proposal_key, accept_key = random.split(key)
@@ -164,3 +200,7 @@ def search_step(key: Array, z: Sites, info: Sites, problem: FactorProblem) -> Si
         z["noise_variance"],
     )
     return {"order": variables, "factor_order": factors}
+
+
+def _info(z: Sites) -> Sites:
+    return {"factor_mean": z["factors"].mean(0), "factor_spread": z["factors"].std(0)}

@@ -34,7 +34,8 @@ class SlimGibbs(MCMCKernel):
     model
         One of the two models, or a function that calls one with its options set.
     keep_row_sites
-        Also store the sites that grow with the rows: `"mixing"`, `"factors"` and `"imputed"`.
+        Also store the sites that grow with the rows: `"factors"`, `"hidden"`, `"imputed"` and the
+        mixing variables.
     search_orders
         With a square factor model, run the paper's order search beside the chain. Collect its
         visits with `extra_fields=("info.order",)`.
@@ -111,7 +112,7 @@ class SlimGibbs(MCMCKernel):
 
         def stored(z: Sites) -> Sites:
             kept = {name: value for name, value in z.items() if name not in dropped}
-            return kept | derived_sites(sources, z["source_shape"])
+            return kept | derived_sites(sources, z.get("source_shape"))
 
         return stored
 

@@ -13,7 +13,14 @@ from slimjax._blocks import sources, sparsity
 from slimjax._blocks.weights import WeightPrior
 from slimjax._kernel import views
 from slimjax._kernel.views import Sites
-from slimjax.models._prior import Prior, confidence_prior, gaussian_share_prior, intercept_prior
+from slimjax.models._prior import (
+    Prior,
+    confidence_prior,
+    edge_density_prior,
+    gaussian_share_prior,
+    intercept_prior,
+    loading_density_prior,
+)
 from slimjax.models._problem import DagProblem, Problem
 from slimjax.models._sources import LearnedShapes
 
@@ -37,11 +44,17 @@ def step_eligibility(key: Array, z: Sites, problem: Problem) -> Sites:
 
 
 def step_density(key: Array, z: Sites, problem: Problem) -> Sites:
-    links = views.links(z, problem)
-    density = sparsity.draw_density(
-        key, z["eligible"] > 0, links.optional, links.density_prior, links.density_axis
-    )
-    return {"density": density}
+    if isinstance(problem, DagProblem):
+        optional, prior = views.optional_edges(z, problem), edge_density_prior(problem.prior)
+        axis = None if problem.prior.share_edge_density else 1
+    else:
+        optional, prior, axis = (
+            views.links(z, problem).optional,
+            loading_density_prior(problem.prior),
+            0,
+        )
+    eligible = z["eligible"][: len(optional)] > 0
+    return {"density": sparsity.draw_density(key, eligible, optional, prior, axis)}
 
 
 def step_slab_variance(key: Array, z: Sites, problem: Problem) -> Sites:
@@ -55,7 +68,8 @@ def step_gaussian_share(key: Array, z: Sites, problem: Problem) -> Sites:
     if "gaussian_share" not in z:
         return {}
     prior = gaussian_share_prior(problem.prior)
-    return {"gaussian_share": sources.draw_gaussian_share(key, z["source_shape"], prior)}
+    shapes = jnp.concatenate([z[name] for name in ("source_shape", "hidden_shape") if name in z])
+    return {"gaussian_share": sources.draw_gaussian_share(key, shapes, prior)}
 
 
 def step_mixing(key: Array, z: Sites, problem: Problem) -> Sites:
@@ -69,13 +83,8 @@ def step_mixing(key: Array, z: Sites, problem: Problem) -> Sites:
     return {"mixing": mixing}
 
 
-CLOSING_STEPS = (
-    step_eligibility,
-    step_density,
-    step_slab_variance,
-    step_gaussian_share,
-    step_mixing,
-)
+LINK_STEPS = (step_eligibility, step_density, step_slab_variance)
+SOURCE_STEPS = (step_gaussian_share, step_mixing)
 
 
 def weight_prior(z: Sites, problem: Problem) -> WeightPrior:

@@ -6,13 +6,14 @@ Steps call these freely. The compiler computes a repeated expression once.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import Array
 
-from slimjax.models._prior import edge_density_prior, fixed_slab, loading_density_prior
+from slimjax._blocks.mechanism import Mechanism
+from slimjax.models._prior import fixed_slab
 from slimjax.models._problem import DagProblem, FactorProblem, Problem
 from slimjax.models._slab import Slab
 from slimjax.models._sources import LearnedShapes, Sources
+from slimjax.models._time import Paths
 
 Sites = dict[str, Array]
 
@@ -25,8 +26,6 @@ class Links(NamedTuple):
     required: Array
     noise_variance: Array
     density: Array
-    density_prior: dist.Beta
-    density_axis: int | None
 
     @property
     def relative_weights(self) -> Array:
@@ -35,24 +34,26 @@ class Links(NamedTuple):
 
 def links(z: Sites, problem: Problem) -> Links:
     if isinstance(problem, DagProblem):
+        hidden_density = z["hidden_density"][:, None] if problem.num_latent else 0.0
         return Links(
             z["weights"],
-            problem.knowledge.optional(z["order"] if problem.order is None else problem.order),
-            problem.knowledge.required,
+            problem.with_hidden(optional_edges(z, problem), True),
+            problem.with_hidden(problem.knowledge.required, False),
             z["noise_variance"][None],
-            z["density"].reshape(-1, 1),
-            edge_density_prior(problem.prior),
-            None if problem.prior.share_edge_density else 1,
+            problem.with_hidden(z["density"].reshape(-1, 1), hidden_density),
         )
     return Links(
         z["loadings"],
-        jnp.ones(z["loadings"].shape, bool),
+        problem.mask,
         jnp.zeros(z["loadings"].shape, bool),
         z["noise_variance"][:, None],
         z["density"][None],
-        loading_density_prior(problem.prior),
-        0,
     )
+
+
+def optional_edges(z: Sites, problem: DagProblem) -> Array:
+    """Among the observed variables."""
+    return problem.knowledge.optional(z["order"] if problem.order is None else problem.order)
 
 
 def slab(z: Sites, problem: Problem) -> Slab:
@@ -83,15 +84,48 @@ def completed(z: Sites, problem: DagProblem) -> Array:
     return jnp.where(jnp.isnan(x), z["imputed"].T, x) if "imputed" in z else x
 
 
-def dag_noise(z: Sites, problem: DagProblem) -> Array:
+def causes(z: Sites, problem: DagProblem) -> Array:
+    """All that may be a parent: the variables, then any hidden causes."""
     x = completed(z, problem)
-    return x - z["weights"].T @ x - z["intercept"][:, None]
+    return jnp.concatenate([x, z["hidden"].T]) if problem.num_latent else x
+
+
+def dag_noise(z: Sites, problem: DagProblem) -> Array:
+    fitted = z["weights"].T @ causes(z, problem) + z["intercept"][:, None]
+    return completed(z, problem) - fitted
+
+
+def mechanisms(z: Sites) -> Mechanism:
+    return Mechanism(
+        z["included"].T > 0, z["weights"].T, z["intercept"], z["noise_variance"], z["source_shape"]
+    )
+
+
+def mechanism_sites(graph: Mechanism) -> Sites:
+    """The inverse of `mechanisms`."""
+    return {
+        "included": graph.included.T.astype(int),
+        "weights": graph.weights.T,
+        "intercept": graph.intercept,
+        "noise_variance": graph.noise_variance,
+        "source_shape": graph.shape,
+    }
 
 
 def observed(problem: FactorProblem) -> Array:
     """One or zero for each cell; a single column of ones if nothing can be missing."""
     x = data(problem)
     return 1.0 - jnp.isnan(x) if problem.has_gaps else jnp.ones((len(x), 1))
+
+
+def noise_precision(z: Sites, problem: FactorProblem) -> Array:
+    return observed(problem) / z["noise_variance"][:, None]
+
+
+def paths(z: Sites, problem: FactorProblem) -> Paths:
+    assert problem.time is not None
+    variance = z["factor_variance"] * z.get("path_mixing", 1)
+    return Paths(problem.time, z["roughness"], jnp.sqrt(variance))
 
 
 def factor_residual(z: Sites, problem: FactorProblem) -> Array:

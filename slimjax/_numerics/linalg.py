@@ -72,10 +72,12 @@ class Root2x2(NamedTuple):
     second: Array
 
     @classmethod
-    def of_inverse(cls, first: Array, cross: Array, second: Array) -> "Root2x2":
-        """For the inverse of [[first, cross], [cross, second]], whose eigenvalues are 1 or more."""
+    def of_inverse(
+        cls, first: Array, cross: Array, second: Array, least: Array | float = 1.0
+    ) -> "Root2x2":
+        """For the inverse of [[first, cross], [cross, second]]; `least` bounds its second pivot."""
         slope = cross / first
-        remainder = lax.rsqrt(jnp.maximum(second - slope * cross, 1))
+        remainder = lax.rsqrt(jnp.maximum(second - slope * cross, least))
         return cls(lax.rsqrt(first), -slope * remainder, remainder)
 
     @property

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 _PASSES = 3
+LEAST_LOADINGS = 2
+"""A factor or hidden cause with a single loading is only that variable's own noise."""
 
 
 @dataclass(frozen=True)
@@ -28,23 +30,28 @@ class Alignment:
         return np.expand_dims(own, tuple(range(1, values.ndim - 1)))
 
 
-def align(loadings: np.ndarray) -> Alignment:
-    """Match draws x variables x factors to their own mean, and keep the factors in use.
+def align(loadings: np.ndarray, mask: np.ndarray | None = None) -> Alignment:
+    """Match draws x variables x factors to their own mean, with each largest loading positive.
 
-    A factor is in use if one of its loadings has probability 0.5 or more. The largest comes first,
-    and each one's largest loading is positive.
+    The largest factor comes first. With a `mask` the factors keep their places instead, and only
+    those whose columns of it are equal may be exchanged.
     """
+    barred = 0 if mask is None else np.where((mask[:, None] != mask[..., None]).any(0), np.inf, 0)
     reference = loadings[-1]
     for _ in range(_PASSES):
         overlap = reference.T @ loadings
-        factor = np.stack([linear_sum_assignment(-np.abs(matrix))[1] for matrix in overlap])
+        factor = np.stack([linear_sum_assignment(barred - np.abs(own))[1] for own in overlap])
         matched = np.take_along_axis(overlap, factor[..., None], axis=-1)[..., 0]
         sign = np.where(matched < 0, -1, 1).astype(np.int8)
-        aligned = Alignment(factor, sign).apply(loadings)
-        reference = aligned.mean(0)
+        reference = Alignment(factor, sign).apply(loadings).mean(0)
 
-    in_use = ((aligned != 0).mean(0) >= 0.5).any(0)
-    ranked = np.argsort(-(reference**2).sum(0), kind="stable")
-    kept = ranked[in_use[ranked]]
-    largest = reference[np.abs(reference).argmax(0), np.arange(reference.shape[1])]
-    return Alignment(factor[:, kept], np.where(largest < 0, -sign, sign)[:, kept])
+    places = np.arange(reference.shape[1])
+    sign = np.where(reference[np.abs(reference).argmax(0), places] < 0, -sign, sign)
+    ranked = np.argsort(-(reference**2).sum(0), kind="stable") if mask is None else places
+    return Alignment(factor[:, ranked], sign[:, ranked])
+
+
+def in_use(alignment: Alignment, loadings: np.ndarray, least: int) -> Alignment:
+    """Keep the factors that have at `least` so many loadings of probability 0.5 or more."""
+    kept = (alignment.reorder(loadings != 0).mean(0) >= 0.5).sum(0) >= least
+    return Alignment(alignment.factor[:, kept], alignment.sign[:, kept])

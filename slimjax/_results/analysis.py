@@ -14,7 +14,7 @@ _DESCRIPTIONS = {"dag": "DAG", "factors": "factor model"}
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Summarised):
-    """Both models, fitted to every row, and their comparison on rows held out from earlier fits."""
+    """Both models, fitted to every row, and their comparison on data held out from earlier fits."""
 
     dag: DagFit
     factor_model: FactorFit
@@ -31,8 +31,11 @@ def verdict(comparison: pd.DataFrame) -> str:
     best, other = (_DESCRIPTIONS[name] for name in comparison.index)
     gap, between_rows = -comparison["difference"].iloc[1], comparison["standard_error"].iloc[1]
     error = (between_rows**2 + (comparison["monte_carlo_error"] ** 2).sum()) ** 0.5
+    held_out = comparison.attrs.get("held_out", "rows")
     if gap > 2 * error:
-        sentence = f"The {best} predicts held-out rows better than the {other}."
+        sentence = f"The {best} predicts held-out {held_out} better than the {other}."
     else:
-        sentence = f"The {best} predicts held-out rows best, but the {other} is within two errors."
+        sentence = (
+            f"The {best} predicts held-out {held_out} best, but the {other} is within two errors."
+        )
     return f"{sentence}\n{render(comparison.rename_axis(None))}"

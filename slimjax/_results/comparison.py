@@ -40,7 +40,7 @@ def compare(
     ranked = sorted(scores, key=lambda name: -scores[name].log_density.mean())
     rows = pd.DataFrame({name: scores[name].log_density.to_numpy() for name in ranked})
     differences = rows.sub(rows[ranked[0]], axis=0)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "log_density": rows.mean(),
             "difference": differences.mean(),
@@ -48,6 +48,8 @@ def compare(
             "monte_carlo_error": [scores[name].error_of_mean for name in ranked],
         }
     ).rename_axis("model")
+    table.attrs["held_out"] = held_out
+    return table
 
 
 def _require_same_question(models: Mapping[str, Fit], held_out: HeldOut) -> None:

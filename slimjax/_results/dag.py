@@ -15,12 +15,13 @@ from slimjax._results import effects
 from slimjax._results.arviz import Group
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import Fit
+from slimjax._results.hidden import HiddenCauses
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
 from slimjax._results.orders import best_order
 from slimjax._results.rows import dag_row
 from slimjax._results.text import render
 from slimjax.models._sites import Draws
-from slimjax.models._sources import Sources
+from slimjax.models._sources import Sources, hidden_sources
 
 _EDGES_IN_SUMMARY = 10
 
@@ -58,8 +59,15 @@ class DagFit(Fit):
         `lower` and `upper` bound a 95 % interval, given that the edge exists. With a threshold of
         0.5 or more the edges are acyclic.
         """
-        weights = self._pooled(self._draws["weights"])
-        return link_table(weights, self._selected(threshold), self._table.names, self._table.scale)
+        return self._links(self._pooled(self._edge_draws), self._selected(threshold))
+
+    def latent_edges(self, threshold: float = 0.5) -> pd.DataFrame:
+        """As `edges()`, from the hidden causes that have two or more targets at this threshold.
+
+        `weight` is for one standard deviation of the cause, whose sign is arbitrary.
+        """
+        _require_probability(threshold)
+        return self._hidden.edges(threshold, self._table.names, self._table.scale)
 
     def total_effects(self, threshold: float = 0.0) -> pd.DataFrame:
         """The change in each target when its source is raised by one unit, over all paths.
@@ -67,9 +75,8 @@ class DagFit(Fit):
         The columns are those of `edges()`. `probability` is that of a directed path, and the
         others are given that there is one.
         """
-        totals = effects.total_effects(self._pooled(self._draws["weights"]))
-        selected = _at_least((totals != 0).mean(0), threshold)
-        return link_table(totals, selected, self._table.names, self._table.scale)
+        totals = effects.total_effects(self._pooled(self._edge_draws))
+        return self._links(totals, _at_least((totals != 0).mean(0), threshold))
 
     def simulate(
         self, num_rows: int, do: Mapping[Any, float] | None = None, seed: int = 0
@@ -83,9 +90,8 @@ class DagFit(Fit):
                 raise ValueError(f"do sets {name!r} to {value!r}; give a finite number.")
         values = dict(zip(table.positions(do, "do"), do.values(), strict=True))
         fixed = {at: (value - table.centre[at]) / table.scale[at] for at, value in values.items()}
-        draws = {name: self._pooled(values) for name, values in self._draws.items()}
         rows = table.centre + table.scale * effects.simulate_rows(
-            draws, self._sources, num_rows, fixed, seed
+            self._some_draws(None), self._sources, num_rows, fixed, seed
         )
         rows[:, list(values)] = list(values.values())
         return pd.DataFrame(rows, columns=table.names)
@@ -100,7 +106,7 @@ class DagFit(Fit):
         """The weight of each edge of `edges()`, and zero elsewhere."""
         selected = self._selected(0.5)
         medians = np.zeros(selected.shape)
-        draws = self._pooled(self._draws["weights"])[:, selected]
+        draws = self._pooled(self._edge_draws)[:, selected]
         medians[selected] = quantiles_given_link(draws, [0.5])[0]
         return self._matrix(medians * self._units)
 
@@ -121,12 +127,19 @@ class DagFit(Fit):
         return self._candidates.assign(order=named)
 
     def diagnostics(self) -> Diagnostics:
-        names, weights = self._table.names, self._draws["weights"]
-        quantities = {
-            "the edge {} -> {}": (self._within_runs(weights), [names, names]),
-            "the noise of {}": (self._within_runs(np.log(self._draws["noise_variance"])), [names]),
-        }
-        return diagnose(quantities, self._caveats)
+        table, names = self._table, self._table.names
+        quantities = {"the edge {} -> {}": (self._within_runs(self._edge_draws), [names, names])}
+        if not self._has_hidden:
+            noise = np.log(self._own_variance)
+            return diagnose(
+                quantities | {"the noise of {}": (self._within_runs(noise), [names])}, self._caveats
+            )
+        # The noise is left out: a cause with a single target takes an arbitrary share of it.
+        hidden = self._within_runs(self._by_chain(self._hidden.weights))
+        quantities["the hidden edge {} -> {}"] = (hidden, [self._hidden.names, names])
+        tagged = hidden_sources(self._sources) is not self._sources
+        trades = self._hidden.warnings(self._selected(0.5), names, ~table.set_cells.any(0), tagged)
+        return diagnose(quantities, [*self._caveats, *trades])
 
     def summary(self) -> str:
         edges = self.edges()
@@ -138,11 +151,36 @@ class DagFit(Fit):
             lines.append(render(edges.head(_EDGES_IN_SUMMARY), index=False))
         if len(edges) > _EDGES_IN_SUMMARY:
             lines.append(f"... and {len(edges) - _EDGES_IN_SUMMARY} more in edges().")
+        if self._has_hidden:
+            hidden = self.latent_edges()
+            lines.append(
+                f"Hidden causes:\n{render(hidden, index=False)}"
+                if len(hidden)
+                else "No hidden cause has two targets of probability 0.5 or more."
+            )
         return "\n".join([*lines, str(self.diagnostics())])
 
     @cached_property
     def _probabilities(self) -> np.ndarray:
-        return (self._draws["weights"] != 0).mean((0, 1))
+        return (self._edge_draws != 0).mean((0, 1))
+
+    @property
+    def _edge_draws(self) -> np.ndarray:
+        return self._draws["weights"][:, :, : len(self._table.names)]
+
+    @property
+    def _has_hidden(self) -> bool:
+        return "hidden_spread" in self._draws
+
+    @cached_property
+    def _hidden(self) -> HiddenCauses:
+        names = self._table.names
+        weights = self._pooled(self._draws["weights"])[:, len(names) :]
+        spread = self._pooled(self._draws["hidden_spread"]) if self._has_hidden else weights[..., 0]
+        return HiddenCauses.from_draws(weights, spread, names)
+
+    def _links(self, draws: np.ndarray, selected: np.ndarray) -> pd.DataFrame:
+        return link_table(draws, selected, self._table.names, self._table.names, self._units)
 
     @property
     def _units(self) -> np.ndarray:
@@ -165,18 +203,27 @@ class DagFit(Fit):
         return pd.DataFrame(values, names.rename("source"), names.rename("target"))
 
     def _intercept(self) -> np.ndarray:
-        return super()._intercept() - self._table.centre @ (self._draws["weights"] * self._units)
+        return super()._intercept() - self._table.centre @ (self._edge_draws * self._units)
 
     def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
-        weights, names = self._draws["weights"], list(map(str, self._table.names))
+        weights, names = self._edge_draws, list(map(str, self._table.names))
         posterior = {
             "weights": (weights * self._units, ["source", "target"]),
             "included": ((weights != 0).astype(np.int8), ["source", "target"]),
         }
-        return posterior, {"source": names, "target": names}
+        coords = {"source": names, "target": names}
+        if self._has_hidden:
+            hidden = self._by_chain(self._hidden.weights) * self._table.scale
+            posterior["latent_weights"] = (hidden, ["cause", "target"])
+            coords["cause"] = list(self._hidden.names)
+        return posterior, coords
 
 
 def _at_least(probability: np.ndarray, threshold: float) -> np.ndarray:
+    _require_probability(threshold)
+    return (probability >= threshold) & (probability > 0)
+
+
+def _require_probability(threshold: float) -> None:
     if not 0 <= threshold <= 1:
         raise ValueError(f"threshold is {threshold}; give a probability from 0 to 1.")
-    return (probability >= threshold) & (probability > 0)

@@ -51,7 +51,7 @@ def diagnose(
     rhats: list[tuple[float, str]] = []
     sizes: list[tuple[float, str]] = []
     for template, (draws, labels) in quantities.items():
-        flat = draws.reshape(*draws.shape[:2], -1)
+        flat = draws.reshape(*draws.shape[:2], np.prod(draws.shape[2:]))
         varying = np.flatnonzero((flat != flat[:1, :1]).any((0, 1)))
         if not len(varying):
             continue
@@ -64,7 +64,8 @@ def diagnose(
             names = (axis[index] for axis, index in zip(labels, place, strict=True))
             found.append((float(values[worst]), template.format(*names)))
 
-    (max_rhat, disputed), (min_ess, slowest) = max(rhats), min(sizes)
+    max_rhat, disputed = max(rhats, default=(1.0, ""))
+    min_ess, slowest = min(sizes, default=(float(np.prod(flat.shape[:2])), ""))
     warnings = []
     if max_rhat > MAX_RHAT:
         warnings.append(

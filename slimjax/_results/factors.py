@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from slimjax._data.table import Table
-from slimjax._results.alignment import Alignment, align
+from slimjax._results.alignment import LEAST_LOADINGS, Alignment, align, in_use
 from slimjax._results.arviz import Group
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import PREDICTIVE_DRAWS, Fit
 from slimjax._results.links import quantiles_given_link
 from slimjax._results.rows import factor_row
+from slimjax.models._sites import Draws
+from slimjax.models._sources import Sources
 
 _NAMES_IN_SUMMARY = 6
 
@@ -21,7 +23,14 @@ class FactorFit(Fit):
     """A posterior over sparse factor models, aligned for the order and sign of the factors."""
 
     _row_model = factor_row
+    _least_loadings = LEAST_LOADINGS
     _source_axis = "factor"
+
+    def __init__(
+        self, table: Table, draws: Draws, sources: Sources, mask: pd.DataFrame | None = None
+    ) -> None:
+        super().__init__(table, draws, sources)
+        self._mask = mask
 
     @property
     def loadings(self) -> pd.DataFrame:
@@ -45,21 +54,38 @@ class FactorFit(Fit):
         """Rows x factors: the posterior mean for each new row, which may have missing cells."""
         return self._scores(self._table.like(new_data))
 
+    @property
+    def length_scales(self) -> pd.Series:
+        """For time series: how long each factor takes to change, in the units of the times."""
+        raise ValueError("This model has no times. Fit it with time= to get length scales.")
+
+    def predict(
+        self, times: Any, *, interval: float | None = None, noise: bool = False
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+        """For time series: the expected data at any times, as times x variables.
+
+        With an `interval` such as 0.95, returns that frame, the lower and the upper limits. They
+        bound the expected value, or with `noise` a new measurement.
+        """
+        raise ValueError("This model has no times. Fit it with time= to predict at other times.")
+
     def diagnostics(self) -> Diagnostics:
         names = list(self._table.names)
         quantities = {
             "the loading of {} on {}": (self._by_chain(self._aligned), [names, self._labels]),
-            "the noise of {}": (np.log(self._draws["noise_variance"]), [names]),
+            "the noise of {}": (np.log(self._own_variance), [names]),
         }
-        return diagnose(quantities)
+        return diagnose(quantities, self._caveats())
 
     def summary(self) -> str:
         bound = self._draws["loadings"].shape[-1]
-        lines = [
-            f"Factor model of {self._describe_data()}: "
-            f"{len(self._labels)} of {bound} factors in use."
-        ]
-        for label, loadings in zip(self._labels, self._median_loadings.T, strict=True):
+        count = self._median_loadings.any(0).sum()
+        lines = [f"Factor model of {self._describe_data()}: {count} of {bound} factors in use."]
+        for label, loadings, note in zip(
+            self._labels, self._median_loadings.T, self._factor_notes(), strict=True
+        ):
+            if not loadings.any():
+                continue
             ranked = np.argsort(-np.abs(loadings), kind="stable")[: np.count_nonzero(loadings)]
             shown = [
                 f"{self._table.names[place]} ({'+' if loadings[place] > 0 else '-'})"
@@ -67,8 +93,19 @@ class FactorFit(Fit):
             ]
             more = f" and {len(ranked) - len(shown)} more" if len(ranked) > len(shown) else ""
             share = (loadings**2).mean()
-            lines.append(f"  {label}, {share:.0%} of the variance: {', '.join(shown)}{more}")
+            lines.append(f"  {label}, {share:.0%} of the variance{note}: {', '.join(shown)}{more}")
         return "\n".join([*lines, str(self.diagnostics())])
+
+    def _caveats(self) -> list[str]:
+        bound = self._draws["loadings"].shape[-1]
+        if self._mask is not None or len(self._labels) < bound or bound >= len(self._table.names):
+            return []
+        return [
+            f"All {bound} factors are in use, so the data may hold more. Raise num_factors to see."
+        ]
+
+    def _factor_notes(self) -> list[str]:
+        return [""] * len(self._labels)
 
     @property
     def _unit_loadings(self) -> np.ndarray:
@@ -76,7 +113,16 @@ class FactorFit(Fit):
 
     @cached_property
     def _alignment(self) -> Alignment:
-        return align(self._unit_loadings)
+        loadings = self._unit_loadings
+        if self._mask is not None:
+            return align(loadings, self._mask.to_numpy())
+        return in_use(align(loadings), loadings, self._least_loadings)
+
+    @cached_property
+    def _own_variance(self) -> np.ndarray:
+        """The noise, and the factors that are not in use: the data cannot tell those apart."""
+        unused = (self._unit_loadings**2).sum(-1) - (self._aligned**2).sum(-1)
+        return self._draws["noise_variance"] + self._by_chain(unused.clip(0))
 
     @cached_property
     def _aligned(self) -> np.ndarray:
@@ -94,29 +140,34 @@ class FactorFit(Fit):
         return self._scores(self._table)
 
     @property
-    def _labels(self) -> list[str]:
+    def _labels(self) -> list[Any]:
+        if self._mask is not None:
+            return list(self._mask.columns)
         return [f"factor_{number + 1}" for number in range(self._aligned.shape[-1])]
-
-    def _by_chain(self, pooled: np.ndarray) -> np.ndarray:
-        return pooled.reshape(*self._draws["intercept"].shape[:2], *pooled.shape[1:])
 
     def _matrix(self, values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values, self._table.names.rename("variable"), self._labels)
 
     def _scores(self, table: Table) -> pd.DataFrame:
-        factor, sign, spread = (
+        factor, sign, mean, spread = (
             self._pooled(values, PREDICTIVE_DRAWS)
             for values in (
                 self._by_chain(self._alignment.factor),
                 self._by_chain(self._alignment.sign),
+                self._draws["factor_mean"],
                 self._draws["factor_spread"],
             )
         )
         batches = [
-            Alignment(factor, sign).apply(batch / spread[:, None]).mean(0)
+            Alignment(factor, sign).apply((batch - mean[:, None]) / spread[:, None]).mean(0)
             for batch in self._estimates(table, "factors", PREDICTIVE_DRAWS)
         ]
         return pd.DataFrame(np.concatenate(batches), table.frame.index, self._labels)
+
+    def _intercept(self) -> np.ndarray:
+        """For factors of mean zero."""
+        carried = (self._draws["loadings"] @ self._draws["factor_mean"][..., None])[..., 0]
+        return super()._intercept() + carried * self._table.scale
 
     def _source_shapes(self) -> Any:
         return self._by_chain(self._alignment.reorder(self._pooled(self._draws["source_shape"])))
@@ -127,4 +178,4 @@ class FactorFit(Fit):
             "loadings": (loadings * self._table.scale[:, None], ["column", "factor"]),
             "included": ((loadings != 0).astype(np.int8), ["column", "factor"]),
         }
-        return posterior, {"factor": self._labels}
+        return posterior, {"factor": list(map(str, self._labels))}

@@ -26,6 +26,11 @@ _IMPORTANCE_SAMPLES = 32
 _DIVISOR_SAMPLES = 256
 
 
+def require_interval(interval: float | None) -> None:
+    if interval is not None and not 0 < interval < 1:
+        raise ValueError(f"interval is {interval}; give a share between 0 and 1, such as 0.95.")
+
+
 class Summarised(ABC):
     """Shows its summary at the prompt and in a notebook."""
 
@@ -47,7 +52,7 @@ class Fit(Summarised):
     _source_axis: ClassVar[str]
 
     def __init__(self, table: Table, draws: Draws, sources: Sources) -> None:
-        self._table = table
+        self._table = replace(table, fitted_rows=np.arange(len(table.frame)))
         self._draws = draws
         self._sources = sources
 
@@ -86,8 +91,7 @@ class Fit(Summarised):
 
         With an `interval` such as 0.95, returns that frame, the lower and the upper limits.
         """
-        if interval is not None and not 0 < interval < 1:
-            raise ValueError(f"interval is {interval}; give a share between 0 and 1, such as 0.95.")
+        require_interval(interval)
         filled = self._fill("mean", None)
         if interval is None:
             return filled
@@ -105,10 +109,11 @@ class Fit(Summarised):
         table = self._table
         posterior, coords = self._posterior()
         posterior["intercept"] = (self._intercept(), ["column"])
-        noise_scale = np.sqrt(self._draws["noise_variance"]) * table.scale
+        noise_scale = np.sqrt(self._own_variance) * table.scale
         posterior["noise_scale"] = (noise_scale, ["column"])
-        for name, value in derived_sites(self._sources, self._source_shapes()).items():
-            posterior[name] = (np.asarray(value), [self._source_axis])
+        if "source_shape" in self._draws:
+            for name, value in derived_sites(self._sources, self._source_shapes()).items():
+                posterior[name] = (np.asarray(value), [self._source_axis])
         groups = {
             "posterior": posterior,
             "observed_data": {"data": (table.frame.to_numpy(), ["row", "column"])},
@@ -117,6 +122,11 @@ class Fit(Summarised):
             pointwise = self._log_densities(table, None).reshape(*noise_scale.shape[:2], -1)
             groups["log_likelihood"] = {"x": (pointwise, ["row"])}
         return inference_data(groups, {"column": list(map(str, table.names)), **coords})
+
+    @property
+    def _own_variance(self) -> np.ndarray:
+        """The squared scale of what each variable shares with no other."""
+        return self._draws["noise_variance"]
 
     def _intercept(self) -> np.ndarray:
         return self._table.centre + self._draws["intercept"] * self._table.scale
@@ -135,11 +145,16 @@ class Fit(Summarised):
         pooled = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
         return pooled if limit is None else pooled[:: -(-len(pooled) // limit)]
 
+    def _by_chain(self, pooled: np.ndarray) -> np.ndarray:
+        return pooled.reshape(*self._draws["intercept"].shape[:2], *pooled.shape[1:])
+
+    def _some_draws(self, limit: int | None) -> Draws:
+        return {name: self._pooled(values, limit) for name, values in self._draws.items()}
+
     def _estimates(
         self, table: Table, field: str, limit: int | None, count: int = _IMPORTANCE_SAMPLES
     ) -> Iterator[np.ndarray]:
-        draws = {name: self._pooled(values, limit) for name, values in self._draws.items()}
-        model = type(self)._row_model
+        draws, model = self._some_draws(limit), type(self)._row_model
         return estimate_rows(
             model, draws, table.standardised, table.set_cells, self._sources, field, count
         )
@@ -185,7 +200,7 @@ class Fit(Summarised):
                 "here."
             )
         seen = self._table.rows(rows)
-        return seen, replace(new.rows(rows), intervened=seen.intervened)
+        return seen, replace(seen, frame=new.rows(rows).frame)
 
     def _fill(self, field: str, quantile: float | None) -> pd.DataFrame:
         table = self._table

@@ -5,16 +5,16 @@ import pandas as pd
 
 
 def link_table(
-    draws: np.ndarray, selected: np.ndarray, names: pd.Index, scale: np.ndarray
+    draws: np.ndarray, selected: np.ndarray, sources: pd.Index, targets: pd.Index, units: np.ndarray
 ) -> pd.DataFrame:
-    """The `selected` links, most probable first, with their weights in the user's units."""
+    """The `selected` links, most probable first, with their weights multiplied by `units`."""
     source, target = np.nonzero(selected)
     values = draws[:, source, target]
-    quantiles = quantiles_given_link(values, [0.5, 0.025, 0.975]) * (scale[target] / scale[source])
+    quantiles = quantiles_given_link(values, [0.5, 0.025, 0.975]) * units[source, target]
     table = pd.DataFrame(
         {
-            "source": names[source],
-            "target": names[target],
+            "source": sources[source],
+            "target": targets[target],
             "probability": (values != 0).mean(0),
             **dict(zip(("weight", "lower", "upper"), quantiles, strict=True)),
         }

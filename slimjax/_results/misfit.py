@@ -9,6 +9,7 @@ from scipy import special
 
 from slimjax._data.messages import listed
 from slimjax._data.table import Table
+from slimjax._results.effects import total_effects
 
 # The chance of a false alarm in a whole table. It is small because an alarm changes the fit.
 _FALSE_ALARM = 1e-4
@@ -43,9 +44,13 @@ def residuals(table: Table, weights: np.ndarray) -> np.ndarray:
 
 
 def find_misfit(table: Table, weights: np.ndarray) -> Misfit:
-    """Test the residuals of a few of the draws (draws x source x target), and take the median."""
+    """Test the residuals of a few of the draws (draws x source x target), and take the median.
+
+    Dependence that a draw's own hidden causes account for is no misfit.
+    """
     names, (num_rows, size) = table.names, table.frame.shape
     draws = weights[np.linspace(0, len(weights) - 1, _NUM_DRAWS).astype(int)]
+    draws, hidden = draws[:, :size], draws[:, size:] != 0
     sources = _rank_features(table.standardised)
     lagged, dependence = [], []
     for draw in draws:
@@ -59,7 +64,7 @@ def find_misfit(table: Table, weights: np.ndarray) -> Misfit:
     correlation, lag_scores = np.median(lagged, axis=0)
     overlap = np.outer(correlation, correlation).clip(0, 0.99)
     statistic = np.median(dependence, axis=0) * (1 - overlap) / (1 + overlap)
-    statistic = np.triu(np.maximum(statistic, statistic.T))
+    statistic = np.triu(np.maximum(statistic, statistic.T)) * ~_confounded(draws, hidden)
 
     warnings = []
     limit = max(special.chdtri(_DEGREE**2, _FALSE_ALARM / size**2), _LEAST_DEPENDENCE * num_rows)
@@ -69,8 +74,8 @@ def find_misfit(table: Table, weights: np.ndarray) -> Misfit:
         more = f"; {len(pairs) - _PAIRS_NAMED} more pairs" if len(pairs) > _PAIRS_NAMED else ""
         warnings.append(
             f"Residuals are dependent ({shown}{more}). That points to a hidden cause or a "
-            "non-linear link. Try fit, which compares with a model of hidden factors, or transform "
-            "the columns, as by logarithms."
+            f"non-linear link. Try num_latent={hidden.shape[1] + 2}, or transform the columns, "
+            "as by logarithms."
         )
     serial = np.abs(lag_scores) > -special.ndtri(_FALSE_ALARM / (2 * size))
     serial &= np.abs(correlation) > _LEAST_AUTOCORRELATION
@@ -91,6 +96,13 @@ def find_misfit(table: Table, weights: np.ndarray) -> Misfit:
     typical = np.median(np.abs(correlation)) if autocorrelated else 0.0
     effective_rows = round(num_rows * (1 - typical) / (1 + typical))
     return Misfit(bool(pairs), autocorrelated, effective_rows, tuple(warnings))
+
+
+def _confounded(weights: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+    """Pairs in which, in any draw, a hidden cause acts on one directly and reaches the other."""
+    reached = hidden | (hidden @ (total_effects(weights) != 0))
+    pairs = (hidden.swapaxes(1, 2) @ reached).any(0)
+    return pairs | pairs.T
 
 
 def _is_sorted(column: pd.Series) -> bool:

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax, random
 from jax.scipy.special import logsumexp
 
-from slimjax._numerics.importance import Terms, weighted_latents
+from slimjax._numerics.importance import OtherTerms, Terms, weighted_latents
 from slimjax._numerics.splitmix import fast_key
 from slimjax._numerics.variates import categorical
 from slimjax.models._sites import Draws
-from slimjax.models._sources import Sources
+from slimjax.models._sources import Sources, hidden_sources
 
-_FLOATS_AT_ONCE = 2**23
+FLOATS_AT_ONCE = 2**23
 
 
 class RowEstimates(NamedTuple):
@@ -40,24 +40,36 @@ def dag_row(
     max_gaps: int,
     count: int,
 ) -> RowEstimates:
-    """Exact for a complete row. Missing cells are integrated out by importance sampling.
+    """Hidden causes and missing cells are integrated out by importance sampling.
 
-    A cell that was set from `outside` has no term of its own.
+    Without those it is exact. A cell that was set from `outside` has no term of its own.
     """
+    size, num_hidden = len(x), len(draw["weights"]) - len(x)
     scale, shape = jnp.sqrt(draw["noise_variance"]), draw["source_shape"]
-    unmix = (jnp.eye(len(x)) - draw["weights"]) / scale
+    unmix = (jnp.eye(size + num_hidden, size) - draw["weights"]) / scale
     filled = jnp.nan_to_num(x)
-    noise = filled @ unmix - draw["intercept"] / scale
+    noise = filled @ unmix[:size] - draw["intercept"] / scale
     log_scale = jnp.log(scale) @ ~outside
-    if max_gaps == 0:
+    if max_gaps + num_hidden == 0:
         return RowEstimates(sources.log_density(noise, shape) @ ~outside - log_scale, x, x, x[:0])
 
     is_gap, gaps = lax.top_k(jnp.isnan(x).astype(float), max_gaps)
-    set_gaps = Terms(jnp.zeros(max_gaps), jnp.eye(max_gaps), (is_gap > 0) & outside[gaps])
-    terms = Terms(noise, unmix[gaps], ~outside)
-    log_density, mean, sample = _integrate(key, is_gap > 0, set_gaps, terms, sources, shape, count)
+    in_use, identity = (unmix[size:] != 0).any(1), jnp.eye(max_gaps + num_hidden)
+    set_gaps = Terms(jnp.zeros(max_gaps), identity[:, :max_gaps], (is_gap > 0) & outside[gaps])
+    others = [
+        _source_terms(noise, jnp.vstack([unmix[gaps], unmix[size:]]), ~outside, sources, shape)
+    ]
+    if num_hidden:
+        own = (jnp.zeros(num_hidden), identity[:, max_gaps:], in_use)
+        others.append(_source_terms(*own, hidden_sources(sources), draw["hidden_shape"]))
+    log_density, mean, sample = _integrate(
+        key, jnp.append(is_gap > 0, in_use), set_gaps, others, count
+    )
     return RowEstimates(
-        log_density - log_scale, filled.at[gaps].add(mean), filled.at[gaps].add(sample), x[:0]
+        log_density - log_scale,
+        filled.at[gaps].add(mean[:max_gaps]),
+        filled.at[gaps].add(sample[:max_gaps]),
+        mean[max_gaps:],
     )
 
 
@@ -76,10 +88,10 @@ def factor_row(
     mixing = (draw["loadings"] * factor_scale).T
     observed, in_use = ~jnp.isnan(x), (mixing != 0).any(1)
     noise = Terms((draw["intercept"] - jnp.nan_to_num(x)) / scale, mixing / scale, observed)
-    own = Terms(jnp.zeros(len(mixing)), jnp.eye(len(mixing)), in_use)
-    log_density, mean, sample = _integrate(
-        factor_key, in_use, noise, own, sources, draw["source_shape"], count
+    own = _source_terms(
+        jnp.zeros(len(mixing)), jnp.eye(len(mixing)), in_use, sources, draw["source_shape"]
     )
+    log_density, mean, sample = _integrate(factor_key, in_use, noise, [own], count)
     cells = draw["intercept"] + sample @ mixing + scale * random.normal(noise_key, x.shape)
     return RowEstimates(
         log_density - jnp.log(scale) @ observed,
@@ -89,19 +101,21 @@ def factor_row(
     )
 
 
-def _integrate(
-    key: Array, free: Array, normal: Terms, other: Terms, sources: Sources, shape: Array, count: int
-) -> tuple[Array, Array, Array]:
-    sample_key, choice_key = random.split(key)
-    latents, log_weights = weighted_latents(
-        sample_key,
-        free,
-        normal,
-        other,
+def _source_terms(
+    offset: Array, design: Array, counted: Array, sources: Sources, shape: Array
+) -> OtherTerms:
+    return OtherTerms(
+        Terms(offset, design, counted),
         partial(sources.log_density, shape=shape),
         partial(sources.local_normal, shape=shape),
-        count,
     )
+
+
+def _integrate(
+    key: Array, free: Array, normal: Terms, others: list[OtherTerms], count: int
+) -> tuple[Array, Array, Array]:
+    sample_key, choice_key = random.split(key)
+    latents, log_weights = weighted_latents(sample_key, free, normal, others, count)
     chosen = latents[categorical(choice_key, log_weights)]
     return logsumexp(log_weights) - jnp.log(count), jax.nn.softmax(log_weights) @ latents, chosen
 
@@ -121,9 +135,11 @@ def estimate_rows(
     """
     num_draws, size = draws["intercept"].shape
     max_gaps = int(np.isnan(x).sum(1).max()) if model is dag_row else 0
-    num_latents = max(max_gaps, draws["source_shape"].shape[1] * (model is factor_row))
+    num_latents = max_gaps + sum(
+        draws[name].shape[1] for name in ("factor_variance", "hidden_shape") if name in draws
+    )
     floats_a_row = size * max(num_latents + count, 1 if field == "log_density" else num_draws)
-    num_batches = -(-len(x) * floats_a_row // _FLOATS_AT_ONCE)
+    num_batches = -(-len(x) * floats_a_row // FLOATS_AT_ONCE)
     batch = -(-len(x) // num_batches)
     on_device = jax.device_put(draws)
     for start in range(0, len(x), batch):

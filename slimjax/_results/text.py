@@ -8,8 +8,8 @@ def render(table: pd.DataFrame, *, index: bool = True) -> str:
     decimals = {"probability": "{:.2f}".format, "log_density": "{:.3f}".format}
     numeric = table.select_dtypes("number").columns
     formatters = {name: format_ for name, format_ in decimals.items() if name in numeric}
-    return table.to_string(index=index, float_format=_three_digits, formatters=formatters)
+    return table.to_string(index=index, float_format=three_digits, formatters=formatters)
 
 
-def _three_digits(value: float) -> str:
+def three_digits(value: float) -> str:
     return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value + 0.0:.3g}"

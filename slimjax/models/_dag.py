@@ -7,17 +7,26 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
+from slimjax._data.options import require_count
 from slimjax.models._distributions import StructuralEquations, UniformOrder
 from slimjax.models._knowledge import checked_knowledge, is_traced
 from slimjax.models._prior import (
     Prior,
     edge_density_prior,
+    hidden_density_prior,
     intercept_prior,
     signal_variance_prior,
 )
 from slimjax.models._problem import DagProblem, announce, checked_data
-from slimjax.models._sites import learned_sources, observe, site, source_cells, spike_and_slab
-from slimjax.models._sources import named_sources
+from slimjax.models._sites import (
+    hidden_causes,
+    learned_sources,
+    observe,
+    site,
+    source_cells,
+    spike_and_slab,
+)
+from slimjax.models._sources import hidden_sources, named_sources
 
 
 def dag(
@@ -25,6 +34,7 @@ def dag(
     *,
     order: Any = None,
     sources: str = "auto",
+    num_latent: int = 0,
     required: Any = None,
     forbidden: Any = None,
     tiers: Any = None,
@@ -46,6 +56,9 @@ def dag(
     sources
         The family of each variable's noise: `"auto"` (a learned shape), `"laplace"`, `"student_t"`
         or `"cauchy"`.
+    num_latent
+        The number of hidden causes, the site `"hidden"`. Each adds a last row to `"weights"`.
+        They are from the noise's family, but Cauchy if that is Laplace.
     required, forbidden
         Boolean source x target arrays of the edges that must, and that cannot, exist.
     tiers
@@ -74,38 +87,46 @@ def dag(
             raise ValueError(
                 f"interventions has shape {interventions.shape}; give that of x, {num_rows, size}."
             )
+    require_count("num_latent", num_latent, 0)
     family = named_sources(sources, prior)
-    problem = DagProblem(x, fixed_order, knowledge, interventions, prior, family, has_gaps)
+    problem = DagProblem(
+        x, fixed_order, knowledge, interventions, prior, family, has_gaps, int(num_latent)
+    )
     announce(problem)
 
     order = fixed_order
     if order is None:
         order = site("order", UniformOrder(knowledge.before), position=size)
-    density_axes = {} if prior.share_edge_density else {"source": size}
+    density_axes = {} if prior.share_edge_density else {"column": size}
     density = site("density", edge_density_prior(prior), **density_axes)
+    hidden_density = jnp.zeros(0)
+    if num_latent:
+        hidden_density = site("hidden_density", hidden_density_prior(prior), cause=num_latent)
     noise_variance = site("noise_variance", signal_variance_prior(prior), column=size)
     weights = spike_and_slab(
         "weights",
-        jnp.reshape(density, (-1, 1)),
-        knowledge.optional(order),
-        knowledge.required,
+        problem.with_hidden(jnp.reshape(density, (-1, 1)), hidden_density[:, None]),
+        problem.with_hidden(knowledge.optional(order), True),
+        problem.with_hidden(knowledge.required, False),
         noise_variance,
         prior,
         prior.learn_slab,
-        source=size,
+        source=size + num_latent,
         target=size,
     )
     intercept = site("intercept", intercept_prior(prior), column=size)
     outside = False if interventions is None else interventions
-    noise = source_cells(
-        learned_sources(problem.sources, prior), noise_variance, num_rows, "column"
-    )
+    family = learned_sources(family, prior)
+    noise = source_cells(family, noise_variance, num_rows, "column")
+    mean = intercept + noise.loc
+    if num_latent:
+        mean += hidden_causes(hidden_sources(family), num_rows, num_latent) @ weights[size:]
 
     if x is not None and has_gaps:
         # A missing cell's density comes from the equations below, so this site adds none.
         imputed = site("imputed", dist.Normal().mask(False), row=num_rows, column=size)
         x = jnp.where(jnp.isnan(x), imputed, x)
-    return observe(StructuralEquations(weights, intercept + noise.loc, noise.scale, outside), x)
+    return observe(StructuralEquations(weights[:size], mean, noise.scale, outside), x)
 
 
 def _checked_order(order: Any, size: int) -> Array | None:

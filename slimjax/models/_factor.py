@@ -13,10 +13,20 @@ from slimjax.models._prior import (
     intercept_prior,
     loading_density_prior,
     noise_variance_prior,
+    roughness_prior,
+    smoothness_prior,
 )
 from slimjax.models._problem import FactorProblem, announce, checked_data
-from slimjax.models._sites import learned_sources, observe, site, source_cells, spike_and_slab
-from slimjax.models._sources import named_sources
+from slimjax.models._sites import (
+    learned_sources,
+    observe,
+    site,
+    source_cells,
+    source_shapes,
+    spike_and_slab,
+)
+from slimjax.models._sources import Sources, StudentT, named_sources
+from slimjax.models._time import Paths, TimeAxis, require_process, time_axis
 
 
 def factor(
@@ -24,6 +34,8 @@ def factor(
     num_factors: int | None = None,
     *,
     sources: str = "auto",
+    time: Any = None,
+    mask: Any = None,
     prior: Prior | None = None,
     shape: tuple[int, int] | None = None,
     has_gaps: bool | None = None,
@@ -37,9 +49,14 @@ def factor(
     x, prior, shape, has_gaps
         As in `dag`.
     num_factors
-        The number of factors; by default one for each variable.
+        The number of factors; by default one for each variable, or for each column of `mask`.
     sources
         The family of the factors, as in `dag`.
+    time
+        One number for each row, in any order, in units of a typical step. Each factor is then a
+        Gaussian process, or a Student-t process if `sources` is `"student_t"` or `"cauchy"`.
+    mask
+        A boolean variables x factors array: false where a loading must be zero.
 
     Returns
     -------
@@ -47,10 +64,21 @@ def factor(
     """
     prior = Prior() if prior is None else prior
     x, (num_rows, size), has_gaps = checked_data(x, shape, has_gaps)
-    count = size if num_factors is None else num_factors
+    count = num_factors
+    if count is None:
+        count = size if mask is None else jnp.shape(mask)[-1]
     if not isinstance(count, int | Integral) or count < 1:
         raise ValueError(f"num_factors is {count!r}; give a whole number of 1 or more.")
-    problem = FactorProblem(x, prior, int(count), named_sources(sources, prior), has_gaps)
+    allowed = jnp.ones((size, count), bool) if mask is None else jnp.asarray(mask, bool)
+    if allowed.shape != (size, count):
+        raise ValueError(
+            f"mask has shape {allowed.shape}; give variables x factors, {size, count}."
+        )
+    family = named_sources(sources, prior)
+    axis = None if time is None else time_axis(time, num_rows)
+    if axis is not None:
+        require_process(family)
+    problem = FactorProblem(x, axis, allowed, prior, int(count), family, has_gaps, mask is not None)
     announce(problem)
 
     density = site("density", loading_density_prior(prior), factor=count)
@@ -58,7 +86,7 @@ def factor(
     loadings = spike_and_slab(
         "loadings",
         density,
-        jnp.ones((size, count), bool),
+        allowed,
         jnp.zeros((size, count), bool),
         noise_variance[:, None],
         prior,
@@ -67,9 +95,10 @@ def factor(
     )
     intercept = site("intercept", intercept_prior(prior), column=size)
     factor_variance = site("factor_variance", factor_variance_prior(prior), factor=count)
-    cells = source_cells(
-        learned_sources(problem.sources, prior), factor_variance, num_rows, "factor"
-    )
+    if axis is None:
+        cells = source_cells(learned_sources(family, prior), factor_variance, num_rows, "factor")
+    else:
+        cells = _paths(axis, factor_variance, family, prior)
     factors = site("factors", cells, row=num_rows, factor=count)
 
     noise = dist.Normal(intercept + factors @ loadings.T, jnp.sqrt(noise_variance))
@@ -78,3 +107,13 @@ def factor(
     else:
         observe(noise.to_event(1), x)
     return factors
+
+
+def _paths(axis: TimeAxis, variance: Array, sources: Sources, prior: Prior) -> Paths:
+    count = len(variance)
+    smoothness = site("smoothness", smoothness_prior(prior))
+    roughness = site("roughness", roughness_prior(prior, smoothness), factor=count)
+    if isinstance(sources, StudentT):
+        shape = source_shapes(sources, factor=count)
+        variance = variance * site("path_mixing", sources.mixing_prior(shape), factor=count)
+    return Paths(axis, roughness, jnp.sqrt(variance))

@@ -13,7 +13,13 @@ from slimjax.models._slab import Slab
 
 _STATIC = ("share_edge_density", "learn_slab", "degrees_of_freedom")
 _DEGREES_OF_FREEDOM = (1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 8, 12, 20, 50)
-_PROBABILITIES = ("edge_density", "loading_density", "link_confidence", "gaussian_share")
+_PROBABILITIES = (
+    "edge_density",
+    "loading_density",
+    "hidden_density",
+    "link_confidence",
+    "gaussian_share",
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -31,6 +37,8 @@ class Prior:
         One ν for the whole graph. If false, each source variable has its own.
     loading_density, loading_density_precision
         The same for each factor's ν.
+    hidden_density, hidden_density_precision
+        The same for each hidden cause's ν.
     link_confidence, link_confidence_precision
         Mean (α_m) and precision (α_p) of the beta prior on η, the probability that an eligible
         link is present.
@@ -47,6 +55,9 @@ class Prior:
         Inverse gamma prior (s_s, s_r) on the factor model's noise variances ψ.
     factor_shape, factor_rate
         Inverse gamma prior on each factor's squared scale; for Laplace sources that is 2 / λ².
+    roughness_shape, smoothness_shape, smoothness_rate
+        For time series. A factor's roughness υ, one over twice its squared length scale, is gamma
+        with shape u_s and a rate κ that all factors share. κ is gamma (k_s, k_r).
     signal_shape, signal_rate
         Gamma prior on the squared scale of each DAG variable's own noise, its driving signal.
         It reaches down to zero, so a nearly exact mechanism shows as one.
@@ -64,13 +75,15 @@ class Prior:
     0.1
     """
 
-    edge_density: float = 0.3
-    edge_density_precision: float = 3.0
+    edge_density: float = 0.4
+    edge_density_precision: float = 1.2
     share_edge_density: bool = True
-    loading_density: float = 0.5
-    loading_density_precision: float = 2.0
-    link_confidence: float = 0.95
-    link_confidence_precision: float = 10.0
+    loading_density: float = 0.12
+    loading_density_precision: float = 1.0
+    hidden_density: float = 0.25
+    hidden_density_precision: float = 2.0
+    link_confidence: float = 0.99
+    link_confidence_precision: float = 50.0
     slab_shape: float = 2.0
     slab_rate: float = 1.0
     learn_slab: bool = True
@@ -78,10 +91,13 @@ class Prior:
     slab_location_shape: float = 8.0
     learned_slab_shape: float = 4.0
     learned_slab_rate: float = 0.3
-    noise_shape: float = 2.0
-    noise_rate: float = 0.04
+    noise_shape: float = 1.0
+    noise_rate: float = 0.02
     factor_shape: float = 2.0
     factor_rate: float = 2.0
+    roughness_shape: float = 2.0
+    smoothness_shape: float = 2.0
+    smoothness_rate: float = 0.02
     signal_shape: float = 0.5
     signal_rate: float = 0.5
     intercept_scale: float = 1.0
@@ -129,6 +145,8 @@ class Prior:
             edge_density=0.99 if dense else 0.1,
             edge_density_precision=100.0,
             share_edge_density=False,
+            link_confidence=0.95,
+            link_confidence_precision=10.0,
             learn_slab=False,
             loading_density=0.9,
             loading_density_precision=100.0,
@@ -154,6 +172,10 @@ def loading_density_prior(prior: Prior) -> dist.Beta:
     return _beta(prior.loading_density, prior.loading_density_precision)
 
 
+def hidden_density_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.hidden_density, prior.hidden_density_precision)
+
+
 def confidence_prior(prior: Prior) -> dist.Beta:
     return _beta(prior.link_confidence, prior.link_confidence_precision)
 
@@ -176,6 +198,14 @@ def noise_variance_prior(prior: Prior) -> dist.InverseGamma:
 
 def factor_variance_prior(prior: Prior) -> dist.InverseGamma:
     return dist.InverseGamma(prior.factor_shape, prior.factor_rate)
+
+
+def smoothness_prior(prior: Prior) -> dist.Gamma:
+    return dist.Gamma(prior.smoothness_shape, prior.smoothness_rate)
+
+
+def roughness_prior(prior: Prior, smoothness: Any) -> dist.Gamma:
+    return dist.Gamma(prior.roughness_shape, smoothness)
 
 
 def signal_variance_prior(prior: Prior) -> dist.Gamma:

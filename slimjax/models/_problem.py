@@ -12,6 +12,7 @@ from numpyro.primitives import apply_stack
 from slimjax.models._knowledge import Knowledge, is_traced
 from slimjax.models._prior import Prior
 from slimjax.models._sources import Sources
+from slimjax.models._time import TimeAxis
 
 PROBLEM_MESSAGE = "slimjax_problem"
 _STATIC = {"static": True}
@@ -29,6 +30,16 @@ class DagProblem:
     prior: Prior
     sources: Sources
     has_gaps: bool = field(metadata=_STATIC)
+    num_latent: int = field(metadata=_STATIC)
+
+    def with_hidden(self, observed: Array, hidden: Array | bool | float) -> Array:
+        """A source x target matrix, with a row added for each hidden cause."""
+        size = len(self.knowledge.required)
+        parts = (
+            jnp.broadcast_to(observed, (size, size)),
+            jnp.broadcast_to(hidden, (self.num_latent, size)),
+        )
+        return jnp.concatenate(parts)
 
 
 @jax.tree_util.register_dataclass
@@ -37,10 +48,13 @@ class FactorProblem:
     """The arguments of `models.factor`."""
 
     x: Array | None
+    time: TimeAxis | None
+    mask: Array
     prior: Prior
     num_factors: int = field(metadata=_STATIC)
     sources: Sources
     has_gaps: bool = field(metadata=_STATIC)
+    is_masked: bool = field(metadata=_STATIC)
 
 
 Problem = DagProblem | FactorProblem

@@ -19,6 +19,7 @@ _GAIN_PER_COMPONENT = 0.004
 _LEAST_WIDTH = 0.1
 # A shape has a rare, wide component as well, so that one outlier cannot rule it out.
 _OUTLIER_SHARE, _OUTLIER_WIDTH = 0.001, 4.0
+_WIDEST = 2.0
 
 _SCORES = np.linspace(-3.6, 3.6, 120)
 _MASS = special.softmax(-(_SCORES**2) / 2)
@@ -101,10 +102,17 @@ def _fit(values: np.ndarray, count: int, nested: bool) -> tuple[Mixtures, np.nda
 
 
 @cache
-def dictionary() -> Mixtures:
-    """Every shape, with the entropy of a standard normal and its sharpest part at zero.
+def mirror_images() -> np.ndarray:
+    """For each shape, the one that is its reflection."""
+    shapes, num_skewed = np.arange(len(dictionary().share)), len(list(_skewed_quantiles()))
+    return np.append(shapes[: -2 * num_skewed], np.roll(shapes[-2 * num_skewed :], num_skewed))
 
-    Data fix those two well whatever the shape, so a change of shape needs no other change.
+
+@cache
+def dictionary() -> Mixtures:
+    """Every shape, with its sharpest part at zero and a variance near one.
+
+    The heaviest have more, since a variance that hangs on rare values says nothing of their bulk.
     """
     skewed = list(_skewed_quantiles())
     values = np.array([*_symmetric_quantiles(), *skewed])
@@ -119,7 +127,11 @@ def dictionary() -> Mixtures:
     share, mean, variance = np.array(fits)[best, :, shapes].transpose(1, 0, 2)
     entropy = -np.array(log_likelihood)[best, shapes]
 
-    scale = np.exp(entropy)[:, None] / np.sqrt(2 * np.pi * np.e)
+    centred = mean - np.average(mean, 1, share, keepdims=True)
+    deviation = np.sqrt((share * (variance + centred**2)).sum(1))
+    # The deviation of a normal with the same entropy.
+    bulk = np.exp(entropy) / np.sqrt(2 * np.pi * np.e)
+    scale = np.minimum(deviation, _WIDEST * bulk)[:, None]
     mean = (mean - np.average(mean, 1, share / variance, keepdims=True)) / scale
     variance = variance / scale**2
     overall = (share * (variance + mean**2)).sum(1)

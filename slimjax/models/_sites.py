@@ -26,7 +26,7 @@ Draws = dict[str, np.ndarray]
 OWN_SITE = "slimjax"
 """The key in a site's `infer` dictionary that marks it as ours, and holds the name we gave it."""
 
-ROW_SITES = frozenset({"mixing", "factors", "imputed"})
+ROW_SITES = frozenset({"mixing", "factors", "imputed", "hidden", "hidden_mixing"})
 """Latent sites that grow with the number of rows."""
 
 
@@ -80,18 +80,31 @@ def learned_sources(sources: Sources, prior: Prior) -> Sources:
     return sources
 
 
+def source_shapes(sources: Sources, **axes: int) -> Array:
+    shape = site("source_shape", dist.Categorical(sources.shape_probabilities), **axes)
+    for name, value in derived_sites(sources, shape).items():
+        numpyro.deterministic(name, value)
+    return shape
+
+
 def source_cells(sources: Sources, variance: Array, num_rows: int, axis: str) -> dist.Normal:
     """Each source's shape and each cell's mixing variable; returns the normal that they leave."""
     columns = {axis: len(variance)}
-    shape = site("source_shape", dist.Categorical(sources.shape_probabilities), **columns)
-    for name, value in derived_sites(sources, shape).items():
-        numpyro.deterministic(name, value)
+    shape = source_shapes(sources, **columns)
     mixing = site("mixing", sources.mixing_prior(shape), row=num_rows, **columns)
     mean, relative_variance = sources.moments(shape, mixing)
     return dist.Normal(jnp.sqrt(variance) * mean, jnp.sqrt(variance * relative_variance))
 
 
-def derived_sites(sources: Sources, shape: Array) -> dict[str, Array]:
+def hidden_causes(sources: Sources, num_rows: int, count: int) -> Array:
+    """Rows x causes, of unit scale."""
+    shape = site("hidden_shape", dist.Categorical(sources.shape_probabilities), cause=count)
+    mixing = site("hidden_mixing", sources.mixing_prior(shape), row=num_rows, cause=count)
+    mean, variance = sources.moments(shape, mixing)
+    return site("hidden", dist.Normal(mean, jnp.sqrt(variance)), row=num_rows, cause=count)
+
+
+def derived_sites(sources: Sources, shape: Any) -> dict[str, Array]:
     """The deterministic sites, which put a shape's number into readable terms."""
     if isinstance(sources, StudentT):
         return {"degrees_of_freedom": sources.degrees_of_freedom(shape)}

@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array, lax
 
 from slimjax.models._prior import Prior
-from slimjax.models._shapes import dictionary
+from slimjax.models._shapes import dictionary, mirror_images
 
 
 class Sources(ABC):
@@ -32,6 +32,10 @@ class Sources(ABC):
     def moments(self, shape: Array, mixing: Array) -> tuple[Array, Array]:
         """The mean and variance of a cell, given its mixing variable."""
         return jnp.zeros_like(mixing), mixing
+
+    def mirrored(self, shape: Array) -> Array:
+        """The shape of minus the source."""
+        return shape
 
     @abstractmethod
     def log_density(self, value: Array, shape: Array) -> Array:
@@ -122,6 +126,9 @@ class LearnedShapes(Sources):
         _, mean, variance = dictionary()
         return jnp.asarray(mean)[shape, mixing], jnp.asarray(variance)[shape, mixing]
 
+    def mirrored(self, shape: Array) -> Array:
+        return jnp.asarray(mirror_images())[shape]
+
     def log_components(self, value: Array, shape: Array) -> Array:
         """The joint log density of the value and each component, along a new first axis."""
         return jnp.stack(self._log_terms(value, shape))
@@ -159,6 +166,11 @@ class LearnedShapes(Sources):
         table = np.stack([np.log(share / np.sqrt(2 * np.pi * variance)), mean, 0.5 / variance])
         # The barrier keeps this look-up out of the loop over cells.
         return lax.optimization_barrier(jnp.asarray(table.transpose(2, 0, 1))[:, :, shape])
+
+
+def hidden_sources(noise: Sources) -> Sources:
+    """The family of a DAG's hidden causes. Beside Laplace noise it is the paper's Cauchy."""
+    return StudentT((1.0,)) if isinstance(noise, Laplace) else noise
 
 
 SOURCE_NAMES = ("auto", "laplace", "student_t", "cauchy")

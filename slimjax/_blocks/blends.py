@@ -1,0 +1,124 @@
+"""Blend two factors, by a rotation or a shear, with both their columns of loadings integrated out.
+
+Factors and loadings hold each other in place, the more so the less noise there is. This moves
+them together, and so undoes a rotation, or gathers a factor that has been split in two.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax, random
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from slimjax._blocks.weights import WeightPrior
+from slimjax._numerics.linalg import Root2x2
+from slimjax._numerics.variates import accept, categorical
+
+# Beyond an eighth of a turn, the two factors would only change names.
+_LARGEST_ANGLE = math.pi / 4
+_SMALLEST_ANGLE = 0.3
+"""In units of one over the square root of the rows."""
+
+
+def blend_factors(
+    key: PRNGKeyArray,
+    factors: Float[Array, "factors rows"],
+    scale: Float[Array, " factors"],
+    density: Float[Array, " factors"],
+    loadings: Float[Array, "variables factors"],
+    residual: Float[Array, "variables rows"],
+    precision: Float[Array, "variables #rows"],
+    prior: WeightPrior,
+    log_density: Callable[[Array], Array],
+) -> tuple[
+    Float[Array, "factors rows"],
+    Bool[Array, "variables factors"],
+    Float[Array, "variables factors"],
+]:
+    """Pair the factors off at random, and make one proposal for each pair.
+
+    `log_density` gives each factor's prior, for factors x rows. The loadings' prior has mean zero.
+
+    Returns
+    -------
+    The factors, and the loadings with their indicators.
+    """
+    pairing_key, blend_key, pairs_key = random.split(key, 3)
+    count, num_rows = factors.shape
+    # Factors in use mostly meet each other. Their `density` marks them, and this move leaves it be.
+    likeness = jnp.minimum(density * len(loadings), 2) + random.logistic(pairing_key, (count,)) / 2
+    pairs = jnp.argsort(-likeness)[: count // 2 * 2].reshape(-1, 2)
+    blends = _blends(blend_key, len(pairs), num_rows) * scale[pairs, None] / scale[pairs][:, None]
+    blended = factors.at[pairs].set((blends[..., None] * factors[pairs][:, None]).sum(2))
+    before, after = jax.vmap(log_density)(jnp.stack([factors, blended]))
+
+    def decide(residual: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        pair_key, pair = inputs
+        accept_key, pattern_key, noise_key = random.split(pair_key, 3)
+        residual += loadings[:, pair] @ factors[pair]
+        options = jnp.stack([factors[pair], blended[pair]])
+        systems = jax.vmap(_normal_equations, (0, None, None, None))(
+            options, residual, precision, prior.variance[:, pair].T
+        )
+        log_weights = jax.vmap(_log_patterns, (0, None, None))(
+            systems, prior.log_odds[:, pair].T, prior.variance[:, pair].T
+        )
+        old, new = logsumexp(log_weights, axis=1)
+        moved = accept(accept_key, (new - old).sum() + (after - before)[pair].sum()).astype(int)
+        pattern = categorical(pattern_key, log_weights[moved])
+        included = jnp.stack([pattern % 2 == 1, pattern >= 2])
+        drawn = _draw_loadings(noise_key, systems[moved], included)
+        return residual - drawn.T @ options[moved], (options[moved], included, drawn)
+
+    _, (values, included, drawn) = lax.scan(
+        decide, residual, (random.split(pairs_key, len(pairs)), pairs)
+    )
+    return (
+        factors.at[pairs].set(values),
+        (loadings != 0).T.at[pairs].set(included).T,
+        loadings.T.at[pairs].set(drawn).T,
+    )
+
+
+def _blends(key: Array, count: int, num_rows: int) -> Array:
+    """Matrices of determinant one, each as likely as its inverse."""
+    size_key, kind_key = random.split(key)
+    least = math.log(_SMALLEST_ANGLE / num_rows**0.5)
+    size = random.uniform(size_key, (count,), minval=least, maxval=math.log(_LARGEST_ANGLE))
+    negative, rotates = random.bernoulli(kind_key, shape=(2, count))
+    angle = jnp.where(negative, -1, 1) * jnp.exp(size)
+    diagonal, sine = jnp.where(rotates, jnp.cos(angle), 1), jnp.sin(angle)
+    return jnp.stack([diagonal, sine, -sine * rotates, diagonal], axis=1).reshape(-1, 2, 2)
+
+
+def _normal_equations(factors: Array, response: Array, precision: Array, variance: Array) -> Array:
+    """For each variable: the three entries of the posterior precision, then the linear term."""
+    products = jnp.stack([factors[0] ** 2, factors[0] * factors[1], factors[1] ** 2])
+    if precision.shape[1] < response.shape[1]:
+        products = products.sum(1, keepdims=True)
+    gram = (products @ precision.T).at[::2].add(1 / variance)
+    return jnp.concatenate([gram, factors @ (precision * response).T])
+
+
+def _log_patterns(system: Array, log_odds: Array, variance: Array) -> Array:
+    """The evidence for neither loading, the first, the second, and both."""
+    first, cross, second, first_linear, second_linear = system
+
+    def gain(place: int, precision: Array, linear: Array) -> Array:
+        return log_odds[place] + (linear**2 / precision - jnp.log(precision * variance[place])) / 2
+
+    slope = cross / first
+    remainder = jnp.maximum(second - slope * cross, 1 / variance[1])
+    alone = gain(0, first, first_linear)
+    both = alone + gain(1, remainder, second_linear - slope * first_linear)
+    return jnp.stack([jnp.zeros_like(alone), alone, gain(1, second, second_linear), both])
+
+
+def _draw_loadings(key: Array, system: Array, included: Array) -> Array:
+    first, cross, second = system[:3]
+    root = Root2x2.of_inverse(first, cross * included.all(0), second, least=1e-6 * second)
+    mean = jnp.stack(root.solve(*(system[3:] * included)))
+    return (mean + jnp.stack(root.colour(*random.normal(key, included.shape)))) * included

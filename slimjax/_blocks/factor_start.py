@@ -1,0 +1,90 @@
+"""Factors for a chain to start from: rotated principal components. This is not a sampler."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax, random
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from slimjax._numerics.linalg import row_sums
+from slimjax._numerics.rotations import best_rotation
+
+START_NOISE = 0.05
+_MOST_ROWS, _MOST_COLUMNS = 2000, 500
+_CLEAR_EVIDENCE, _MUCH = 6.0, 0.2
+_MASKED_ROUNDS, _RIDGE = 40, 0.05
+
+
+def rotated_factors(
+    key: PRNGKeyArray,
+    x: Float[Array, "variables rows"],
+    count: int,
+    time_order: Int[Array, " rows"] | None,
+) -> tuple[Float[Array, "count rows"], Bool[Array, " count"]]:
+    """Rotate to sparse loadings and, at once, to factors that are non-normal, or smooth in time.
+
+    Both are scored in nats, so the first leads with many variables and the second with many rows.
+    Also returns which factors start with loadings: not those that are only a lone column's normal
+    noise, which would be slow to leave.
+    """
+    rotation_key, filler_key = random.split(key)
+    size, num_rows = x.shape
+    whitened = jnp.linalg.svd(x, full_matrices=False)[2][:count] * num_rows**0.5
+    loadings = whitened @ x.T / num_rows
+    some_loadings = loadings[:, :: -(-size // _MOST_COLUMNS)]
+    if time_order is None:
+        structure, some_rows = _non_normality, whitened[:, :: -(-num_rows // _MOST_ROWS)]
+    else:
+        structure, some_rows = _smoothness, whitened[:, time_order]
+
+    def score(vectors: Array) -> Array:
+        own_loadings, values = jnp.split(vectors, [some_loadings.shape[1]], axis=-1)
+        return structure(values) - row_sums(jnp.log1p(some_rows.shape[1] * own_loadings**2))
+
+    rotation = best_rotation(rotation_key, jnp.hstack([some_loadings, some_rows]), score)
+    is_plain = structure(rotation @ some_rows) < _CLEAR_EVIDENCE
+    active = jnp.pad(~(is_plain & _lone(x, rotation @ loadings)), (0, count - len(whitened)))
+    factors = jnp.pad(rotation @ whitened, ((0, count - len(whitened)), (0, 0)))
+    return jnp.where(active[:, None], factors, random.normal(filler_key, factors.shape)), active
+
+
+def masked_factors(
+    key: PRNGKeyArray, x: Float[Array, "variables rows"], mask: Bool[Array, "variables count"]
+) -> Float[Array, "count rows"]:
+    """Alternating least squares from random factors, one factor at a time."""
+    count, num_rows = mask.shape[1], x.shape[1]
+
+    def refit(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        factors, loadings, residual = carry
+        own = step % count
+        residual += loadings[own][:, None] * factors[own]
+        loading = mask[:, own] * (residual @ factors[own]) / (num_rows * (1 + _RIDGE))
+        factor = loading @ residual + 1e-4 * factors[own]
+        factor /= factor.std()
+        residual -= loading[:, None] * factor
+        return factors.at[own].set(factor), loadings.at[own].set(loading), residual
+
+    start = (random.normal(key, (count, num_rows)), jnp.zeros((count, len(x))), x)
+    return lax.fori_loop(0, _MASKED_ROUNDS * count, refit, start)[0]
+
+
+def _lone(x: Array, loadings: Array) -> Array:
+    """Whether each factor is much of one column, which is correlated with no other."""
+    top = jnp.abs(loadings).argmax(1)
+    unit = x / (jnp.linalg.norm(x, axis=1, keepdims=True) + 1e-9)
+    correlation = (unit[top] @ unit.T) * (top[:, None] != jnp.arange(len(x)))
+    by_chance = (correlation**2).max(1) * x.shape[1] < 4 * math.log(len(x)) + 2
+    return by_chance & ((loadings**2).max(1) > _MUCH * (loadings**2).sum(1))
+
+
+def _non_normality(values: Array) -> Array:
+    """Hyvärinen's (1998) approximation to the negentropy, times the number of values."""
+    bell, size = jnp.exp(-(values**2) / 2), values.shape[-1]
+    odd, even = row_sums(values * bell) / size, row_sums(bell) / size - 0.5**0.5
+    return size * (7.41 * odd**2 + 33.67 * even**2)
+
+
+def _smoothness(values: Array) -> Array:
+    """What a first-order autoregression gains over white noise."""
+    lagged = row_sums(values[..., 1:] * values[..., :-1]) / values.shape[-1]
+    return -values.shape[-1] * jnp.log1p(-(jnp.clip(lagged, 0, 0.999) ** 2)) / 2

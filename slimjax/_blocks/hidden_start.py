@@ -1,0 +1,60 @@
+"""Where a chain first puts its hidden causes. This is a guess, not a sampler.
+
+A cause with no targets is noise from its prior, which no variable has reason to take up. So each
+starts at work, between two variables whose residuals are dependent, and has to earn its keep.
+"""
+
+import jax.numpy as jnp
+from jax import lax, random
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from slimjax._numerics.variates import categorical
+
+_LEAST_SHARE, _MOST_SHARE = 0.3, 0.7
+
+
+def plant_hidden_causes(
+    key: PRNGKeyArray,
+    x: Float[Array, "variables rows"],
+    weights: Float[Array, "variables variables"],
+    count: int,
+) -> tuple[Float[Array, "sources variables"], Float[Array, "hidden rows"]]:
+    """Source x target weights with `count` more rows, and the values of those hidden causes."""
+    size, num_rows = x.shape
+    x = x - x.mean(1, keepdims=True)
+
+    def plant(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], tuple]:
+        weights, residual = carry
+        pair_key, share_key, sign_key, noise_key = random.split(key, 4)
+        scores = _dependence(residual) * num_rows**0.5
+        odds = (1 + (weights != 0) * 3) * (1 + scores**2) ** 2 * (1 - jnp.eye(size))
+        odds = jnp.where(weights.T != 0, 0, odds)
+        first, second = jnp.divmod(categorical(pair_key, jnp.log(odds).ravel()), size)
+        pair, edge = jnp.stack([first, second]), weights[first, second]
+
+        # The cause takes over the edge, as far as the pair's own variances allow.
+        own = residual[pair].at[1].add(edge * x[first])
+        scale = own.std(1) + 1e-6
+        unit = own / scale[:, None]
+        correlation = unit[0] @ unit[1] / num_rows
+        least = random.uniform(share_key, minval=_LEAST_SHARE, maxval=_MOST_SHARE)
+        share = jnp.clip(jnp.abs(correlation), least, 0.9)
+        signs = jnp.array([1, jnp.sign(jnp.where(edge != 0, correlation, random.normal(sign_key)))])
+        spread = jnp.sqrt((1 - share) / (1 + share))
+        values = signs @ unit * share**0.5 / (1 + share) + spread * random.normal(
+            noise_key, (num_rows,)
+        )
+        loadings = signs * scale * share**0.5
+        residual = residual.at[pair].set(own - loadings[:, None] * values)
+        row = jnp.zeros(size).at[pair].set(loadings)
+        return (weights.at[first, second].set(0), residual), (row, values)
+
+    start = (weights, x - weights.T @ x)
+    (weights, _), (rows, values) = lax.scan(plant, start, random.split(key, count))
+    return jnp.concatenate([weights, rows]), values
+
+
+def _dependence(residual: Array) -> Array:
+    """The correlation of the residuals' sizes, with outliers tamed."""
+    sizes = jnp.tanh(jnp.abs(residual) / (2 * residual.std(1, keepdims=True) + 1e-6))
+    return jnp.nan_to_num(jnp.corrcoef(sizes))
