@@ -49,7 +49,7 @@ def unconfounded(harness: Harness) -> None:
 
 
 def two_variables(harness: Harness) -> None:
-    """the paper's two graphs, Laplace noise and a Cauchy cause, N=500: ten one-chain fits of each"""
+    """the paper's two graphs, Laplace noise, a Cauchy cause, N=500: ten one-chain fits of each"""
     for edge, second in ((0, 1), (1, -1)):
         generator = np.random.default_rng([harness.options.first_seed, edge])
         cause, (a, b) = generator.standard_cauchy(500), generator.laplace(0, 0.5**0.5, (2, 500))
@@ -145,7 +145,7 @@ def smooth_factors(harness: Harness) -> None:
 
 
 def ecoli(harness: Harness) -> None:
-    """16 factors; mean squared error in the data's units, with a random tenth of the cells held out"""
+    """16 factors; mean squared error in the data's units, with a tenth of the cells held out"""
     full = harness.table("ecoli/expression.csv")
     times = full.pop("time_min")
     mask = harness.table("ecoli/connectivity.csv").set_index("gene") != 0

@@ -39,7 +39,13 @@ def edge_set(dag, threshold=0.5):
 def pytest_collection_modifyitems(items):
     """Compiling takes most of the time, so tests that share compiled fits go to one worker."""
     for item in items:
-        fits = item.path.stem in ("test_causal", "test_cli", "test_dag_fit", "test_package")
+        fits = item.path.stem in (
+            "test_causal",
+            "test_cli",
+            "test_dag_fit",
+            "test_hidden",
+            "test_package",
+        )
         item.add_marker(pytest.mark.xdist_group("fits" if fits else item.path.stem))
 
 

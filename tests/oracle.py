@@ -23,6 +23,8 @@ PRIOR = Prior(
     edge_density_precision=3.5,
     loading_density=0.55,
     loading_density_precision=4.5,
+    hidden_density=0.75,
+    hidden_density_precision=3.8,
     link_confidence=0.7,
     link_confidence_precision=7.0,
     slab_shape=3.0,
@@ -37,6 +39,9 @@ PRIOR = Prior(
     noise_rate=1.7,
     factor_shape=5.0,
     factor_rate=6.5,
+    roughness_shape=2.4,
+    smoothness_shape=6.0,
+    smoothness_rate=1.5,
     signal_shape=2.5,
     signal_rate=3.2,
     intercept_scale=0.8,
@@ -77,7 +82,8 @@ class Case:
         z, x = jax.jit(jax.vmap(lambda key: prior_draw(key, self.model, self.shape)))(keys(200))
         counts = np.asarray(z["included"]).sum((1, 2))
         ordinary = np.abs(x).max((1, 2)) < 8
-        pick = np.flatnonzero((counts == (2 if self.is_dag else 4)) & ordinary)[0]
+        wanted = 2 if self.is_dag and "hidden" not in z else 4
+        pick = np.flatnonzero((counts == wanted) & ordinary)[0]
         z, x = {name: np.asarray(value)[pick] for name, value in z.items()}, np.array(x)[pick]
         if self.is_dag and self.gaps:
             z["imputed"] = x.copy()

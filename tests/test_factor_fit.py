@@ -1,10 +1,16 @@
+import math
+import re
+from functools import partial
+
+import jax
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import TRUE_LOADINGS, two_factors, with_gaps
 
 import slimjax
-from slimjax._results.alignment import align
+from slimjax import models
+from slimjax._results.alignment import align, in_use
 
 DATA, FACTORS = two_factors()
 
@@ -22,6 +28,13 @@ def test_loadings_are_sparse_ordered_and_in_the_users_units(model):
     assert ((model.loading_probabilities > 0.5) == (TRUE_LOADINGS != 0)).all(axis=None)
     assert model.diagnostics().converged
     assert "2 of 2 factors" in model.summary()
+    assert "Raise num_factors" in model.diagnostics().warnings[0]
+
+
+def test_factors_that_the_data_do_not_need_switch_off():
+    model = slimjax.fit_factors(DATA, num_factors=5)
+    assert "2 of 5 factors" in model.summary()
+    np.testing.assert_allclose(model.loadings.abs(), np.abs(TRUE_LOADINGS), rtol=0.2)
 
 
 def test_factors_follow_the_true_ones_with_the_loadings_signs(model):
@@ -38,11 +51,15 @@ def test_arviz_gets_aligned_chains(model):
         np.testing.assert_allclose(chain, model.loadings, rtol=0.05, atol=0.05)
 
 
-def test_missing_cells_are_imputed_and_scored():
+def test_missing_cells_are_imputed_and_a_mask_is_kept():
     data = with_gaps(DATA, 0.2)
+    mask = pd.DataFrame({"small": [0, 0, 1, 1, 1, 1], "large": [1, 1, 1, 1, 0, 0]}, list(DATA))
     model = slimjax.fit_factors(
-        data, num_factors=2, sources="student_t", num_warmup=300, num_samples=100
+        data, mask=mask[::-1] > 0, sources="student_t", num_warmup=300, num_samples=100
     )
+    assert list(model.loadings) == list(model.factors) == ["small", "large"]
+    assert not model.loading_probabilities.to_numpy()[mask == 0].any()
+    np.testing.assert_allclose(model.loadings.abs(), np.abs(TRUE_LOADINGS[:, ::-1]), rtol=0.3)
     filled, lower, upper = model.impute(interval=0.9)
     gaps = data.isna().to_numpy()
     pd.testing.assert_frame_equal(filled.mask(gaps), data)
@@ -60,5 +77,30 @@ def test_alignment_undoes_order_and_sign_and_drops_unused_factors():
         ]
         for _ in range(40)
     ]
-    aligned = align(np.array(draws)).apply(np.array(draws))
+    draws = np.array(draws)
+    aligned = in_use(align(draws), draws, least=2).apply(draws)
     np.testing.assert_allclose(aligned, np.tile(truth[:, [2, 0]] * [-1, 1], (40, 1, 1)), rtol=0.25)
+
+
+def test_only_factors_with_equal_masks_are_exchanged():
+    draws = np.array([[[1.0, 0], [0.1, 2]]] * 3 + [[[0, 1], [2, 0.1]]])
+    assert align(draws, np.ones((2, 2), bool)).factor[:3].tolist() == [[1, 0]] * 3
+    assert align(draws, np.array([[1, 0], [1, 1]], bool)).factor.tolist() == [[0, 1]] * 4
+
+
+def test_a_model_without_times_says_how_to_get_them(model):
+    with pytest.raises(ValueError, match="time="):
+        model.predict([1.0])
+
+
+def test_a_sweeps_memory_is_linear_in_the_columns():
+    def largest_array(size):
+        kernel, x = slimjax.SlimGibbs(partial(models.factor, num_factors=4)), np.ones((30, size))
+
+        def run(key):
+            return kernel.sample(kernel.init(key, 0, None, (x,), {}), (x,), {})
+
+        shapes = re.findall(r"[fib]\w*\[([\d,]+)\]", str(jax.make_jaxpr(run)(jax.random.key(0))))
+        return max(math.prod(map(int, shape.split(","))) for shape in shapes)
+
+    assert largest_array(5000) <= 30 * 5000

@@ -15,10 +15,12 @@ from numpyro import handlers
 from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, keys, prior_draw, z_score
 
 from slimjax import SlimGibbs, models
-from slimjax._blocks import mechanism, sources, sparsity
+from slimjax._blocks import blends, handover, mechanism, sources, sparsity, trade
 from slimjax._kernel import dag as dag_kernel
-from slimjax._kernel import gibbs, shared, views
+from slimjax._kernel import factor as factor_kernel
+from slimjax._kernel import gibbs, hidden, series, shared, views
 from slimjax._kernel.discovery import find_problem
+from slimjax.models._sources import hidden_sources
 
 NUM_CHAINS, NUM_ROUNDS, SHAPE = 12_000, 12, (5, 3)
 GAPS = np.zeros(SHAPE, bool)
@@ -26,6 +28,8 @@ GAPS[[0, 0, 2, 4], [0, 2, 1, 0]] = True
 KNOWN = {"required": np.eye(3, k=-2), "forbidden": np.diag([0, 1], k=-1)}
 SET = np.zeros(SHAPE, bool)
 SET[[0, 3], [0, 1]] = True
+TIMES = np.array([2.5, 0, 0.7, 0.7, 1.9])
+MASK = np.array([[1, 1], [0, 1], [1, 1]])
 
 
 def statistics(model, z, x):
@@ -39,22 +43,34 @@ def statistics(model, z, x):
     if "order" in z:
         values["position"] = jnp.argsort(z["order"])
         values["log likelihood"] = dag_kernel._info(values, problem)["log_likelihood"] / 10
+    if "mixing" in z:
+        values["sources given mixing"] = values["sources"] ** 2 * views.unit_normal(z, problem)[1]
+    else:
+        values["shocks of the paths"] = series._whitened(z, problem)[0]
+    if "hidden" in z:
+        moments = hidden_sources(problem.sources).moments(z["hidden_shape"], z["hidden_mixing"])
+        values["hidden given mixing"] = (z["hidden"] - moments[0]) ** 2 / moments[1]
     bounded = {name: jnp.arctan(value * 1.0) for name, value in values.items()}
-    bounded["sources given mixing"] = jnp.arctan(
-        values["sources"] ** 2 * views.unit_normal(z, problem)[1]
-    )
     both = bounded | {f"{name} squared": value**2 for name, value in bounded.items()}
     return both | {f"{name}, mean": value.mean() for name, value in both.items()}
 
 
-def geweke_scores(model, gaps):
+def geweke_scores(model, gaps, steps=None, moving=None):
+    """Of the whole kernel; or of some `steps` alone, which must often change the site `moving`."""
     kernel = SlimGibbs(partial(model, has_gaps=gaps))
     imputes = gaps and model.func is models.dag
+
+    def advance(state, x):
+        if steps is None:
+            return kernel.sample(state, (x,), {})
+        step_key, next_key = gibbs._fork(state.rng_key)
+        z = shared.run_steps(step_key, steps, state.z, find_problem(kernel.model, (x,), {}))
+        return state._replace(z=z, rng_key=next_key)
 
     def one_round(carry, key):
         state, x = carry
         z = state.z | ({"imputed": x} if imputes else {})
-        state = kernel.sample(state._replace(z=z), (jnp.where(GAPS & gaps, jnp.nan, x),), {})
+        state = advance(state._replace(z=z), jnp.where(GAPS & gaps, jnp.nan, x))
         swept = jnp.where(GAPS, state.z["imputed"], x) if imputes else x
         state.z.pop("imputed", None)
         _, fresh = prior_draw(key, handlers.substitute(model, state.z), SHAPE)
@@ -64,8 +80,8 @@ def geweke_scores(model, gaps):
         start_key, rounds_key = jax.random.split(key)
         z, x = prior_draw(start_key, model, SHAPE)
         z = {name: v.astype(int) if v.dtype.kind in "bi" else v for name, v in z.items()}
-        shapes = jax.eval_shape(lambda: kernel.init(chain_key, 0, None, (x,), {}).info)
-        info = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        problem = find_problem(partial(model, has_gaps=False), (x,), {})
+        info = dag_kernel._info(z, problem) if "weights" in z else factor_kernel._info(z)
         start = (gibbs.SlimState(z, info, chain_key), x)
         (state, _), (swept, fresh) = jax.lax.scan(
             one_round, start, jax.random.split(rounds_key, NUM_ROUNDS)
@@ -76,7 +92,9 @@ def geweke_scores(model, gaps):
 
     chain_keys = jax.random.split(jax.random.key(1), NUM_CHAINS)
     before, after = jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(keys(NUM_CHAINS), chain_keys))
-    for name in before:
+    if steps is not None:
+        assert (before[moving] != after[moving]).mean() > 0.1
+    for name in before if steps is None else ():
         assert (before[name] != after[name]).any() or np.ptp(before[name], axis=0).max() == 0, name
     return {
         name: np.abs(z_score(after[name] - before[name].astype(float), 0)).max() for name in before
@@ -92,37 +110,84 @@ def factor(**options):
 
 
 KERNELS = {
-    "dag, free order, learned shapes, gaps, interventions": (dag(interventions=SET), True),
-    "dag, given order, Laplace": (dag(order=[1, 2, 0], sources="laplace"), False),
+    "dag, free order, learned shapes, hidden causes, gaps, interventions": (
+        dag(interventions=SET, num_latent=2),
+        True,
+    ),
+    "dag, given order, Laplace, Cauchy hidden cause": (
+        dag(order=[1, 2, 0], sources="laplace", num_latent=1),
+        False,
+    ),
     "dag, given order, Cauchy": (dag(order=[1, 2, 0], sources="cauchy"), False),
     "dag, free order, Student-t, knowledge": (
         dag(sources="student_t", prior=LIKE_PAPER, **KNOWN),
         False,
     ),
-    "factor, Laplace": (factor(sources="laplace"), False),
+    "factor, Laplace, mask": (factor(sources="laplace", mask=MASK), False),
+    "factor, Student-t process, gaps": (factor(sources="student_t", time=TIMES), True),
     "factor, learned shapes, gaps": (factor(), True),
 }
 
 
 @pytest.mark.parametrize(("model", "gaps"), KERNELS.values(), ids=KERNELS)
 def test_kernel_keeps_the_joint_distribution(model, gaps):
-    scores = geweke_scores(model, gaps)
+    assert_small(geweke_scores(model, gaps))
+
+
+def assert_small(scores):
     assert np.isfinite(list(scores.values())).all()
     assert max(scores.values()) < Z_LIMIT, {k: v for k, v in scores.items() if v >= Z_LIMIT}
+
+
+# Moves of many sites at once, each with the steps that draw what it integrates out.
+REDRAWS = (dag_kernel.step_signs, shared.step_slab_variance, shared.step_mixing, hidden.step_mixing)
+ONE_CAUSE = dag(order=[1, 2, 0], num_latent=1)
+MOVES = {
+    "trade": (ONE_CAUSE, False, (hidden.step_trade, *REDRAWS), "hidden"),
+    "hidden shape": (ONE_CAUSE, False, (hidden.step_shape, hidden.step_mixing), "hidden_shape"),
+    "blends": (
+        factor(sources="laplace"),
+        False,
+        (factor_kernel.step_blends, shared.step_eligibility, shared.step_mixing),
+        "factors",
+    ),
+    "handover": (factor(), True, (factor_kernel.step_handover, shared.step_mixing), "loadings"),
+    "paths": (factor(time=TIMES), True, (series.step_paths,), "roughness"),
+}
+
+
+@pytest.mark.parametrize("move", MOVES)
+def test_one_move_keeps_the_joint_distribution(move):
+    assert_small(geweke_scores(*MOVES[move]))
+
+
+@pytest.mark.parametrize(
+    ("move", "module", "name", "spoil"),
+    [
+        ("trade", trade, "log_mechanism_prior", lambda prior: 0 * prior),
+        ("blends", blends, "_blends", lambda matrices: 1.05 * matrices),
+        ("handover", handover, "evidence_of_weights", lambda e: e._replace(size=0 * e.size)),
+    ],
+)
+def test_a_wrong_term_in_one_move_is_caught(monkeypatch, move, module, name, spoil):
+    right = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *args, **kwargs: spoil(right(*args, **kwargs)))
+    assert max(geweke_scores(*MOVES[move]).values()) > 2 * Z_LIMIT
+
+
+def test_a_wrong_laplace_rate_is_caught(monkeypatch):
+    right = sources.reciprocal_inverse_gaussian
+    monkeypatch.setattr(
+        sources, "reciprocal_inverse_gaussian", lambda k, m, s: right(k, m, 1.2 * s)
+    )
+    model, steps = dag(order=[1, 2, 0], sources="laplace"), (shared.step_mixing,)
+    assert max(geweke_scores(model, False, steps, "mixing").values()) > 2 * Z_LIMIT
 
 
 @pytest.fixture
 def uncached_sweep(monkeypatch):
     """A patched block must be traced anew, and must not stay in the compiled sweep afterwards."""
     monkeypatch.setattr(gibbs, "_advance", gibbs._advance.__wrapped__)
-
-
-def test_a_wrong_laplace_rate_is_caught(monkeypatch, uncached_sweep):
-    right = sources.reciprocal_inverse_gaussian
-    monkeypatch.setattr(
-        sources, "reciprocal_inverse_gaussian", lambda k, m, s: right(k, m, 1.2 * s)
-    )
-    assert max(geweke_scores(dag(order=[1, 2, 0], sources="laplace"), False).values()) > 2 * Z_LIMIT
 
 
 def test_the_misprinted_slab_variance_is_caught(monkeypatch, uncached_sweep):

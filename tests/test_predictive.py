@@ -109,6 +109,17 @@ def test_learned_shapes(make, exact):
     assert found["monte_carlo_error"].max() < 0.15
 
 
+def test_a_hidden_cause_is_integrated_out():
+    effects, table = np.array([0.7, -0.5, 0]), Table(frame(ROWS), CENTRE, SCALE)
+    draws = repeated(weights=np.vstack([WEIGHTS, effects]), hidden_shape=np.zeros(1, int))
+    fit = slimjax.DagFit(table, draws, Laplace(), pd.DataFrame())
+    noise = (ROWS - ROWS @ WEIGHTS - INTERCEPT - GRID[:, None, None] * effects) / NOISE**0.5
+    joint = FAMILIES[Laplace()].logpdf(noise).sum(-1) + stats.cauchy.logpdf(GRID)[:, None]
+    exact = logsumexp(joint, 0) + np.log((GRID[1] - GRID[0]) / (NOISE**0.5 * SCALE).prod())
+    found = fit.log_density(frame(ROWS), with_error=True)
+    assert ((found["log_density"] - exact).abs() < 4 * found["monte_carlo_error"] + 2e-3).all()
+
+
 def test_the_stated_monte_carlo_error_is_the_real_one():
     found = factor_fit(Laplace()).log_density(frame(np.tile(ROWS[1], (300, 1))), with_error=True)
     assert found["log_density"].std() == pytest.approx(found["monte_carlo_error"].mean(), rel=0.2)

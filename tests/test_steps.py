@@ -14,10 +14,11 @@ from scipy.special import logsumexp
 
 from slimjax import models
 from slimjax._blocks import sparsity, variances, weights
-from slimjax._kernel import dag, factor, shared
+from slimjax._kernel import dag, factor, hidden, series, shared
 
 GAPS = ((0, 0), (0, 2), (3, 1))
 SET = np.arange(24).reshape(8, 3) % 5 == 2
+TIMES = np.array([3, 0, 0.4, 5.5, 0.4, 1, 2.2, 9])
 CASES = {
     "dag": Case(partial(models.dag, order=[2, 0, 1], sources="laplace", prior=PRIOR), (8, 3), GAPS),
     "dag-t": Case(
@@ -26,6 +27,10 @@ CASES = {
     "dag-auto": Case(
         partial(models.dag, order=[2, 0, 1], prior=PRIOR, interventions=SET), (8, 3), GAPS
     ),
+    "hidden": Case(
+        partial(models.dag, order=[2, 0, 1], sources="laplace", num_latent=2, prior=PRIOR), (8, 3)
+    ),
+    "series": Case(partial(models.factor, num_factors=2, time=TIMES, prior=PRIOR), (8, 3), GAPS),
     "factor-auto": Case(partial(models.factor, num_factors=2, prior=PRIOR), (8, 3)),
     "one-factor": Case(partial(models.factor, num_factors=1, prior=PRIOR), (8, 5)),
     "factor": Case(partial(models.factor, num_factors=2, sources="laplace", prior=PRIOR), (8, 3)),
@@ -67,6 +72,32 @@ def test_noise_variance(case):
 @cases("factor", "factor-auto")
 def test_factor_variance(case):
     check_positive_entry(case, factor.step_factor_variance, "factor_variance", (1,))
+
+
+@cases("series")
+@pytest.mark.parametrize(
+    ("step", "name", "index"),
+    [(series.step_amplitude, "factor_variance", (1,)), (series.step_smoothness, "smoothness", ())],
+)
+def test_amplitude_and_smoothness(case, step, name, index):
+    check_positive_entry(case, step, name, index)
+
+
+@cases("series")
+def test_level_along_its_path(case):
+    z, shifts = jax.tree.map(np.asarray, case.z), np.linspace(-5, 5, 200, dtype=np.float32)
+    shifts = np.stack(np.meshgrid(shifts, shifts), -1).reshape(-1, 2)
+    states = {
+        "factors": z["factors"] - shifts[:, None],
+        "intercept": z["intercept"] + shifts @ z["loadings"].T,
+    }
+    statistic = entry("factors", (0, 1), np.arctan)
+    assert_invariant(case, series.step_level, states, case.log_joints(states), statistic)
+
+
+@cases("hidden")
+def test_hidden_mixing(case):
+    check_positive_entry(case, hidden.step_mixing, "hidden_mixing", (0, 1))
 
 
 @cases("dag", "factor")
@@ -143,13 +174,20 @@ def test_signs(case):
     )
 
 
-@cases("dag", "dag-t", "factor")
+def check_share(case, step, name):
+    index, (values, log_length) = (0,) * case.z[name].ndim, unit_grid()
+    states = case.varied(name, index, values)
+    assert_invariant(case, step, states, case.log_joints(states) + log_length, entry(name, index))
+
+
+@cases("dag", "dag-t", "hidden", "factor")
 def test_density(case):
-    index = (0,) * case.z["density"].ndim
-    values, log_length = unit_grid()
-    states = case.varied("density", index, values)
-    log_weights = case.log_joints(states) + log_length
-    assert_invariant(case, shared.step_density, states, log_weights, entry("density", index))
+    check_share(case, shared.step_density, "density")
+
+
+@cases("hidden")
+def test_hidden_density(case):
+    check_share(case, hidden.step_density, "hidden_density")
 
 
 @cases("dag-t", "factor")
@@ -199,12 +237,7 @@ def test_shape_location_and_scale_together(case):
 
 @cases("dag-auto")
 def test_gaussian_share(case):
-    values, log_length = unit_grid()
-    states = case.varied("gaussian_share", (), values)
-    log_weights = case.log_joints(states) + log_length
-    assert_invariant(
-        case, shared.step_gaussian_share, states, log_weights, entry("gaussian_share", ())
-    )
+    check_share(case, shared.step_gaussian_share, "gaussian_share")
 
 
 @cases("factor-auto")
@@ -223,10 +256,17 @@ def test_rescaling_along_its_path(case):
     assert_invariant(case, factor.step_rescaling, states, log_weights, statistic)
 
 
-@cases("dag-auto", "factor-auto", "factor-t")
-def test_row_latents(case):
-    name, step = ("imputed", dag.step_imputed) if case.is_dag else ("factors", factor.step_factors)
-    columns = np.array([0, 2] if case.is_dag else [0, 1])
+@pytest.mark.parametrize(
+    ("case", "step", "name", "columns"),
+    [
+        ("dag-auto", dag.step_imputed, "imputed", [0, 2]),
+        ("hidden", hidden.step_values, "hidden", [0, 1]),
+        ("factor-auto", factor.step_factors, "factors", [0, 1]),
+        ("factor-t", factor.step_factors, "factors", [0, 1]),
+    ],
+)
+def test_row_latents(case, step, name, columns):
+    case, columns = CASES[case], np.array(columns)
     read = oracle.quadratic_form(
         lambda v: case.log_joint({name: case.z[name].at[0, columns].set(v)})
     )

@@ -4,8 +4,8 @@ Factors and loadings hold each other in place, the more so the less noise there 
 them together, and so undoes a rotation, or gathers a factor that has been split in two.
 """
 
-import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,12 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from slimjax._blocks.weights import WeightPrior
 from slimjax._numerics.linalg import Root2x2
-from slimjax._numerics.variates import accept, categorical
+from slimjax._numerics.variates import categorical, lattice
 
-# Beyond an eighth of a turn, the two factors would only change names.
-_LARGEST_ANGLE = math.pi / 4
-_SMALLEST_ANGLE = 0.3
-"""In units of one over the square root of the rows."""
+_NUM_ANGLES = 6
+_ROTATING_SHARE = 0.3
+# The finest spacing is in units of one over the square root of the rows.
+_FINEST_SPACING, _COARSEST_SPACING = 0.25, 0.3
 
 
 def blend_factors(
@@ -38,7 +38,7 @@ def blend_factors(
     Bool[Array, "variables factors"],
     Float[Array, "variables factors"],
 ]:
-    """Pair the factors off at random, and make one proposal for each pair.
+    """Pair the factors off at random, and draw each pair's blend from a lattice of angles.
 
     `log_density` gives each factor's prior, for factors x rows. The loadings' prior has mean zero.
 
@@ -51,31 +51,34 @@ def blend_factors(
     # Factors in use mostly meet each other. Their `density` marks them, and this move leaves it be.
     likeness = jnp.minimum(density * len(loadings), 2) + random.logistic(pairing_key, (count,)) / 2
     pairs = jnp.argsort(-likeness)[: count // 2 * 2].reshape(-1, 2)
-    blends = _blends(blend_key, len(pairs), num_rows) * scale[pairs, None] / scale[pairs][:, None]
-    blended = factors.at[pairs].set((blends[..., None] * factors[pairs][:, None]).sum(2))
-    before, after = jax.vmap(log_density)(jnp.stack([factors, blended]))
+    blends = jax.vmap(partial(_blends, num_rows=num_rows), out_axes=1)(
+        random.split(blend_key, len(pairs))
+    )
+    blends *= scale[pairs, None] / scale[pairs][:, None]
+    blended = (blends[..., None] * factors[pairs][:, None]).sum(3)
+    log_priors = jax.vmap(lambda own: log_density(factors.at[pairs].set(own))[pairs].sum(1))(
+        blended
+    )
 
-    def decide(residual: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-        pair_key, pair = inputs
-        accept_key, pattern_key, noise_key = random.split(pair_key, 3)
+    def decide(residual: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        pair_key, pair, options, log_prior = inputs
+        choice_key, pattern_key, noise_key = random.split(pair_key, 3)
         residual += loadings[:, pair] @ factors[pair]
-        options = jnp.stack([factors[pair], blended[pair]])
         systems = jax.vmap(_normal_equations, (0, None, None, None))(
             options, residual, precision, prior.variance[:, pair].T
         )
         log_weights = jax.vmap(_log_patterns, (0, None, None))(
             systems, prior.log_odds[:, pair].T, prior.variance[:, pair].T
         )
-        old, new = logsumexp(log_weights, axis=1)
-        moved = accept(accept_key, (new - old).sum() + (after - before)[pair].sum()).astype(int)
-        pattern = categorical(pattern_key, log_weights[moved])
+        evidence = logsumexp(log_weights, axis=1)
+        chosen = categorical(choice_key, (evidence - evidence[0]).sum(1) + log_prior)
+        pattern = categorical(pattern_key, log_weights[chosen])
         included = jnp.stack([pattern % 2 == 1, pattern >= 2])
-        drawn = _draw_loadings(noise_key, systems[moved], included)
-        return residual - drawn.T @ options[moved], (options[moved], included, drawn)
+        drawn = _draw_loadings(noise_key, systems[chosen], included)
+        return residual - drawn.T @ options[chosen], (options[chosen], included, drawn)
 
-    _, (values, included, drawn) = lax.scan(
-        decide, residual, (random.split(pairs_key, len(pairs)), pairs)
-    )
+    inputs = (random.split(pairs_key, len(pairs)), pairs, blended.swapaxes(0, 1), log_priors.T)
+    _, (values, included, drawn) = lax.scan(decide, residual, inputs)
     return (
         factors.at[pairs].set(values),
         (loadings != 0).T.at[pairs].set(included).T,
@@ -83,15 +86,16 @@ def blend_factors(
     )
 
 
-def _blends(key: Array, count: int, num_rows: int) -> Array:
-    """Matrices of determinant one, each as likely as its inverse."""
-    size_key, kind_key = random.split(key)
-    least = math.log(_SMALLEST_ANGLE / num_rows**0.5)
-    size = random.uniform(size_key, (count,), minval=least, maxval=math.log(_LARGEST_ANGLE))
-    negative, rotates = random.bernoulli(kind_key, shape=(2, count))
-    angle = jnp.where(negative, -1, 1) * jnp.exp(size)
-    diagonal, sine = jnp.where(rotates, jnp.cos(angle), 1), jnp.sin(angle)
-    return jnp.stack([diagonal, sine, -sine * rotates, diagonal], axis=1).reshape(-1, 2, 2)
+def _blends(key: Array, num_rows: int) -> Array:
+    """Rotations, or else shears. Both have determinant one, and their angles add."""
+    lattice_key, kind_key = random.split(key)
+    angle = lattice(lattice_key, _NUM_ANGLES, _FINEST_SPACING / num_rows**0.5, _COARSEST_SPACING)
+    rotates = random.bernoulli(kind_key, _ROTATING_SHARE)
+    diagonal, upper = (
+        jnp.where(rotates, jnp.cos(angle), 1),
+        jnp.where(rotates, jnp.sin(angle), angle),
+    )
+    return jnp.stack([diagonal, upper, -upper * rotates, diagonal], axis=1).reshape(-1, 2, 2)
 
 
 def _normal_equations(factors: Array, response: Array, precision: Array, variance: Array) -> Array:

@@ -7,11 +7,11 @@ from jax import lax, random
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from slimjax._numerics import matern
-from slimjax._numerics.variates import categorical
+from slimjax._numerics.variates import categorical, lattice
 from slimjax.models._time import TimeAxis
 
 _CANDIDATES = 6
-_LOG_SPACINGS = (-2.5, 0.5)
+_SPACINGS = (0.08, 1.6)
 
 
 def update_paths(
@@ -27,20 +27,17 @@ def update_paths(
 ) -> tuple[Float[Array, "factors rows"], Float[Array, " factors"]]:
     """For each factor in turn: draw its roughness υ with the path integrated out, then the path.
 
-    υ is drawn from a few values that are evenly spaced in its logarithm. The present one is equally
-    likely to be any of them, which makes that a Gibbs step.
+    υ is drawn from a lattice in its logarithm.
     """
 
     def update(residual: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
         factor_key, path, current, scale, effects = inputs
-        spacing_key, place_key, choice_key, path_key = random.split(factor_key, 4)
+        lattice_key, choice_key, path_key = random.split(factor_key, 3)
         total = jnp.broadcast_to(effects**2 @ precision, path.shape)
         measured = path + effects @ (precision * residual) / jnp.where(total > 0, total, 1)
         data = ((measured / scale)[axis.order], (total * scale**2)[axis.order])
 
-        spacing = jnp.exp(random.uniform(spacing_key, (), float, *_LOG_SPACINGS))
-        places = jnp.arange(_CANDIDATES) - random.randint(place_key, (), 0, _CANDIDATES)
-        candidates = current * jnp.exp(spacing * places)
+        candidates = current * jnp.exp(lattice(lattice_key, _CANDIDATES, *_SPACINGS))
         evidence = jax.vmap(lambda value: matern.log_evidence(axis.steps(value), *data))(candidates)
         log_weights = evidence + prior.log_prob(candidates) + jnp.log(candidates)
         chosen = candidates[categorical(choice_key, log_weights)]

@@ -12,7 +12,7 @@ from slimjax.models._sources import SOURCE_NAMES
 
 PRIORS = {"default": Prior(), "paper": Prior.paper(), "paper-dense": Prior.paper(dense=True)}
 _COMMANDS = {
-    "fit": "fit a DAG and a factor model, and compare them on held-out rows",
+    "fit": "fit a DAG and a factor model, and compare them on held-out data",
     "dag": "find which variables drive which",
     "factors": "find sparse hidden factors",
     "demo": "fit simulated data, and show the result beside the true graph",
@@ -45,10 +45,10 @@ def build_parser() -> argparse.ArgumentParser:
         if name in ("fit", "dag"):
             _add_dag_options(command)
         if name in ("fit", "factors"):
-            command.add_argument("--num-factors", type=int, metavar="N", help="an upper bound")
+            _add_factor_options(command)
         if name == "fit":
             command.add_argument(
-                "--test-fraction", type=float, metavar="SHARE", help="rows held out (default: 0.2)"
+                "--test-fraction", type=float, metavar="SHARE", help="share held out (default: 0.2)"
             )
         _add_sampler_options(command)
     return parser
@@ -71,10 +71,22 @@ def _add_data_options(command: argparse.ArgumentParser) -> None:
 def _add_dag_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--order-search", choices=ORDER_SEARCHES, help="how the order is found")
     _add_names(command, "--order", "every column, causes first; replaces the search")
+    command.add_argument("--num-latent", type=int, metavar="N", help="most hidden causes")
     command.add_argument(
         "--bagging",
         action=argparse.BooleanOptionalAction,
         help="average over resampled rows (default: if the data do not fit the model)",
+    )
+
+
+def _add_factor_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--num-factors", type=int, metavar="N", help="an upper bound")
+    command.add_argument("--time", metavar="COLUMN", help="makes the factors smooth in this column")
+    command.add_argument(
+        "--mask",
+        type=Path,
+        metavar="FILE",
+        help="variables x factors, with 0 where a loading must be zero",
     )
 
 

@@ -52,7 +52,10 @@ def _run(command: str, out: Path | None = None, **options: Any) -> None:
         tables = {"data": data, "truth": demo.true_edges()}
         _show(demo.beside_truth(result), result)
     else:
-        data = _read(options.pop("file"), options.pop("columns", None), options.pop("drop", []))
+        columns = options.pop("columns", None)
+        if columns is not None and "time" in options:
+            columns.append(options["time"])
+        data = _read(options.pop("file"), columns, options.pop("drop", []))
         functions: dict[str, Any] = {"fit": fit, "dag": fit_dag, "factors": fit_factors}
         result, tables = functions[command](data, **options), {}
         _report(result)
@@ -84,13 +87,13 @@ def _report(result: Result) -> None:
         listing = render(edges, index=False) if len(edges) else "None."
         order = ", ".join(map(str, result.order))
         kind = "Bagged edges" if result.bagged else "Edges"
-        _show(
-            f"{kind} of probability 0.5 or more:\n{listing}\nOrder, causes first: {order}", result
-        )
+        lines = [f"{kind} of probability 0.5 or more:", listing, f"Order, causes first: {order}"]
+        _show("\n".join([*lines, *result._hidden_lines()]), result)
     else:
         loadings = result.loadings.rename_axis(None)
         listing = "None." if loadings.empty else render(loadings)
-        _show(f"Loadings of probability 0.5 or more:\n{listing}", result)
+        lines = ["Loadings of probability 0.5 or more:", listing, *result._factor_lines()]
+        _show("\n".join(lines), result)
 
 
 def _show(findings: str, model: DagFit | FactorFit) -> None:
@@ -105,5 +108,6 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
         comparison = {"comparison": result.comparison.reset_index()}
         return _tables(result.dag) | _tables(result.factor_model) | comparison
     if isinstance(result, DagFit):
-        return {"edges": result.edges()}
+        hidden = {"latent_edges": result.latent_edges()} if result._has_hidden else {}
+        return {"edges": result.edges(), **hidden}
     return {"loadings": result.loadings.reset_index()}

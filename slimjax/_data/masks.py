@@ -1,5 +1,6 @@
 """Line up the user's mask of loadings with the columns in use."""
 
+import os
 from collections import Counter
 from typing import Any
 
@@ -13,7 +14,7 @@ from slimjax._data.table import Table, as_frame
 
 def loading_mask(mask: Any, table: Table) -> pd.DataFrame:
     """Variables in use x named factors. Any number but zero allows a loading."""
-    if not hasattr(mask, "columns"):
+    if not hasattr(mask, "columns") and not isinstance(mask, str | os.PathLike):
         if np.ndim(mask) != 2:
             raise ValueError(
                 f"mask has shape {np.shape(mask)}; give a frame of variables x factors."

@@ -8,6 +8,7 @@ from jax import Array, random
 
 from slimjax._blocks import factor_start
 from slimjax._blocks.blends import blend_factors
+from slimjax._blocks.handover import Shares, hand_over
 from slimjax._blocks.latents import update_latents
 from slimjax._blocks.sources import Placement, accept_shifts, propose_placement
 from slimjax._blocks.triangular import Permutations, update_permutations
@@ -31,7 +32,8 @@ def sweep(key: Array, z: Sites, info: Sites, problem: FactorProblem) -> tuple[Si
     blending = [step_blends] if problem.num_factors > 1 else []
     steps: tuple[shared.Step, ...]
     if problem.time is None:
-        steps = (step_factors, step_factor_variance, *blending, step_shape, *shared.SOURCE_STEPS)
+        steps = (step_factors, step_factor_variance, *blending, step_handover, step_shape)
+        steps += shared.SOURCE_STEPS
     else:
         steps = (
             series.step_paths,
@@ -163,6 +165,27 @@ def step_blends(key: Array, z: Sites, problem: FactorProblem) -> Sites:
         log_density,
     )
     return {"factors": factors.T, "included": included.astype(int), "loadings": loadings}
+
+
+def step_handover(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+    """Integrates out the mixing variables. A later step draws them."""
+    scale = jnp.sqrt(z["factor_variance"])
+
+    def log_density(values: Array, factor: Array) -> Array:
+        shape = z["source_shape"][factor]
+        return row_sums(problem.sources.log_density(values / scale[factor], shape))
+
+    residual = views.factor_residual(z, problem)
+    factors, loadings, noise_variance, _ = hand_over(
+        key,
+        Shares(z["factors"].T, z["loadings"], z["noise_variance"], residual),
+        scale,
+        views.observed(problem),
+        z["slab_variance"],
+        noise_variance_prior(problem.prior),
+        log_density,
+    )
+    return {"factors": factors.T, "loadings": loadings, "noise_variance": noise_variance}
 
 
 def step_shape(key: Array, z: Sites, problem: FactorProblem) -> Sites:

@@ -1,6 +1,7 @@
 """Random variates that JAX lacks, or draws too slowly or too coarsely for a Gibbs sweep."""
 
 import itertools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -93,3 +94,15 @@ def categorical(key: PRNGKeyArray, log_weights: Float[Array, "options *cells"]) 
 def accept(key: PRNGKeyArray, log_ratio: Float[Array, "*cells"]) -> Bool[Array, "*cells"]:
     """The Metropolis-Hastings decision. A NaN ratio rejects."""
     return -random.exponential(key, log_ratio.shape) < log_ratio
+
+
+def lattice(key: PRNGKeyArray, size: int, finest: float, coarsest: float) -> Float[Array, " size"]:
+    """Evenly spaced offsets, the first of which is zero. The spacing is log-uniform.
+
+    Zero is equally likely to be any of the points, so a draw among them in proportion to a
+    density leaves that density invariant.
+    """
+    spacing_key, place_key = random.split(key)
+    spacing = jnp.exp(random.uniform(spacing_key, (), float, math.log(finest), math.log(coarsest)))
+    place = random.randint(place_key, (), 0, size)
+    return spacing * ((jnp.arange(size) + place) % size - place)

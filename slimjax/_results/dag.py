@@ -151,14 +151,12 @@ class DagFit(Fit):
             lines.append(render(edges.head(_EDGES_IN_SUMMARY), index=False))
         if len(edges) > _EDGES_IN_SUMMARY:
             lines.append(f"... and {len(edges) - _EDGES_IN_SUMMARY} more in edges().")
-        if self._has_hidden:
-            hidden = self.latent_edges()
-            lines.append(
-                f"Hidden causes:\n{render(hidden, index=False)}"
-                if len(hidden)
-                else "No hidden cause has two targets of probability 0.5 or more."
-            )
-        return "\n".join([*lines, str(self.diagnostics())])
+        return "\n".join([*lines, *self._hidden_lines(), str(self.diagnostics())])
+
+    def _hidden_lines(self) -> list[str]:
+        if len(hidden := self.latent_edges()):
+            return ["Hidden causes:", render(hidden, index=False)]
+        return ["No hidden cause has two targets of probability 0.5 or more."] * self._has_hidden
 
     @cached_property
     def _probabilities(self) -> np.ndarray:

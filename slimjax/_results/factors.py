@@ -80,7 +80,11 @@ class FactorFit(Fit):
     def summary(self) -> str:
         bound = self._draws["loadings"].shape[-1]
         count = self._median_loadings.any(0).sum()
-        lines = [f"Factor model of {self._describe_data()}: {count} of {bound} factors in use."]
+        title = f"Factor model of {self._describe_data()}: {count} of {bound} factors in use."
+        return "\n".join([title, *self._factor_lines(), str(self.diagnostics())])
+
+    def _factor_lines(self) -> list[str]:
+        lines = []
         for label, loadings, note in zip(
             self._labels, self._median_loadings.T, self._factor_notes(), strict=True
         ):
@@ -94,7 +98,7 @@ class FactorFit(Fit):
             more = f" and {len(ranked) - len(shown)} more" if len(ranked) > len(shown) else ""
             share = (loadings**2).mean()
             lines.append(f"  {label}, {share:.0%} of the variance{note}: {', '.join(shown)}{more}")
-        return "\n".join([*lines, str(self.diagnostics())])
+        return lines
 
     def _caveats(self) -> list[str]:
         bound = self._draws["loadings"].shape[-1]

@@ -89,8 +89,8 @@ class Prior:
     learn_slab: bool = True
     slab_location: float = 0.8
     slab_location_shape: float = 8.0
-    learned_slab_shape: float = 4.0
-    learned_slab_rate: float = 0.3
+    learned_slab_shape: float = 12.0
+    learned_slab_rate: float = 0.5
     noise_shape: float = 1.0
     noise_rate: float = 0.02
     factor_shape: float = 2.0
