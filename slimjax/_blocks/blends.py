@@ -60,7 +60,7 @@ def blend_factors(
         blended
     )
 
-    def decide(residual: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+    def decide(residual: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array, Array]]:
         pair_key, pair, options, log_prior = inputs
         choice_key, pattern_key, noise_key = random.split(pair_key, 3)
         residual += loadings[:, pair] @ factors[pair]

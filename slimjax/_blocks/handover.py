@@ -41,7 +41,7 @@ def hand_over(
     noise_prior: dist.Distribution,
     log_density: Callable[[Array, Array], Array],
 ) -> Shares:
-    """A few Metropolis-Hastings steps. `log_density` is the prior of a factor's values and number."""
+    """A few Metropolis-Hastings steps. `log_density` takes a factor's values and its number."""
     num_rows = current.factors.shape[1]
     smallest = math.log(_SMALLEST_ANGLE / num_rows**0.5)
 

@@ -138,7 +138,9 @@ class DagFit(Fit):
         hidden = self._within_runs(self._by_chain(self._hidden.weights))
         quantities["the hidden edge {} -> {}"] = (hidden, [self._hidden.names, names])
         tagged = hidden_sources(self._sources) is not self._sources
-        trades = self._hidden.warnings(self._selected(0.5), names, ~table.set_cells.any(0), tagged)
+        trades = self._hidden.warnings(
+            self._selected(0.5), names, table.set_cells.sum(0) == 0, tagged
+        )
         return diagnose(quantities, [*self._caveats, *trades])
 
     def summary(self) -> str:

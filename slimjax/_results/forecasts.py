@@ -102,10 +102,9 @@ def _estimate(
     key: Array, parameters: list[Array], normals: FactorNormals, x: Array, field: str
 ) -> Array:
     def for_draw(inputs: tuple) -> Array:
-        draw_key, own_parameters, own_normals = inputs
-        rows = jax.vmap(partial(_row, *own_parameters))(
-            random.split(draw_key, len(x)), *own_normals, x
-        )
+        draw_key, own_parameters, (mean, variance) = inputs
+        row = partial(_row, *own_parameters)
+        rows = jax.vmap(row)(random.split(draw_key, len(x)), mean, variance, x)
         return getattr(rows, field)
 
     with jax.default_matmul_precision("highest"):

@@ -50,7 +50,7 @@ class HiddenCauses:
         for name, targets in zip(self.names, self.selected(0.5), strict=True):
             options = [
                 (_edges_needed(edges, first, targets), first)
-                for first in np.flatnonzero(targets & never_set & ~reaches[targets].any(0))
+                for first in np.flatnonzero(targets & never_set & ~reaches[targets].any(0)).tolist()
             ]
             if options:
                 extra, first = min(options)
