@@ -12,7 +12,7 @@ from oracle import keys
 from scipy import stats
 
 from slimjax import Prior, SlimGibbs, models
-from slimjax._blocks import greedy, order
+from slimjax._blocks import greedy, reversal
 from slimjax._blocks.shape_scores import fit_shapes
 from slimjax._kernel import dag
 from slimjax._kernel.discovery import find_problem
@@ -87,7 +87,7 @@ def test_reversals_leave_a_wrong_graph_that_no_edge_update_could():
 
 def test_the_assignment_proposal_is_a_distribution_that_obeys_knowledge():
     log_present = jnp.array([[[30.0, -jnp.inf], [-30, 0]]])
-    shares = np.exp(order._assignment_shares(log_present, jnp.zeros((2, 2))))[:, 0]
+    shares = np.exp(reversal._assignment_shares(log_present, jnp.zeros((2, 2))))[:, 0]
     np.testing.assert_allclose(shares.sum(0), 1, rtol=1e-6)
     assert shares[:, 0].min() > 0.005
     np.testing.assert_allclose(shares[:, 1], [0, 1, 0], atol=1e-6)

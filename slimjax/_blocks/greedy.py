@@ -17,6 +17,7 @@ from slimjax._numerics.stepwise import stepwise_weights
 from slimjax.models._sources import Sources
 
 _MAX_PARENTS = 14
+_MAX_FEATURES, _FEATURES_A_PARENT = 24, 8
 _MAX_PASSES = 8
 _MAX_RESTARTS = 6
 _VARIABLES_OVER_RESTARTS = 60
@@ -34,31 +35,36 @@ class _Search(NamedTuple):
 
 def search_graph(
     key: PRNGKeyArray,
-    x: Float[Array, "variables rows"],
+    basis: Float[Array, "variables features rows"],
     counted: Float[Array, "variables #rows"],
     possible: Bool[Array, "variables variables"],
     before: Bool[Array, "variables variables"],
     sources: Sources,
-) -> tuple[Int[Array, " variables"], Float[Array, "variables variables"]]:
+) -> tuple[Int[Array, " variables"], Float[Array, "variables variables features"]]:
     """An order and source x target weights: the best of a few local searches from random orders.
 
     Each variable in turn is taken out and put back in its best place, until none moves. A variable
-    scores the likelihood of its residual, averaged over shapes, less a penalty for each parent.
+    scores the likelihood of its residual, averaged over shapes, less a penalty for each weight.
+    A variable's first feature is itself; in a linear DAG it has no other.
     """
-    size, num_rows = x.shape
-    grams, sizes = _cross_products(x, counted), jnp.broadcast_to(counted, x.shape).sum(1)
+    size, width, num_rows = basis.shape
+    x, columns = basis[:, 0], basis.reshape(-1, num_rows)
+    grams, sizes = _cross_products(columns, counted), jnp.broadcast_to(counted, x.shape).sum(1)
     penalty = math.log(num_rows) / 2 + math.log(max(1, size / 4))
-    max_parents = max(1, min(size - 1, _MAX_PARENTS, num_rows // 3))
+    most = min(size - 1, _MAX_PARENTS)
+    if width > 1:
+        most = min(_FEATURES_A_PARENT * most, _MAX_FEATURES)
+    most = max(1, min(most, num_rows // 3))
     variables = jnp.arange(size)
 
     def evaluate(targets: Array, candidates: Array) -> tuple[Array, Array]:
-        weights = jax.vmap(partial(stepwise_weights, grams, max_size=max_parents))(
+        weights = jax.vmap(partial(stepwise_weights, grams, max_size=most))(
             jnp.minimum(targets, len(grams) - 1),
-            targets,
-            candidates & possible.T[targets],
+            targets * width,
+            jnp.repeat(candidates & possible.T[targets], width, axis=1),
             2 * penalty / jnp.maximum(sizes[targets], 1),
         )
-        evidence = shape_evidence(x[targets] - weights @ x, counted[targets], sources)
+        evidence = shape_evidence(x[targets] - weights @ columns, counted[targets], sources)
         return evidence - penalty * (weights != 0).sum(1), weights
 
     def reinsert(state: _Search) -> _Search:
@@ -94,13 +100,13 @@ def search_graph(
 
     def climb(key: Array) -> _Search:
         order, zero = respecting(random.permutation(key, size), before), jnp.asarray(0)
-        start = _Search(zero, zero, order, jnp.zeros(size), jnp.zeros((size, size)))
+        start = _Search(zero, zero, order, jnp.zeros(size), jnp.zeros((size, size * width)))
         return lax.while_loop(unfinished, reinsert, start)
 
     num_restarts = min(_MAX_RESTARTS, max(1, _VARIABLES_OVER_RESTARTS // size))
     found = jax.vmap(climb)(random.split(key, num_restarts))
     best = found.scores.sum(1).argmax()
-    return found.order[best], found.weights[best].T
+    return found.order[best], found.weights[best].reshape(size, size, width).swapaxes(0, 1)
 
 
 def _cross_products(x: Array, counted: Array) -> Array:

@@ -16,6 +16,7 @@ _LEAST_SHARE, _MOST_SHARE = 0.3, 0.7
 def plant_hidden_causes(
     key: PRNGKeyArray,
     x: Float[Array, "variables rows"],
+    residual: Float[Array, "variables rows"],
     weights: Float[Array, "variables variables"],
     count: int,
 ) -> tuple[Float[Array, "sources variables"], Float[Array, "hidden rows"]]:
@@ -49,7 +50,7 @@ def plant_hidden_causes(
         row = jnp.zeros(size).at[pair].set(loadings)
         return (weights.at[first, second].set(0), residual), (row, values)
 
-    start = (weights, x - weights.T @ x)
+    start = (weights, residual - residual.mean(1, keepdims=True))
     (weights, _), (rows, values) = lax.scan(plant, start, random.split(key, count))
     return jnp.concatenate([weights, rows]), values
 

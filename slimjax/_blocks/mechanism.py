@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import random
 from jax.scipy.linalg import solve_triangular
@@ -24,6 +25,8 @@ _SCORING_STEPS = 2
 # The shapes' scores come from a least-squares residual, so the proposal trusts them only partly.
 _SHAPE_TEMPERING = 0.6
 _RIDGE = 1e-5
+# Until a residual is known, the prior of a curve is weighed against noise of this variance.
+_TYPICAL_NOISE = 0.2
 
 
 class Mechanism(NamedTuple):
@@ -37,7 +40,10 @@ class Mechanism(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """A response and its candidates, centred on the rows that count, and their normal equations."""
+    """A response and its candidates, centred on the rows that count, and their normal equations.
+
+    If there are curves, `prior_precision` is that of their features, and zero for the rest.
+    """
 
     candidates: Float[Array, "*batch candidates rows"]
     response: Float[Array, "*batch rows"]
@@ -45,24 +51,30 @@ class Regression(NamedTuple):
     centre: Float[Array, "*batch candidates"]
     gram: Float[Array, "*batch candidates candidates"]
     cross: Float[Array, "*batch candidates"]
+    prior_precision: Float[Array, "*batch candidates"] | None
 
 
 def regression(
     candidates: Float[Array, "candidates rows"],
     response: Float[Array, " rows"],
     counted: Float[Array, " rows"],
+    prior_precision: Float[Array, " candidates"] | None,
 ) -> Regression:
     centre = candidates @ counted / jnp.maximum(counted.sum(), 1)
     centred = (candidates - centre[:, None]) * counted
     gram = centred @ centred.T
-    gram += jnp.diag(_RIDGE * (1 + jnp.diagonal(gram)))
-    return Regression(centred, response, counted, centre, gram, centred @ response)
+    ridge = 0 if prior_precision is None else _TYPICAL_NOISE * prior_precision
+    gram += jnp.diag(_RIDGE * (1 + jnp.diagonal(gram)) + ridge)
+    return Regression(centred, response, counted, centre, gram, centred @ response, prior_precision)
 
 
 def parent_evidence(
-    data: Regression, available: Bool[Array, " candidates"], slab: Slab
+    data: Regression, available: Bool[Array, " candidates"], slab: Slab, curves: np.ndarray
 ) -> Float[Array, " candidates"]:
-    """A rough log Bayes factor for each candidate, with normal noise and all the others present."""
+    """A rough log Bayes factor for each candidate, with normal noise and all the others present.
+
+    Each row of `curves` lists the features of one curve, which all get that of the whole.
+    """
     root = inverse_root(data.gram, available)
     weights = root @ data.cross @ root
     residual = (data.response - weights @ data.candidates) * data.counted
@@ -71,7 +83,19 @@ def parent_evidence(
     precision = 1 / jnp.where(available, (root**2).sum(0), 1)
     relative = weights * jnp.sqrt(size / jnp.maximum(squares, 1e-12))
     fit = size * jnp.log1p(relative**2 * precision / size) / 2
-    return fit + slab.log_density(relative, 1 / precision) + jnp.log(2 * jnp.pi / precision) / 2
+    evidence = fit + slab.log_density(relative, 1 / precision) + jnp.log(2 * jnp.pi / precision) / 2
+    if data.prior_precision is None:
+        return evidence
+
+    def of_curve(columns: Array) -> Array:
+        """The Savage-Dickey ratio."""
+        own = inverse_root(root[:, columns].T @ root[:, columns], available[columns])
+        narrowing = jnp.diagonal(own) ** 2 / (_TYPICAL_NOISE * ridge[columns])
+        return ((own @ relative[columns]) ** 2 - jnp.log(narrowing)).sum() / 2
+
+    ridge = data.prior_precision
+    whole = jnp.nan_to_num(jax.vmap(of_curve)(curves), posinf=0, neginf=0)
+    return evidence.at[curves].set(whole[:, None])
 
 
 def weigh_mechanism(
@@ -86,9 +110,10 @@ def weigh_mechanism(
     """Return `given`, or a new mechanism with its parents, and log target minus log proposal.
 
     The proposal depends on the parents alone. It picks a shape by the least-squares residual, takes
-    Fisher scoring steps under that shape, and spreads Student-t noise about the result.
+    Fisher scoring steps under that shape, and spreads Student-t noise about the result. The features
+    of curves get normal noise: they are many, and their prior is normal.
     """
-    shape_key, noise_key = random.split(key)
+    shape_key, noise_key, curve_key = random.split(key, 3)
     included, counted = given.included, data.counted
     root = inverse_root(data.gram, included)
     weights = root @ data.cross @ root
@@ -105,6 +130,10 @@ def weigh_mechanism(
 
     size = jnp.maximum(counted.sum(), 1)
     expected = size * expected_information(sources, shape)
+    ridge = jnp.zeros_like(weights)
+    if data.prior_precision is not None:
+        ridge, noise = data.prior_precision, size * fits.scale[0, shape] ** 2 / expected[0]
+        root = inverse_root(data.gram + jnp.diag(ridge * (noise - _TYPICAL_NOISE)), included)
 
     def score(_: Array, carry: tuple) -> tuple:
         weights, place = carry[:2]
@@ -118,30 +147,33 @@ def weigh_mechanism(
         uncertainty = Root2x2.of_inverse(observed + 1, cross, expected[2] + 1)
         place_root = jnp.array([[uncertainty.first, 0], uncertainty[1:]]) * jnp.array([scale, 1])
         weight_root = root * jnp.sqrt(size) * place_root[0, 0]
-        weights += weight_root @ (data.candidates @ shift / scale) @ weight_root
+        weights += weight_root @ (data.candidates @ shift / scale - ridge * weights) @ weight_root
         place += jnp.stack(uncertainty.solve(*scores)) * jnp.array([scale, 1])
         return weights, place, weight_root, place_root
 
     place = jnp.stack([fits.location[0, shape], jnp.log(fits.scale[0, shape])])
     start = (weights, place, root, jnp.eye(2))
-    weights, place, weight_root, place_root = jax.lax.fori_loop(0, _SCORING_STEPS, score, start)
+    num_steps = _SCORING_STEPS * (1 if data.prior_precision is None else 2)
+    weights, place, weight_root, place_root = jax.lax.fori_loop(0, num_steps, score, start)
 
     free = jnp.append(included, jnp.ones(2, bool))
     spread = jax.scipy.linalg.block_diag(weight_root + jnp.diag(1.0 - included), place_root)
     mode = jnp.append(weights, place)
     old_place = [given.intercept + given.weights @ data.centre, jnp.log(given.noise_variance) / 2]
     old = jnp.append(given.weights, jnp.stack(old_place))
-    new = mode + (student_t4(noise_key, free.shape) * free) @ spread
-    value = jnp.where(redraw, new, old)
-    noise = solve_triangular(spread, value - mode, lower=True, trans="T")
-    log_proposal = (
-        log_shares[shape]
-        + jnp.where(
-            free,
-            dist.StudentT(4.0, validate_args=False).log_prob(noise) - jnp.log(jnp.diagonal(spread)),
-            0,
-        ).sum()
+    is_normal = False if data.prior_precision is None else jnp.append(ridge > 0, jnp.zeros(2, bool))
+    noise = jnp.where(
+        is_normal, random.normal(curve_key, free.shape), student_t4(noise_key, free.shape)
     )
+    value = jnp.where(redraw, mode + (noise * free) @ spread, old)
+    noise = solve_triangular(spread, value - mode, lower=True, trans="T")
+    log_noise = jnp.where(
+        is_normal,
+        dist.Normal(validate_args=False).log_prob(noise),
+        dist.StudentT(4.0, validate_args=False).log_prob(noise),
+    )
+    log_noise -= jnp.log(jnp.diagonal(spread))
+    log_proposal = log_shares[shape] + jnp.where(free, log_noise, 0).sum()
 
     weights, place = jnp.where(included, value[:-2], 0), value[-2:]
     mechanism = Mechanism(
@@ -149,7 +181,10 @@ def weigh_mechanism(
     )
     cells = sources.log_density(standardise(weights, place), shape)
     log_target = row_sums(counted * (cells - place[1]))
-    log_target += log_shape_prior[shape] + log_mechanism_prior(mechanism, slab, prior)
+    straight = mechanism._replace(included=included & (ridge == 0))
+    log_target += log_shape_prior[shape] + log_mechanism_prior(straight, slab, prior)
+    features = (jnp.log(ridge / (2 * jnp.pi)) - ridge * weights**2) / 2
+    log_target += jnp.where(included & (ridge > 0), features, 0).sum()
     return mechanism, log_target - log_proposal
 
 

@@ -30,7 +30,7 @@ def trade_places(
     graph: Mechanism,
     hidden: Hidden,
     unit_noise: Float[Array, "variables rows"],
-    never_set: Bool[Array, " variables"],
+    may_trade: Bool[Array, " variables"],
     sources: Sources,
     hidden_sources: Sources,
     slab: Slab,
@@ -45,7 +45,7 @@ def trade_places(
     others = is_child & (jnp.arange(size) != first)
     needed = graph.included[first].at[first].set(True)
     possible = (
-        is_child[first] & never_set[first] & ~(others[:, None] & needed & ~graph.included).any()
+        is_child[first] & may_trade[first] & ~(others[:, None] & needed & ~graph.included).any()
     )
 
     weight = jnp.where(possible, graph.weights[first, source], 1)

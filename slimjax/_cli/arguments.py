@@ -72,6 +72,7 @@ def _add_dag_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--order-search", choices=ORDER_SEARCHES, help="how the order is found")
     _add_names(command, "--order", "every column, causes first; replaces the search")
     command.add_argument("--num-latent", type=int, metavar="N", help="most hidden causes")
+    command.add_argument("--nonlinear", action="store_true", help="let links be smooth curves")
     command.add_argument(
         "--bagging",
         action=argparse.BooleanOptionalAction,

@@ -88,7 +88,7 @@ def _report(result: Result) -> None:
         order = ", ".join(map(str, result.order))
         kind = "Bagged edges" if result.bagged else "Edges"
         lines = [f"{kind} of probability 0.5 or more:", listing, f"Order, causes first: {order}"]
-        _show("\n".join([*lines, *result._hidden_lines()]), result)
+        _show("\n".join([*lines, *result._further_lines()]), result)
     else:
         loadings = result.loadings.rename_axis(None)
         listing = "None." if loadings.empty else render(loadings)

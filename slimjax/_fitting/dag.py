@@ -9,19 +9,27 @@ import numpy as np
 
 from slimjax import models
 from slimjax._data.table import Table, prepare_table
-from slimjax._fitting import factor_search
+from slimjax._fitting import exhaustive_search, factor_search
 from slimjax._fitting.bagging import bag
 from slimjax._fitting.dag_plan import SCHEDULE, DagPlan, Edges, Tiers, plan_dag
 from slimjax._fitting.runner import CHUNK, Sampler, chunks_of_chains, joined
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import SCORE_FIELDS, Stragglers
 from slimjax._fitting.trials import best_of_trials
+from slimjax._results.curved import CurvedDagFit
 from slimjax._results.dag import DagFit
 from slimjax._results.doubts import disputed_edges, undirected_edges
+from slimjax._results.effects import edges_of
 from slimjax._results.misfit import Misfit, find_misfit
 from slimjax._results.orders import most_visited
 from slimjax.models._prior import Prior
 from slimjax.models._sites import Draws
+
+_SEARCHES = {"factor": factor_search.rank_orders, "exhaustive": exhaustive_search.rank_orders}
+_ONE_ORDER = (
+    "Probabilities are conditional on one selected order, so they leave out doubt about "
+    "directions. See orders() for its rivals, or use the joint search."
+)
 
 
 def fit_dag(
@@ -31,6 +39,7 @@ def fit_dag(
     order: Sequence[Hashable] | None = None,
     sources: str = "auto",
     num_latent: int = 0,
+    nonlinear: bool = False,
     required: Edges = (),
     forbidden: Edges = (),
     tiers: Tiers = (),
@@ -43,7 +52,7 @@ def fit_dag(
     prior: Prior | None = None,
     progress_bar: bool | None = None,
 ) -> DagFit:
-    """Fit a sparse linear DAG: which variables drive which, and how surely.
+    """Fit a sparse DAG: which variables drive which, and how surely.
 
     Parameters
     ----------
@@ -52,6 +61,8 @@ def fit_dag(
     order_search
         `"joint"` samples orders with everything else. `"factor"` is the paper's method: it finds
         candidate orders beside a factor model, fits a DAG to the top ten and keeps the best.
+        `"exhaustive"` is its method for non-linear DAGs of up to five variables: it fits every
+        order, and keeps the one that best predicts a held-out fifth of the rows.
     order
         Every column's name, causes first. It replaces the search.
     sources
@@ -60,6 +71,9 @@ def fit_dag(
     num_latent
         An upper bound on the number of hidden causes; see `latent_edges()`. Their shapes are
         learned too, but beside `sources="laplace"` they are Cauchy, as in the paper.
+    nonlinear
+        Let each link be a smooth function of its source; see `edge_function()`. The effects of
+        several parents still add up.
     required, forbidden
         (source, target) pairs of names: edges that every draw has, and that none has.
     tiers
@@ -69,8 +83,8 @@ def fit_dag(
         its own causes, but still acts on its effects.
     bagging
         Average over resamples of the rows, which guards against false confidence when the data
-        break the model. By default it is done if the residuals show that they do, unless the
-        paper's method was asked for.
+        break the model. By default it is done if the residuals show that they do, unless one
+        of the paper's searches was asked for.
     num_chains, num_warmup, num_samples
         The chains, the sweeps that each discards, and the draws that each keeps.
     seed
@@ -88,7 +102,16 @@ def fit_dag(
     settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
     table = prepare_table(data, interventions)
     plan = plan_dag(
-        table, settings, order_search, order, required, forbidden, tiers, bagging, num_latent
+        table,
+        settings,
+        order_search,
+        order,
+        required,
+        forbidden,
+        tiers,
+        bagging,
+        num_latent,
+        nonlinear,
     )
     return sample_dag(table, plan, settings)[0]
 
@@ -112,11 +135,11 @@ def sample_dag(
 
     If `earlier` checks, of most of the same rows, already found a misfit, the plain run is skipped.
     """
-    candidates, caveats, size = None, [], len(table.names)
-    if plan.searches_factors:
-        candidates = factor_search.rank_orders(table, plan, settings, label)
+    candidates, caveats = None, []
+    if plan.order_search in _SEARCHES:
+        candidates = _SEARCHES[plan.order_search](table, plan, settings, label)
         plan = replace(plan, order=np.array(candidates["order"][0]), bagging=bool(plan.bagging))
-        caveats.append(factor_search.CAVEAT)
+        caveats.append(_ONE_ORDER)
     elif plan.order is not None:
         candidates = most_visited(plan.order[None])
     sampled_order = ("order",) if plan.order is None else ()
@@ -155,18 +178,18 @@ def sample_dag(
         draws, run_length = bagged.draws, bagged.run_length
         caveats.append(bagged.note)
     else:
-        caveats += disputed_edges((draws["weights"][:, :, :size] != 0).mean(1), table.names)
+        caveats += disputed_edges(edges_of(draws).mean(1), table.names)
         caveats += stragglers.warnings()
     if settings.sources == "auto":
-        probability = (draws["weights"][:, :, :size] != 0).mean((0, 1))
-        caveats += undirected_edges(probability, gaussian, table.names)
+        caveats += undirected_edges(edges_of(draws).mean((0, 1)), gaussian, table.names)
     if candidates is None:
         candidates = most_visited(np.concatenate(draws["order"]))
     kept = {name: draws[name] for name in plan.fields}
-    return DagFit(table, kept, settings.family, candidates, caveats, run_length), checks
+    kind = CurvedDagFit if plan.nonlinear else DagFit
+    return kind(table, kept, settings.family, candidates, caveats, run_length), checks
 
 
 def _check(table: Table, sweeps: Draws) -> Checks:
     # The chunk may begin within warm-up, so only its later half is checked.
-    misfit = find_misfit(table, np.concatenate(sweeps["weights"][:, CHUNK // 2 :]))
-    return Checks(misfit, (sweeps["source_shape"] == 0).mean((0, 1)))
+    later = {name: np.concatenate(values[:, CHUNK // 2 :]) for name, values in sweeps.items()}
+    return Checks(find_misfit(table, later), (sweeps["source_shape"] == 0).mean((0, 1)))

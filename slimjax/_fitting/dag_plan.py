@@ -12,16 +12,19 @@ from slimjax._data.messages import listed
 from slimjax._data.options import require_count
 from slimjax._data.table import Table
 from slimjax._fitting.limits import (
+    MAX_CURVED_VARIABLES,
     MAX_DAG_VARIABLES,
+    MAX_EXHAUSTIVE_VARIABLES,
     MAX_SEARCH_VARIABLES,
     require_memory,
     require_variables,
 )
 from slimjax._fitting.runner import Schedule
 from slimjax._fitting.settings import Settings
+from slimjax.models._curves import NUM_FEATURES
 from slimjax.models._knowledge import checked_knowledge
 
-ORDER_SEARCHES = ("joint", "factor")
+ORDER_SEARCHES = ("joint", "factor", "exhaustive")
 SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=2)
 Edges = Iterable[tuple[Hashable, Hashable]]
 Tiers = Iterable[Iterable[Hashable]]
@@ -32,17 +35,19 @@ class DagPlan:
     """`knowledge` holds the arguments `required`, `forbidden` and `tiers` of `models.dag`."""
 
     order: np.ndarray | None
-    searches_factors: bool
+    order_search: str
     knowledge: dict[str, np.ndarray]
     before: np.ndarray
     bagging: bool | None
     num_latent: int
+    nonlinear: bool
 
     @property
     def fields(self) -> tuple[str, ...]:
         """What a result keeps of each draw."""
         hidden = ("hidden_shape", "hidden_spread") if self.num_latent else ()
-        return ("weights", "intercept", "noise_variance", "source_shape", *hidden)
+        curves = ("curves", "curve_kind") if self.nonlinear else ()
+        return ("weights", "intercept", "noise_variance", "source_shape", *hidden, *curves)
 
     def options(self, table: Table, settings: Settings) -> tuple[tuple[str, Any], ...]:
         """The arguments of `models.dag` that are fixed at compilation."""
@@ -50,6 +55,7 @@ class DagPlan:
             ("sources", settings.sources),
             ("has_gaps", table.has_gaps),
             ("num_latent", self.num_latent),
+            ("nonlinear", self.nonlinear),
         )
 
     def arguments(self, table: Table, settings: Settings) -> dict[str, Any]:
@@ -68,6 +74,7 @@ def plan_dag(
     tiers: Tiers = (),
     bagging: bool | None = None,
     num_latent: int = 0,
+    nonlinear: bool = False,
 ) -> DagPlan:
     if order_search not in ORDER_SEARCHES:
         raise ValueError(
@@ -77,20 +84,28 @@ def plan_dag(
         raise ValueError(
             f"bagging is {bagging!r}; give True, False, or None to let the checks decide."
         )
-    size, searches_factors = len(table.names), order is None and order_search == "factor"
+    if nonlinear not in (True, False):
+        raise ValueError(f"nonlinear is {nonlinear!r}; give True or False.")
+    size, search = len(table.names), order_search if order is None else "joint"
     require_count("num_latent", num_latent, 0)
     if num_latent > size:
         raise ValueError(
             f"num_latent is {num_latent}; give at most one for each of the {size} variables."
         )
     require_variables(size, MAX_DAG_VARIABLES, "a DAG", "Use fewer columns, or fit_factors.")
+    if nonlinear:
+        require_variables(size, MAX_CURVED_VARIABLES, "a non-linear DAG", "Use fewer columns.")
     require_memory(
         table.frame.shape,
-        size + num_latent,
+        size + num_latent + nonlinear * size * (NUM_FEATURES + 1),
         settings.num_chains,
         settings.schedule(SCHEDULE).num_samples,
     )
-    if searches_factors:
+    if search == "exhaustive":
+        require_variables(
+            size, MAX_EXHAUSTIVE_VARIABLES, "the exhaustive search", "Use the joint search."
+        )
+    if search == "factor":
         require_variables(size, MAX_SEARCH_VARIABLES, "the factor search", "Use the joint search.")
         if table.intervened is not None:
             raise ValueError("The factor search cannot use interventions. Use the joint search.")
@@ -103,7 +118,7 @@ def plan_dag(
         "tiers": _tier_numbers(table, tiers),
     }
     before = np.asarray(checked_knowledge(list(table.names), **knowledge, order=positions).before)
-    return DagPlan(positions, searches_factors, knowledge, before, bagging, int(num_latent))
+    return DagPlan(positions, search, knowledge, before, bagging, int(num_latent), bool(nonlinear))
 
 
 def _order_positions(table: Table, order: Sequence[Hashable]) -> np.ndarray:

@@ -20,11 +20,6 @@ NUM_CANDIDATES = 10
 _SEARCH = Schedule(num_warmup=500, num_samples=1500, thinning=1)
 _SCREENING = Schedule(num_warmup=100, num_samples=300, thinning=1)
 
-CAVEAT = (
-    "Probabilities are conditional on one selected order, so they leave out doubt about "
-    "directions. See orders() for its rivals, or use the joint search."
-)
-
 
 def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> pd.DataFrame:
     """The most visited orders (column numbers), with their `share` and `score`, best first."""

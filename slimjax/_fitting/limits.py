@@ -7,7 +7,8 @@ from slimjax._data.messages import DataError
 from slimjax._fitting.runner import CHUNK
 
 MAX_DAG_VARIABLES = 1000
-MAX_SEARCH_VARIABLES = 100
+MAX_SEARCH_VARIABLES = MAX_CURVED_VARIABLES = 100
+MAX_EXHAUSTIVE_VARIABLES = 5
 _MEMORY_SHARE = 0.8
 
 

@@ -4,13 +4,13 @@ import numpy as np
 
 from slimjax.models._sites import Draws
 
-SCORE_FIELDS = ("log_likelihood", "num_edges")
+SCORE_FIELDS = ("log_likelihood", "num_weights")
 _LEAST_GAP, _DEVIATIONS = 10.0, 2.0
 
 
 def graph_scores(draws: Draws, num_rows: int) -> np.ndarray:
     """Chains x draws. Edges cost, since a wrong order can buy the right likelihood with more."""
-    return draws["log_likelihood"].astype(float) - draws["num_edges"] * np.log(num_rows) / 2
+    return draws["log_likelihood"].astype(float) - draws["num_weights"] * np.log(num_rows) / 2
 
 
 class Stragglers:

@@ -56,12 +56,20 @@ def best_of_trials(
 
 
 def marginal_scores(draws: Draws, table: Table, settings: Settings) -> np.ndarray:
-    """For each chain: `graph_scores` of the rows' densities, averaged over its draws."""
-    num_chains, num_draws = draws["num_edges"].shape
-    pooled = {name: np.concatenate(values) for name, values in draws.items()}
+    """For each chain: `graph_scores`, with the hidden causes integrated out."""
+    summary = {
+        "log_likelihood": chain_log_densities(draws, table, settings),
+        "num_weights": draws["num_weights"].mean(1),
+    }
+    return graph_scores(summary, len(table.frame))
+
+
+def chain_log_densities(draws: Draws, table: Table, settings: Settings) -> np.ndarray:
+    """For each chain: the standardised rows' densities, averaged over its draws, as a log sum."""
+    num_chains, num_draws = draws["intercept"].shape[:2]
     batches = estimate_rows(
         dag_row,
-        pooled,
+        {name: np.concatenate(values) for name, values in draws.items()},
         table.standardised,
         table.set_cells,
         settings.family,
@@ -72,5 +80,4 @@ def marginal_scores(draws: Draws, table: Table, settings: Settings) -> np.ndarra
         logsumexp(batch.reshape(num_chains, num_draws, -1), axis=1, b=1 / num_draws).sum(1)
         for batch in batches
     )
-    summary = {"log_likelihood": np.asarray(total), "num_edges": draws["num_edges"].mean(1)}
-    return np.nan_to_num(graph_scores(summary, len(table.frame)), nan=-np.inf)
+    return np.nan_to_num(total, nan=-np.inf)

@@ -8,7 +8,8 @@ from jax import Array, random
 
 from slimjax._blocks.greedy import fill_gaps, search_graph
 from slimjax._blocks.latents import update_latents
-from slimjax._blocks.order import EdgePrior, update_order
+from slimjax._blocks.order import update_order
+from slimjax._blocks.reversal import EdgePrior
 from slimjax._blocks.shape_scores import fit_shapes
 from slimjax._blocks.slab import draw_signs, update_slab
 from slimjax._blocks.sources import Placement, propose_placement
@@ -19,11 +20,12 @@ from slimjax._blocks.variances import (
     update_variance,
 )
 from slimjax._blocks.weights import Regressions, update_weights
-from slimjax._kernel import hidden, shared, views
+from slimjax._kernel import curves, hidden, shared, views
 from slimjax._kernel.views import Sites
 from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.permutations import precedes
 from slimjax._numerics.variates import accept
+from slimjax.models._curves import features
 from slimjax.models._prior import (
     confidence_prior,
     intercept_prior,
@@ -33,14 +35,18 @@ from slimjax.models._prior import (
 )
 from slimjax.models._problem import DagProblem
 
+_WEIGHTS_A_CURVE = 4
+
 
 def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites, Sites]:
     """Update every site once."""
     has_hidden = problem.num_latent > 0
+    impute = curves.step_imputed if problem.nonlinear else step_imputed
     steps = (
         *([hidden.step_values] if has_hidden else []),
+        *([curves.step_curves, curves.step_density] if problem.nonlinear else []),
         step_weights,
-        *([step_imputed] if "imputed" in z else []),
+        *([impute] if "imputed" in z else []),
         step_noise_variance,
         step_shape,
         *([hidden.step_shape, hidden.step_trade] if has_hidden else []),
@@ -63,26 +69,27 @@ def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
     if problem.has_gaps:
         x = fill_gaps(filling_key, x)
         z["imputed"] = x.T
-    weights = jnp.zeros((size, size))
+    basis = features(x) if problem.nonlinear else x[:, None]
+    found = jnp.zeros((size, size, basis.shape[1]))
+    search = partial(search_graph, search_key, basis, counted, ~knowledge.forbidden)
     if problem.order is None:
-        z["order"], weights = search_graph(
-            search_key, x, counted, ~knowledge.forbidden, knowledge.before, problem.sources
-        )
+        z["order"], found = search(knowledge.before, problem.sources)
     elif problem.num_latent:
         # Hidden causes are planted by what the edges leave unexplained.
-        before = precedes(problem.order)
-        _, weights = search_graph(
-            search_key, x, counted, ~knowledge.forbidden, before, problem.sources
-        )
+        _, found = search(precedes(problem.order), problem.sources)
+    weights = found[..., 0]
+    if problem.nonlinear:
+        weights, own = curves.start(found)
+        z |= own
     density = jnp.asarray(prior.edge_density)
     if problem.order is None and prior.share_edge_density:
         density = ((weights != 0).sum() + 1) / (size * (size - 1) / 2 + 2)
     densities = jnp.full(() if prior.share_edge_density else size, density, float)
-    causes = x
+    response = views.without_curves(z, problem)
     if problem.num_latent:
-        weights, own = hidden.start(hidden_key, x, weights, problem)
-        z, causes = z | own, jnp.concatenate([x, own["hidden"].T])
-    fits = fit_shapes(x - weights.T @ causes, counted, problem.sources)
+        weights, own = hidden.start(hidden_key, x, response - weights.T @ x, weights, problem)
+        z |= own
+    fits = fit_shapes(response - weights.T @ views.causes(z, problem), counted, problem.sources)
     best = (jnp.arange(size), fits.score.argmax(1))
     required = problem.with_hidden(knowledge.required, False)
     z |= {
@@ -104,7 +111,7 @@ def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
 
 
 def step_weights(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    x = views.completed(z, problem)
+    x = views.without_curves(z, problem)
     mean, precision = views.source_normal(z, problem)
     current = Regressions(z["included"].T > 0, z["weights"].T, z["intercept"])
     prior = jax.tree.map(jnp.transpose, shared.weight_prior(z, problem))
@@ -173,20 +180,28 @@ def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:
     knowledge, links = problem.knowledge, views.links(z, problem)
     probability = confidence_prior(problem.prior).mean * links.density
     probability = jnp.where(problem.with_hidden(knowledge.open, True), probability, links.required)
+    graph, x = views.mechanisms(z), views.causes(z, problem)
+    prior = EdgePrior(
+        jnp.log(probability),
+        jnp.log1p(-probability),
+        knowledge.before,
+        views.slab(z, problem),
+        None,
+    )
+    if problem.nonlinear:
+        graph, x, prior = curves.with_curves(graph, x, prior, z, problem)
     order, graph = update_order(
         key,
         z["order"],
-        views.mechanisms(z),
-        views.causes(z, problem),
+        graph,
+        x,
         views.counted(problem),
-        EdgePrior(
-            jnp.log(probability), jnp.log1p(-probability), knowledge.before, views.slab(z, problem)
-        ),
+        prior,
         views.sources(z, problem),
         problem.prior,
-        _num_rounds(*views.data(problem).shape),
+        _num_rounds(problem),
     )
-    return {"order": order, **views.mechanism_sites(graph)}
+    return {"order": order, **(curves if problem.nonlinear else views).mechanism_sites(graph)}
 
 
 def step_slab(key: Array, z: Sites, problem: DagProblem) -> Sites:
@@ -214,14 +229,20 @@ def _evidence_of_weights(z: Sites) -> ScaleEvidence:
     )
 
 
-def _num_rounds(size: int, num_rows: int) -> int:
+def _num_rounds(problem: DagProblem) -> int:
     """More variables have more edges to try. With few rows, rounds are cheap and doubt is great."""
-    return 1 + size // 20 + min(3, 400 // num_rows)
+    size, num_rows = views.data(problem).shape
+    return 1 + size // 20 + min(3, (100 if problem.nonlinear else 400) // num_rows)
 
 
 def _info(z: Sites, problem: DagProblem) -> Sites:
     cells = problem.sources.log_density(views.unit_sources(z, problem), z["source_shape"][:, None])
     cells -= jnp.log(views.source_scale(z, problem))
     log_likelihood = row_sums(cells * views.counted(problem)).sum()
-    info = {"log_likelihood": log_likelihood, "num_edges": z["included"].sum()}
+    curved = problem.with_hidden(z.get("curved", 0), 0)
+    info = {
+        "log_likelihood": log_likelihood,
+        "num_edges": (z["included"] | curved).sum(),
+        "num_weights": z["included"].sum() + _WEIGHTS_A_CURVE * curved.sum(),
+    }
     return info | ({"hidden_spread": z["hidden"].std(0)} if problem.num_latent else {})

@@ -20,10 +20,12 @@ from slimjax.models._problem import DagProblem
 from slimjax.models._sources import hidden_sources
 
 
-def start(key: Array, x: Array, weights: Array, problem: DagProblem) -> tuple[Array, Sites]:
+def start(
+    key: Array, x: Array, residual: Array, weights: Array, problem: DagProblem
+) -> tuple[Array, Sites]:
     """The weights with the hidden causes planted among them, and those causes' own sites."""
     plant_key, mixing_key = random.split(key)
-    weights, values = plant_hidden_causes(plant_key, x, weights, problem.num_latent)
+    weights, values = plant_hidden_causes(plant_key, x, residual, weights, problem.num_latent)
     fits = fit_shapes(values, jnp.ones((1, 1)), hidden_sources(problem.sources))
     best = (jnp.arange(len(values)), fits.score.argmax(1))
     scale = fits.scale[best][:, None]
@@ -86,12 +88,15 @@ def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
 
 def step_trade(key: Array, z: Sites, problem: DagProblem) -> Sites:
     """Integrates out signs, slab variances and mixing variables. Later steps draw them."""
+    may_trade = (views.counted(problem) > 0).all(1)
+    if problem.nonlinear:
+        may_trade &= ~z["curved"].any(0)
     graph, hidden = trade_places(
         key,
         views.mechanisms(z),
         Hidden(z["hidden"].T, z["hidden_shape"]),
         views.unit_sources(z, problem),
-        (views.counted(problem) > 0).all(1),
+        may_trade,
         problem.sources,
         hidden_sources(problem.sources),
         views.slab(z, problem),

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from slimjax._blocks.mechanism import Mechanism
+from slimjax.models._curves import curve_sums
 from slimjax.models._prior import fixed_slab
 from slimjax.models._problem import DagProblem, FactorProblem, Problem
 from slimjax.models._slab import Slab
@@ -51,9 +52,13 @@ def links(z: Sites, problem: Problem) -> Links:
     )
 
 
+def order(z: Sites, problem: DagProblem) -> Array:
+    return z["order"] if problem.order is None else problem.order
+
+
 def optional_edges(z: Sites, problem: DagProblem) -> Array:
     """Among the observed variables."""
-    return problem.knowledge.optional(z["order"] if problem.order is None else problem.order)
+    return problem.knowledge.optional(order(z, problem))
 
 
 def slab(z: Sites, problem: Problem) -> Slab:
@@ -90,9 +95,15 @@ def causes(z: Sites, problem: DagProblem) -> Array:
     return jnp.concatenate([x, z["hidden"].T]) if problem.num_latent else x
 
 
+def without_curves(z: Sites, problem: DagProblem) -> Array:
+    """What the straight links have to explain."""
+    x = completed(z, problem)
+    return x - curve_sums(z["curves"], x) if problem.nonlinear else x
+
+
 def dag_noise(z: Sites, problem: DagProblem) -> Array:
     fitted = z["weights"].T @ causes(z, problem) + z["intercept"][:, None]
-    return completed(z, problem) - fitted
+    return without_curves(z, problem) - fitted
 
 
 def mechanisms(z: Sites) -> Mechanism:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,12 +18,17 @@ from slimjax._results.fit import Fit
 from slimjax._results.hidden import HiddenCauses
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
 from slimjax._results.orders import best_order
+from slimjax._results.plots import edge_function_figure
 from slimjax._results.rows import dag_row
 from slimjax._results.text import render
 from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources, hidden_sources
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _EDGES_IN_SUMMARY = 10
+_POINTS_A_FUNCTION = 101
 
 
 class DagFit(Fit):
@@ -57,7 +62,8 @@ class DagFit(Fit):
 
         `weight` is the change in the target for one unit of the source. It is the median, and
         `lower` and `upper` bound a 95 % interval, given that the edge exists. With a threshold of
-        0.5 or more the edges are acyclic.
+        0.5 or more the edges are acyclic. A curved link's weight is its mean slope over the fitted
+        rows, so it can be near zero although the link is strong: see `edge_function`.
         """
         return self._links(self._pooled(self._edge_draws), self._selected(threshold))
 
@@ -73,10 +79,32 @@ class DagFit(Fit):
         """The change in each target when its source is raised by one unit, over all paths.
 
         The columns are those of `edges()`. `probability` is that of a directed path, and the
-        others are given that there is one.
+        others are given that there is one. Through curved links it is the mean slope over the
+        fitted rows; `simulate` shows what a large change does.
         """
-        totals = effects.total_effects(self._pooled(self._edge_draws))
+        totals = self._total_effects()
         return self._links(totals, _at_least((totals != 0).mean(0), threshold))
+
+    def edge_function(self, source: Hashable, target: Hashable) -> pd.DataFrame:
+        """What `source` adds to `target`, over its fitted range, given that the edge exists.
+
+        The columns are `x`, the `median`, and `lower` and `upper` for a 95 % band. The function
+        averages zero over the fitted rows. It is zero throughout if no draw has the edge.
+        """
+        table = self._table
+        cause, effect = table.positions([source, target], "edge_function")
+        values = table.frame.iloc[:, cause]
+        x = np.linspace(values.min(), values.max(), _POINTS_A_FUNCTION)
+        draws = self._function_draws(cause, effect, (x - table.centre[cause]) / table.scale[cause])
+        draws = draws[self._pooled(self._edge_draws)[:, cause, effect] != 0] * table.scale[effect]
+        bands = np.quantile(draws if len(draws) else 0 * x[None], [0.5, 0.025, 0.975], axis=0)
+        return pd.DataFrame({"x": x, **dict(zip(("median", "lower", "upper"), bands, strict=True))})
+
+    def plot_edge_functions(self, threshold: float = 0.5) -> "Figure":
+        """A panel for each of `edges(threshold)`: its function, its band and the source's values."""
+        edges = self.edges(threshold)
+        functions = map(self.edge_function, edges["source"], edges["target"])
+        return edge_function_figure(edges, functions, self._table.frame)
 
     def simulate(
         self, num_rows: int, do: Mapping[Any, float] | None = None, seed: int = 0
@@ -120,7 +148,8 @@ class DagFit(Fit):
         """Candidate orders, best first, each with its `share` of the draws.
 
         After the factor search, `score` is what ranked them: the DAG's mean log likelihood, less
-        half the logarithm of the number of rows for each edge.
+        half the logarithm of the number of rows for each edge. After the exhaustive search it is
+        the mean log density of the held-out rows, and shares are in proportion to their density.
         """
         names = self._table.names
         named = [tuple(names[list(order)].tolist()) for order in self._candidates["order"]]
@@ -153,9 +182,17 @@ class DagFit(Fit):
             lines.append(render(edges.head(_EDGES_IN_SUMMARY), index=False))
         if len(edges) > _EDGES_IN_SUMMARY:
             lines.append(f"... and {len(edges) - _EDGES_IN_SUMMARY} more in edges().")
-        return "\n".join([*lines, *self._hidden_lines(), str(self.diagnostics())])
+        return "\n".join([*lines, *self._further_lines(), str(self.diagnostics())])
 
-    def _hidden_lines(self) -> list[str]:
+    def _total_effects(self) -> np.ndarray:
+        return effects.total_effects(self._pooled(self._edge_draws))
+
+    def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
+        """Draws x points, on the standardised scale."""
+        return self._pooled(self._edge_draws)[:, source, target, None] * x
+
+    def _further_lines(self) -> list[str]:
+        """What a summary says besides the edges."""
         if len(hidden := self.latent_edges()):
             return ["Hidden causes:", render(hidden, index=False)]
         return ["No hidden cause has two targets of probability 0.5 or more."] * self._has_hidden

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from slimjax._data.messages import listed
+from slimjax._results.text import some
 
 _DISAGREEMENT = 0.5
 _LEAST_REVERSE_SHARE = 0.1
 _NEAR_GAUSSIAN = 0.1
-_EDGES_NAMED = 5
 
 
 def disputed_edges(by_chain: np.ndarray, names: pd.Index) -> list[str]:
@@ -22,7 +22,7 @@ def disputed_edges(by_chain: np.ndarray, names: pd.Index) -> list[str]:
         f"{names[a]} -> {names[b]} ({lowest[a, b]:.2f} to {highest[a, b]:.2f})" for a, b in edges
     ]
     return [
-        f"The chains disagree on the probability of {_some(shown)}. Treat these edges as "
+        f"The chains disagree on the probability of {some(shown)}. Treat these edges as "
         "undecided, and raise num_samples or num_chains."
     ]
 
@@ -40,10 +40,5 @@ def undirected_edges(probability: np.ndarray, gaussian: np.ndarray, names: pd.In
     shown = [f"{names[a]} - {names[b]}" for a, b in np.argwhere(np.triu(open_))]
     return [
         f"The noise of {listed(names[open_.any(0)])} is too near Gaussian to give a direction to "
-        f"{_some(shown)}. More rows may help; interventions, tiers or required edges will."
+        f"{some(shown)}. More rows may help; interventions, tiers or required edges will."
     ]
-
-
-def _some(items: list[str]) -> str:
-    rest = len(items) - _EDGES_NAMED
-    return ", ".join(items[:_EDGES_NAMED]) + (f" and {rest} more" if rest > 0 else "")

@@ -1,12 +1,25 @@
-"""What a linear DAG implies: total effects, and rows with or without an intervention."""
+"""What a DAG implies: total effects, and rows with or without an intervention."""
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import random
 
 from slimjax._numerics.splitmix import fast_key
+from slimjax.models._curves import curve_sums
 from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources, hidden_sources
+
+
+def edges_of(draws: Draws) -> np.ndarray:
+    """Where each draw has an edge among the variables, straight or curved."""
+    straight = draws["weights"][..., : draws["weights"].shape[-1], :] != 0
+    return straight | (draws["curves"] != 0).any(-1) if "curves" in draws else straight
+
+
+def inherited(draw: Draws, x: np.ndarray) -> np.ndarray:
+    """Rows x variables: what each cell takes from its parents among the variables."""
+    straight = x @ draw["weights"][: x.shape[1]]
+    return straight + curve_sums(draw["curves"], x.T).T if "curves" in draw else straight
 
 
 def total_effects(weights: np.ndarray) -> np.ndarray:
@@ -14,7 +27,7 @@ def total_effects(weights: np.ndarray) -> np.ndarray:
     totals = np.empty_like(weights)
     for number, draw in enumerate(weights):
         total = power = draw.astype(float)
-        for _ in range(len(draw).bit_length()):
+        for _ in range(draw.shape[-1].bit_length()):
             total, power = total + total @ power, power @ power
         totals[number] = total
     return totals
@@ -26,26 +39,21 @@ def simulate_rows(
     """Standardised rows, each from a draw of its own. `fixed` columns lose their equations."""
     choice_key, noise_key, hidden_key = random.split(fast_key(random.key(seed)), 3)
     chosen = np.asarray(random.randint(choice_key, (num_rows,), 0, len(draws["weights"])))
-    unit, size = (
-        _draw(noise_key, sources, draws["source_shape"][chosen]),
-        draws["intercept"].shape[1],
-    )
+    size = draws["intercept"].shape[1]
+    unit = np.asarray(sources.sample(noise_key, jnp.asarray(draws["source_shape"][chosen])), float)
     rows = draws["intercept"][chosen] + np.sqrt(draws["noise_variance"][chosen]) * unit
     if "hidden_shape" in draws:
-        hidden = _draw(hidden_key, hidden_sources(sources), draws["hidden_shape"][chosen])
+        hidden = hidden_sources(sources).sample(
+            hidden_key, jnp.asarray(draws["hidden_shape"][chosen])
+        )
         rows += np.einsum("nc,nct->nt", hidden, draws["weights"][chosen, size:])
     rows[:, list(fixed)] = list(fixed.values())
+    is_free = ~np.isin(np.arange(size), list(fixed))
     for number in np.unique(chosen):
-        weights = draws["weights"][number, :size].astype(float)
-        weights[:, list(fixed)] = 0
-        own = chosen == number
-        rows[own] += rows[own] @ total_effects(weights[None])[0]
+        draw, own = {name: values[number] for name, values in draws.items()}, chosen == number
+        x, edges, unsettled = rows[own], edges_of(draw) & is_free, np.ones(size, bool)
+        # Each pass settles one more generation.
+        while (unsettled := edges[unsettled].any(0)).any():
+            x = rows[own] + is_free * inherited(draw, x)
+        rows[own] = x
     return rows
-
-
-def _draw(key: Array, sources: Sources, shapes: np.ndarray) -> np.ndarray:
-    mixing_key, noise_key = random.split(key)
-    shape = jnp.asarray(shapes)
-    mixing = sources.mixing_prior(shape).expand(shape.shape).sample(mixing_key)
-    mean, variance = sources.moments(shape, mixing)
-    return np.asarray(mean + jnp.sqrt(variance) * random.normal(noise_key, shape.shape), float)

@@ -9,7 +9,8 @@ from scipy import special
 
 from slimjax._data.messages import listed
 from slimjax._data.table import Table
-from slimjax._results.effects import total_effects
+from slimjax._results.effects import edges_of, inherited, total_effects
+from slimjax.models._sites import Draws
 
 # The chance of a false alarm in a whole table. It is small because an alarm changes the fit.
 _FALSE_ALARM = 1e-4
@@ -35,36 +36,38 @@ class Misfit:
         return self.dependent or self.autocorrelated
 
 
-def residuals(table: Table, weights: np.ndarray) -> np.ndarray:
+def residuals(table: Table, draw: Draws) -> np.ndarray:
     """Rows x variables; NaN where a cell or one of its parents is missing, or it was set."""
     x = table.standardised
     filled, gaps = np.nan_to_num(x), np.isnan(x)
-    unknown = gaps | table.set_cells | (gaps.astype(float) @ (weights != 0) > 0)
-    return np.where(unknown, np.nan, filled - filled @ weights)
+    unknown = gaps | table.set_cells | (gaps.astype(float) @ edges_of(draw) > 0)
+    return np.where(unknown, np.nan, filled - inherited(draw, filled))
 
 
-def find_misfit(table: Table, weights: np.ndarray) -> Misfit:
-    """Test the residuals of a few of the draws (draws x source x target), and take the median.
+def find_misfit(table: Table, draws: Draws) -> Misfit:
+    """Test the residuals of a few of the draws, and take the median.
 
     Dependence that a draw's own hidden causes account for is no misfit.
     """
     names, (num_rows, size) = table.names, table.frame.shape
-    draws = weights[np.linspace(0, len(weights) - 1, _NUM_DRAWS).astype(int)]
-    draws, hidden = draws[:, :size], draws[:, size:] != 0
+    few = np.linspace(0, len(draws["weights"]) - 1, _NUM_DRAWS).astype(int)
+    draws = {name: values[few] for name, values in draws.items()}
+    edges, hidden = edges_of(draws), draws["weights"][:, size:] != 0
     sources = _rank_features(table.standardised)
     lagged, dependence = [], []
-    for draw in draws:
+    for number, parents in enumerate(edges):
+        draw = {name: values[number] for name, values in draws.items()}
         features = _rank_features(residuals(table, draw))
         lagged.append(_autocorrelation(features[0]))
         # A residual is independent of every other residual, and of its own parents.
-        of_parents = np.where(draw != 0, _dependence(sources, features), 0)
+        of_parents = np.where(parents, _dependence(sources, features), 0)
         dependence.append(
             np.maximum(_dependence(features, features) * (1 - np.eye(size)), of_parents)
         )
     correlation, lag_scores = np.median(lagged, axis=0)
     overlap = np.outer(correlation, correlation).clip(0, 0.99)
     statistic = np.median(dependence, axis=0) * (1 - overlap) / (1 + overlap)
-    statistic = np.triu(np.maximum(statistic, statistic.T)) * ~_confounded(draws, hidden)
+    statistic = np.triu(np.maximum(statistic, statistic.T)) * ~_confounded(edges, hidden)
 
     warnings = []
     limit = max(special.chdtri(_DEGREE**2, _FALSE_ALARM / size**2), _LEAST_DEPENDENCE * num_rows)
@@ -72,10 +75,12 @@ def find_misfit(table: Table, weights: np.ndarray) -> Misfit:
     if pairs:
         shown = "; ".join(f"{names[a]} and {names[b]}" for a, b in pairs[:_PAIRS_NAMED])
         more = f"; {len(pairs) - _PAIRS_NAMED} more pairs" if len(pairs) > _PAIRS_NAMED else ""
+        cause, option = "a non-linear link", "nonlinear=True or "
+        if "curves" in draws:
+            cause, option = "effects and noise that do not simply add up", ""
         warnings.append(
-            f"Residuals are dependent ({shown}{more}). That points to a hidden cause or a "
-            f"non-linear link. Try num_latent={hidden.shape[1] + 2}, or transform the columns, "
-            "as by logarithms."
+            f"Residuals are dependent ({shown}{more}). That points to a hidden cause, or {cause}. "
+            f"Try {option}num_latent={hidden.shape[1] + 2}, or transform the columns, as by logarithms."
         )
     serial = np.abs(lag_scores) > -special.ndtri(_FALSE_ALARM / (2 * size))
     serial &= np.abs(correlation) > _LEAST_AUTOCORRELATION
@@ -98,9 +103,9 @@ def find_misfit(table: Table, weights: np.ndarray) -> Misfit:
     return Misfit(bool(pairs), autocorrelated, effective_rows, tuple(warnings))
 
 
-def _confounded(weights: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+def _confounded(edges: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     """Pairs in which, in any draw, a hidden cause acts on one directly and reaches the other."""
-    reached = hidden | (hidden @ (total_effects(weights) != 0))
+    reached = hidden | (hidden @ (total_effects(edges.astype(float)) != 0))
     pairs = (hidden.swapaxes(1, 2) @ reached).any(0)
     return pairs | pairs.T
 

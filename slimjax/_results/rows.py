@@ -11,12 +11,16 @@ from jax import Array, lax, random
 from jax.scipy.special import logsumexp
 
 from slimjax._numerics.importance import OtherTerms, Terms, weighted_latents
+from slimjax._numerics.permutations import positions, respecting
 from slimjax._numerics.splitmix import fast_key
 from slimjax._numerics.variates import categorical
+from slimjax.models._curves import NUM_FEATURES, curve_sums, features
 from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources, hidden_sources
 
 FLOATS_AT_ONCE = 2**23
+# Draws that take no notice of a cell's children are cheap, and most of them count for little.
+_MORE_FOR_CURVES = 8
 
 
 class RowEstimates(NamedTuple):
@@ -44,11 +48,15 @@ def dag_row(
 
     Without those it is exact. A cell that was set from `outside` has no term of its own.
     """
+    if "curves" in draw and max_gaps:
+        return _curved_row(key, draw, x, outside, sources, max_gaps, count)
     size, num_hidden = len(x), len(draw["weights"]) - len(x)
     scale, shape = jnp.sqrt(draw["noise_variance"]), draw["source_shape"]
     unmix = (jnp.eye(size + num_hidden, size) - draw["weights"]) / scale
     filled = jnp.nan_to_num(x)
     noise = filled @ unmix[:size] - draw["intercept"] / scale
+    if "curves" in draw:
+        noise -= curve_sums(draw["curves"], filled[:, None])[:, 0] / scale
     log_scale = jnp.log(scale) @ ~outside
     if max_gaps + num_hidden == 0:
         return RowEstimates(sources.log_density(noise, shape) @ ~outside - log_scale, x, x, x[:0])
@@ -71,6 +79,48 @@ def dag_row(
         filled.at[gaps].add(sample[:max_gaps]),
         mean[max_gaps:],
     )
+
+
+def _curved_row(
+    key: Array,
+    draw: dict[str, Array],
+    x: Array,
+    outside: Array,
+    sources: Sources,
+    max_gaps: int,
+    count: int,
+) -> RowEstimates:
+    """Likelihood weighting: hidden causes and missing cells are drawn in turn, causes first.
+
+    Through a curve, a cell can have several modes, and a fitted normal would miss some.
+    """
+    hidden_key, noise_key, outside_key, choice_key = random.split(key, 4)
+    size, observed = len(x), ~jnp.isnan(x)
+    scale, shape = jnp.sqrt(draw["noise_variance"]), draw["source_shape"]
+    coefficients = draw["curves"].at[..., 0].add(draw["weights"][:size])
+    known = curve_sums(coefficients * observed[:, None, None], jnp.nan_to_num(x)[:, None])[:, 0]
+    means, hidden = jnp.tile(draw["intercept"] + known, (count, 1)), jnp.zeros((count, 0))
+    if "hidden_shape" in draw:
+        hidden = hidden_sources(sources).sample(
+            hidden_key, jnp.tile(draw["hidden_shape"], (count, 1))
+        )
+        means += hidden @ draw["weights"][size:]
+
+    position = positions(respecting(jnp.arange(size), (coefficients != 0).any(2)))
+    gaps = jnp.argsort(jnp.where(observed, size, position))[:max_gaps]
+    noise = sources.sample(noise_key, jnp.tile(shape[gaps, None], count)) * scale[gaps, None]
+
+    def fill(means: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        gap, noise, free_value = inputs
+        value = jnp.where(outside[gap], free_value, means[:, gap] + noise)
+        return means + ~observed[gap] * (coefficients[gap] @ features(value)).T, value
+
+    means, values = lax.scan(fill, means, (gaps, noise, random.normal(outside_key, noise.shape)))
+    cells = sources.log_density((jnp.nan_to_num(x) - means) / scale, shape) - jnp.log(scale)
+    latents = jnp.hstack([values.T, hidden])
+    log_density, *estimates = _averaged(choice_key, latents, cells @ (observed & ~outside))
+    mean, sample = (jnp.where(observed, x, x.at[gaps].set(own[:max_gaps])) for own in estimates)
+    return RowEstimates(log_density, mean, sample, estimates[0][max_gaps:])
 
 
 def factor_row(
@@ -115,9 +165,13 @@ def _integrate(
     key: Array, free: Array, normal: Terms, others: list[OtherTerms], count: int
 ) -> tuple[Array, Array, Array]:
     sample_key, choice_key = random.split(key)
-    latents, log_weights = weighted_latents(sample_key, free, normal, others, count)
-    chosen = latents[categorical(choice_key, log_weights)]
-    return logsumexp(log_weights) - jnp.log(count), jax.nn.softmax(log_weights) @ latents, chosen
+    return _averaged(choice_key, *weighted_latents(sample_key, free, normal, others, count))
+
+
+def _averaged(key: Array, latents: Array, log_weights: Array) -> tuple[Array, Array, Array]:
+    """The log of the mean weight, the latents' weighted mean, and one draw of them."""
+    log_mean = logsumexp(log_weights) - jnp.log(len(latents))
+    return log_mean, jax.nn.softmax(log_weights) @ latents, latents[categorical(key, log_weights)]
 
 
 def estimate_rows(
@@ -138,6 +192,8 @@ def estimate_rows(
     num_latents = max_gaps + sum(
         draws[name].shape[1] for name in ("factor_variance", "hidden_shape") if name in draws
     )
+    if "curves" in draws and max_gaps:
+        size, count = size + NUM_FEATURES, count * _MORE_FOR_CURVES
     floats_a_row = size * max(num_latents + count, 1 if field == "log_density" else num_draws)
     num_batches = -(-len(x) * floats_a_row // FLOATS_AT_ONCE)
     batch = -(-len(x) // num_batches)

@@ -1,6 +1,8 @@
-"""Tables as plain text."""
+"""Tables and lists as plain text."""
 
 import pandas as pd
+
+_ITEMS_NAMED = 5
 
 
 def render(table: pd.DataFrame, *, index: bool = True) -> str:
@@ -13,3 +15,8 @@ def render(table: pd.DataFrame, *, index: bool = True) -> str:
 
 def three_digits(value: float) -> str:
     return f"{value:.0f}" if 100 <= abs(value) < 1e7 else f"{value + 0.0:.3g}"
+
+
+def some(items: list[str]) -> str:
+    rest = len(items) - _ITEMS_NAMED
+    return ", ".join(items[:_ITEMS_NAMED]) + (f" and {rest} more" if rest > 0 else "")

@@ -1,4 +1,4 @@
-"""The linear DAG with non-Gaussian noise."""
+"""The DAG with non-Gaussian noise."""
 
 from typing import Any
 
@@ -19,6 +19,7 @@ from slimjax.models._prior import (
 )
 from slimjax.models._problem import DagProblem, announce, checked_data
 from slimjax.models._sites import (
+    curved_links,
     hidden_causes,
     learned_sources,
     observe,
@@ -35,6 +36,7 @@ def dag(
     order: Any = None,
     sources: str = "auto",
     num_latent: int = 0,
+    nonlinear: bool = False,
     required: Any = None,
     forbidden: Any = None,
     tiers: Any = None,
@@ -43,7 +45,7 @@ def dag(
     shape: tuple[int, int] | None = None,
     has_gaps: bool | None = None,
 ) -> Array:
-    """A sparse linear DAG: `x = intercept + x @ weights + noise`.
+    """A sparse DAG: `x = intercept + x @ weights + noise`.
 
     The site `"weights"` (B) is source x target, and zero where there is no edge.
 
@@ -59,6 +61,9 @@ def dag(
     num_latent
         The number of hidden causes, the site `"hidden"`. Each adds a last row to `"weights"`.
         They are from the noise's family, but Cauchy if that is Laplace.
+    nonlinear
+        Each link may be `"curved"`: a Gaussian process of its source, with the coefficients
+        `"curves"`. An edge then exists where it has a weight, a curve or both.
     required, forbidden
         Boolean source x target arrays of the edges that must, and that cannot, exist.
     tiers
@@ -90,7 +95,15 @@ def dag(
     require_count("num_latent", num_latent, 0)
     family = named_sources(sources, prior)
     problem = DagProblem(
-        x, fixed_order, knowledge, interventions, prior, family, has_gaps, int(num_latent)
+        x,
+        fixed_order,
+        knowledge,
+        interventions,
+        prior,
+        family,
+        has_gaps,
+        int(num_latent),
+        bool(nonlinear),
     )
     announce(problem)
 
@@ -114,6 +127,7 @@ def dag(
         source=size + num_latent,
         target=size,
     )
+    curves = curved_links(knowledge.possible(order), prior) if nonlinear else None
     intercept = site("intercept", intercept_prior(prior), column=size)
     outside = False if interventions is None else interventions
     family = learned_sources(family, prior)
@@ -126,7 +140,7 @@ def dag(
         # A missing cell's density comes from the equations below, so this site adds none.
         imputed = site("imputed", dist.Normal().mask(False), row=num_rows, column=size)
         x = jnp.where(jnp.isnan(x), imputed, x)
-    return observe(StructuralEquations(weights[:size], mean, noise.scale, outside), x)
+    return observe(StructuralEquations(weights[:size], curves, mean, noise.scale, outside), x)
 
 
 def _checked_order(order: Any, size: int) -> Array | None:

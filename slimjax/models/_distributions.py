@@ -10,6 +10,7 @@ from jax import Array, lax, random
 from numpyro.distributions import constraints
 
 from slimjax._numerics.permutations import respecting, shuffle
+from slimjax.models._curves import curve_sums
 
 
 class Gated(dist.Distribution):
@@ -86,17 +87,20 @@ class UniformOrder(dist.Distribution):
 
 
 class StructuralEquations(dist.Distribution):
-    """Rows that solve `x = x @ weights + noise`, with independent normal noise.
+    """Rows that solve `x = x @ weights + noise`, plus any `curves`, with independent normal noise.
 
-    The weights must be acyclic: that makes the Jacobian one. A cell that is set from `outside`
+    The links must be acyclic: that makes the Jacobian one. A cell that is set from `outside`
     ignores its equation, and is standard normal.
     """
 
     support = constraints.real_vector
-    pytree_data_fields = ("weights", "noise", "outside")
+    pytree_data_fields = ("weights", "curves", "noise", "outside")
 
-    def __init__(self, weights: Array, mean: Array, scale: Array, outside: Array | bool) -> None:
+    def __init__(
+        self, weights: Array, curves: Array | None, mean: Array, scale: Array, outside: Array | bool
+    ) -> None:
         self.weights = weights
+        self.curves = curves
         self.noise = dist.Normal(jnp.where(outside, 0, mean), jnp.where(outside, 1, scale))
         self.outside = outside
         super().__init__(self.noise.batch_shape[:-1], self.noise.batch_shape[-1:])
@@ -110,4 +114,7 @@ class StructuralEquations(dist.Distribution):
         return self.noise.log_prob(value - self._inherited(value)).sum(-1)
 
     def _inherited(self, x: Array) -> Array:
-        return jnp.where(self.outside, 0, x @ self.weights)
+        inherited = x @ self.weights
+        if self.curves is not None:
+            inherited += curve_sums(self.curves, jnp.asarray(x)[..., None])[..., 0]
+        return jnp.where(self.outside, 0, inherited)

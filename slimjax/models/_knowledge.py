@@ -27,6 +27,9 @@ class Knowledge(NamedTuple):
     def optional(self, order: Array) -> Array:
         return precedes(order) & self.open
 
+    def possible(self, order: Array) -> Array:
+        return precedes(order) & ~self.forbidden
+
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(value, jax.core.Tracer) for value in values)

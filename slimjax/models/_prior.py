@@ -17,6 +17,7 @@ _PROBABILITIES = (
     "edge_density",
     "loading_density",
     "hidden_density",
+    "curve_density",
     "link_confidence",
     "gaussian_share",
 )
@@ -39,6 +40,8 @@ class Prior:
         The same for each factor's ν.
     hidden_density, hidden_density_precision
         The same for each hidden cause's ν.
+    curve_density, curve_density_precision
+        The same for the probability of a curved link, in a non-linear DAG.
     link_confidence, link_confidence_precision
         Mean (α_m) and precision (α_p) of the beta prior on η, the probability that an eligible
         link is present.
@@ -82,6 +85,8 @@ class Prior:
     loading_density_precision: float = 1.0
     hidden_density: float = 0.25
     hidden_density_precision: float = 2.0
+    curve_density: float = 0.2
+    curve_density_precision: float = 2.0
     link_confidence: float = 0.99
     link_confidence_precision: float = 50.0
     slab_shape: float = 2.0
@@ -174,6 +179,10 @@ def loading_density_prior(prior: Prior) -> dist.Beta:
 
 def hidden_density_prior(prior: Prior) -> dist.Beta:
     return _beta(prior.hidden_density, prior.hidden_density_precision)
+
+
+def curve_density_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.curve_density, prior.curve_density_precision)
 
 
 def confidence_prior(prior: Prior) -> dist.Beta:

@@ -31,6 +31,7 @@ class DagProblem:
     sources: Sources
     has_gaps: bool = field(metadata=_STATIC)
     num_latent: int = field(metadata=_STATIC)
+    nonlinear: bool = field(metadata=_STATIC)
 
     def with_hidden(self, observed: Array, hidden: Array | bool | float) -> Array:
         """A source x target matrix, with a row added for each hidden cause."""

@@ -8,10 +8,12 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 
+from slimjax.models._curves import feature_variances
 from slimjax.models._distributions import Gated
 from slimjax.models._prior import (
     Prior,
     confidence_prior,
+    curve_density_prior,
     fixed_slab,
     gaussian_share_prior,
     slab_location_prior,
@@ -71,6 +73,17 @@ def spike_and_slab(
     slab_variance = site("slab_variance", slab.variance_prior(), **axes)
     weight = dist.Normal(jnp.sqrt(noise_variance) * mean, jnp.sqrt(noise_variance * slab_variance))
     return site(name, Gated(weight, included), **axes)
+
+
+def curved_links(possible: Array, prior: Prior) -> Array:
+    """The coefficients of each link's curve, as source x target x feature; zero if it has none."""
+    variances = jnp.asarray(feature_variances())
+    axes = {"source": len(possible), "target": len(possible)}
+    density = site("curve_density", curve_density_prior(prior))
+    curved = site("curved", Gated(dist.Bernoulli(density), possible), **axes)
+    kind = site("curve_kind", dist.Categorical(logits=jnp.zeros(len(variances))), **axes)
+    coefficients = Gated(dist.Normal(0, jnp.sqrt(variances[kind])), curved[..., None])
+    return site("curves", coefficients, **axes, feature=variances.shape[1])
 
 
 def learned_sources(sources: Sources, prior: Prior) -> Sources:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
+from jax import Array, lax, random
 
 from slimjax.models._prior import Prior
 from slimjax.models._shapes import dictionary, mirror_images
@@ -32,6 +32,13 @@ class Sources(ABC):
     def moments(self, shape: Array, mixing: Array) -> tuple[Array, Array]:
         """The mean and variance of a cell, given its mixing variable."""
         return jnp.zeros_like(mixing), mixing
+
+    def sample(self, key: Array, shape: Array) -> Array:
+        """One value for each entry of `shape`."""
+        mixing_key, noise_key = random.split(key)
+        mixing = self.mixing_prior(shape).expand(shape.shape).sample(mixing_key)
+        mean, variance = self.moments(shape, mixing)
+        return mean + jnp.sqrt(variance) * random.normal(noise_key, shape.shape)
 
     def mirrored(self, shape: Array) -> Array:
         """The shape of minus the source."""
