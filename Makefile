@@ -18,7 +18,7 @@ lint: $(VENV)/.installed
 
 benchmarks: $(VENV)/.installed $(PEERS)/.installed
 	@test -n "$(DATA)" || { echo "Give the benchmark folder: make benchmarks DATA=DIR"; exit 2; }
-	for script in paper_method model_choice default_dag latent_models; do \
+	for script in paper_method model_choice default_dag latent_models nonlinear_dag; do \
 		$(BIN)/python benchmarks/$$script.py --data "$(DATA)" --peer-python $(PEERS)/bin/python \
 		|| exit; \
 	done

@@ -1,50 +1,24 @@
 """`fit_dag` with its defaults, beside its peers: errors, calibration, and real data."""
 
-from typing import Any
-
 import pandas as pd
-from harness import SACHS_OBSERVATIONAL_ROWS, SACHS_ORDER, Harness, found_edges, timed_dag
+from harness import SACHS_OBSERVATIONAL_ROWS, SACHS_ORDER, Harness, report_errors, timed_dag
 
 PEERS = ("DirectLiNGAM", "ICA-LiNGAM", "FLOP")
 NETWORKS = ("alarm", "barley", "carpo", "hailfinder", "insurance", "mildew", "water")
 BANDS = (0.1, 0.4, 0.7, 0.9, 1.0)
 
 
-def report_errors(harness: Harness, name: str, problems: list[Any], **options: Any) -> None:
-    """One line: mean errors, then how slimjax's confident edges and diagnostics came out."""
-    shd, rows = harness.problems.shd, []
-    for problem in problems:
-        dag, seconds = timed_dag(problem.data, **options)
-        confident = found_edges(dag, 0.9)
-        rows.append(
-            {
-                "slimjax": shd(found_edges(dag), problem.edges),
-                "confident": len(confident),
-                "of them right": len(confident & problem.edges),
-                "converged": dag.diagnostics().converged,
-                "bagged": dag.bagged,
-                "seconds": seconds,
-            }
-        )
-    table = pd.DataFrame(rows)
-    for peer in () if options else PEERS:
-        found = harness.peer(peer, [problem.data for problem in problems])
-        table[peer] = [shd(edges, p.edges) for (edges, _), p in zip(found, problems, strict=True)]
-    means = ", ".join(f"{column} {value:.3g}" for column, value in table.mean().items())
-    print(f"{name} ({len(problems)}): {means}", flush=True)
-
-
 def dense(harness: Harness) -> None:
     """d=10, N=500"""
     for noise in ("heavy", "mixed"):
         problems = [harness.problems.dense(seed, 10, 500, noise) for seed in harness.seeds(30)]
-        report_errors(harness, noise, problems)
+        report_errors(harness, noise, problems, PEERS)
 
 
 def sparse(harness: Harness, size: int = 20, num_rows: int = 200, count: int = 20) -> None:
     """d=20, N=200"""
     problems = [harness.problems.sparse(seed, size, num_rows) for seed in harness.seeds(count)]
-    report_errors(harness, "mixed", problems)
+    report_errors(harness, "mixed", problems, PEERS)
 
 
 def sparse_50(harness: Harness) -> None:
@@ -60,7 +34,9 @@ def sparse_100(harness: Harness) -> None:
 def networks(harness: Harness) -> None:
     """the paper's seven, N=500"""
     for name in NETWORKS:
-        report_errors(harness, name, [harness.problems.network(name, s) for s in harness.seeds(2)])
+        report_errors(
+            harness, name, [harness.problems.network(name, s) for s in harness.seeds(2)], PEERS
+        )
 
 
 def calibration(harness: Harness) -> None:
@@ -82,7 +58,7 @@ def real(harness: Harness) -> None:
         harness.table("netsim/data.csv"), harness.true_edges("netsim/edges.csv")
     )
     for name, problem in {"Sachs": harness.sachs(), "netsim": netsim}.items():
-        report_errors(harness, name, [problem])
+        report_errors(harness, name, [problem], PEERS)
         report_errors(harness, f"{name}, not bagged", [problem], bagging=False)
 
 
@@ -90,7 +66,9 @@ def sachs_conditions(harness: Harness) -> None:
     """each of the other seven conditions by itself, its first 700 rows, raw values"""
     data, edges = harness.table("sachs/sachs.csv")[SACHS_OBSERVATIONAL_ROWS:], harness.sachs().edges
     tables = [rows.drop(columns="condition")[:700] for _, rows in data.groupby("condition")]
-    report_errors(harness, "Sachs", [harness.problems.Problem(table, edges) for table in tables])
+    report_errors(
+        harness, "Sachs", [harness.problems.Problem(table, edges) for table in tables], PEERS
+    )
 
 
 def sachs_true_order(harness: Harness) -> None:

@@ -3,6 +3,7 @@
 import argparse
 import importlib.util
 import json
+import resource
 import subprocess
 import sys
 import time
@@ -83,5 +84,35 @@ def timed_dag(data: pd.DataFrame, **options: Any) -> tuple[slimjax.DagFit, float
     return slimjax.fit_dag(data, progress_bar=False, **options), time.perf_counter() - start
 
 
+def peak_memory() -> str:
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB at the peak"
+
+
 def found_edges(dag: slimjax.DagFit, threshold: float = 0.5) -> Edges:
     return set(dag.edges(threshold)[["source", "target"]].itertuples(index=False, name=None))
+
+
+def report_errors(
+    harness: Harness, name: str, problems: list[Any], peers: tuple[str, ...] = (), **options: Any
+) -> None:
+    """One line: mean errors, then how slimjax's confident edges and diagnostics came out."""
+    shd, rows = harness.problems.shd, []
+    for problem in problems:
+        dag, seconds = timed_dag(problem.data, **options)
+        confident = found_edges(dag, 0.9)
+        rows.append(
+            {
+                "slimjax": shd(found_edges(dag), problem.edges),
+                "confident": len(confident),
+                "of them right": len(confident & problem.edges),
+                "converged": dag.diagnostics().converged,
+                "bagged": dag.bagged,
+                "seconds": seconds,
+            }
+        )
+    table = pd.DataFrame(rows)
+    for peer in peers:
+        found = harness.peer(peer, [problem.data for problem in problems])
+        table[peer] = [shd(edges, p.edges) for (edges, _), p in zip(found, problems, strict=True)]
+    means = ", ".join(f"{column} {value:.3g}" for column, value in table.mean().items())
+    print(f"{name} ({len(problems)}): {means}", flush=True)

@@ -1,11 +1,10 @@
 """Hidden causes, factor models and time series, with default settings unless a study says not."""
 
-import resource
 import time
 
 import numpy as np
 import pandas as pd
-from harness import Harness, found_edges, timed_dag
+from harness import Harness, found_edges, peak_memory, timed_dag
 from scipy import stats
 from scipy.optimize import linear_sum_assignment
 
@@ -49,14 +48,15 @@ def unconfounded(harness: Harness) -> None:
 
 
 def two_variables(harness: Harness) -> None:
-    """the paper's two graphs, Laplace noise, a Cauchy cause, N=500: ten one-chain fits of each"""
+    """the paper's two graphs, a Cauchy cause, order given: ten one-chain fits of each"""
     for edge, second in ((0, 1), (1, -1)):
         generator = np.random.default_rng([harness.options.first_seed, edge])
         cause, (a, b) = generator.standard_cauchy(500), generator.laplace(0, 0.5**0.5, (2, 500))
         data = pd.DataFrame({"a": cause + a, "b": edge * (cause + a) + second * cause + b})
         right = 0
         for seed in range(10):
-            dag, _ = timed_dag(data, num_latent=1, sources="laplace", num_chains=1, seed=seed)
+            options = {"order": ["a", "b"], "sources": "laplace", "num_chains": 1, "seed": seed}
+            dag, _ = timed_dag(data, num_latent=1, **options)
             right += len(dag.latent_edges()) == 2 and found_edges(dag) == (
                 {("a", "b")} if edge else set()
             )
@@ -181,8 +181,7 @@ def wide_table(harness: Harness) -> None:
 def _report_cost(data: pd.DataFrame, **options: object) -> None:
     start = time.perf_counter()
     print(slimjax.fit_factors(data, progress_bar=False, **options))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    print(f"{time.perf_counter() - start:.0f} s, {peak:.2f} GB at the peak", flush=True)
+    print(f"{time.perf_counter() - start:.0f} s, {peak_memory()}", flush=True)
 
 
 def _report(rows: list[dict]) -> None:

@@ -7,6 +7,7 @@ import time
 import flopsearch
 import lingam
 import numpy as np
+from sklearn.ensemble import RandomForestRegressor
 
 
 def direct_lingam(x: np.ndarray) -> np.ndarray:
@@ -23,7 +24,23 @@ def flop(x: np.ndarray) -> np.ndarray:
     return (graph == 1) | np.triu(graph == 2)
 
 
-METHODS = {"DirectLiNGAM": direct_lingam, "ICA-LiNGAM": ica_lingam, "FLOP": flop}
+def cam_uv(x: np.ndarray) -> np.ndarray:
+    """A pair that it marks as confounded (NaN) counts as having no edge."""
+    return np.nan_to_num(lingam.CAMUV().fit(x).adjacency_matrix_.T) != 0
+
+
+def resit(x: np.ndarray) -> np.ndarray:
+    forest = RandomForestRegressor(max_depth=4, random_state=0)
+    return lingam.RESIT(forest).fit(x).adjacency_matrix_.T != 0
+
+
+METHODS = {
+    "DirectLiNGAM": direct_lingam,
+    "ICA-LiNGAM": ica_lingam,
+    "FLOP": flop,
+    "CAM-UV": cam_uv,
+    "RESIT": resit,
+}
 
 
 def main() -> None:

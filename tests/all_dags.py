@@ -57,7 +57,8 @@ def log_evidence(response, parents, prior, location, rate, normal, generator):
     slopes, scale = weights[kept, :-1, None], scale[kept, :, None]
     width = scale * np.sqrt(rate / prior.learned_slab_shape)
     side = stats.t(2 * prior.learned_slab_shape, scale * location, width)
-    slab = ((side.pdf(slopes) + side.pdf(-slopes)) / 2).prod(1)
+    wide = stats.cauchy(0, 4 * scale).pdf(slopes)
+    slab = (0.49 * (side.pdf(slopes) + side.pdf(-slopes)) + 0.02 * wide).prod(1)
     slab = (slab * 2 * np.where(shape[kept, None] == 0, normal, 1 - normal)).mean(0)
     return logsumexp(log_weight) - np.log(NUM_SAMPLES) + np.log(slab)
 

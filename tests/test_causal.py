@@ -135,7 +135,7 @@ def test_a_misfit_is_reported_and_bagged_unless_refused():
 
 def misfit_of(columns):
     table = prepare_table(np.column_stack(columns))
-    return find_misfit(table, np.zeros((1, len(columns), len(columns))))
+    return find_misfit(table, {"weights": np.zeros((1, len(columns), len(columns)))})
 
 
 def test_the_checks_tell_dependence_from_autocorrelation_and_sorting():
@@ -161,11 +161,11 @@ def test_disputed_edges_are_named():
 def test_only_chains_that_are_far_behind_are_restarted():
     stragglers, edges = Stragglers(100), np.zeros((4, 400))
     assert stragglers(
-        {"log_likelihood": NOISE + np.c_[[0, -5, -300, 0]], "num_edges": edges}
+        {"log_likelihood": NOISE + np.c_[[0, -5, -300, 0]], "num_weights": edges}
     ).tolist() == [0, 1, 0, 3]
     assert not stragglers.warnings()
     assert (
-        stragglers({"log_likelihood": NOISE + np.c_[[0, 50, 0, 0]], "num_edges": edges}).tolist()
+        stragglers({"log_likelihood": NOISE + np.c_[[0, 50, 0, 0]], "num_weights": edges}).tolist()
         == [1] * 4
     )
     assert "3 of 4 chains" in stragglers.warnings()[0]

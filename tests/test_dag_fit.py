@@ -28,6 +28,12 @@ def test_edges_have_the_users_names_and_units(garden_dag):
         garden_dag.edges(50)
 
 
+def test_a_straight_edge_function(garden_dag):
+    function = garden_dag.edge_function("soil", "crop")
+    slope, _ = np.polyfit(function["x"], function["median"], 1)
+    assert slope == pytest.approx(garden_dag.weights.loc["soil", "crop"], rel=1e-3)
+
+
 def test_summary_and_diagnostics(garden_dag):
     checks = garden_dag.diagnostics()
     assert checks.converged is True

@@ -16,10 +16,13 @@ from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, keys, prior_draw, z_score
 
 from slimjax import SlimGibbs, models
 from slimjax._blocks import blends, handover, mechanism, sources, sparsity, trade
+from slimjax._blocks import curves as curve_block
+from slimjax._blocks import gaps as gap_block
+from slimjax._kernel import curves, gibbs, hidden, series, shared, views
 from slimjax._kernel import dag as dag_kernel
 from slimjax._kernel import factor as factor_kernel
-from slimjax._kernel import gibbs, hidden, series, shared, views
 from slimjax._kernel.discovery import find_problem
+from slimjax.models._curves import feature_variances
 from slimjax.models._sources import hidden_sources
 
 NUM_CHAINS, NUM_ROUNDS, SHAPE = 12_000, 12, (5, 3)
@@ -47,6 +50,8 @@ def statistics(model, z, x):
         values["sources given mixing"] = values["sources"] ** 2 * views.unit_normal(z, problem)[1]
     else:
         values["shocks of the paths"] = series._whitened(z, problem)[0]
+    if "curves" in z:
+        values["curves"] = z["curves"] / jnp.sqrt(jnp.asarray(feature_variances())[z["curve_kind"]])
     if "hidden" in z:
         moments = hidden_sources(problem.sources).moments(z["hidden_shape"], z["hidden_mixing"])
         values["hidden given mixing"] = (z["hidden"] - moments[0]) ** 2 / moments[1]
@@ -90,8 +95,10 @@ def geweke_scores(model, gaps, steps=None, moving=None):
         last = jnp.where(GAPS & (gaps and not imputes), fresh[-1], swept[-1])
         return statistics(model, z, x), statistics(model, state.z, last)
 
-    chain_keys = jax.random.split(jax.random.key(1), NUM_CHAINS)
-    before, after = jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(keys(NUM_CHAINS), chain_keys))
+    # Reversals of curves are dear.
+    count = NUM_CHAINS // 6 if model.keywords.get("nonlinear") and steps is None else NUM_CHAINS
+    chain_keys = jax.random.split(jax.random.key(1), count)
+    before, after = jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(keys(count), chain_keys))
     if steps is not None:
         assert (before[moving] != after[moving]).mean() > 0.1
     for name in before if steps is None else ():
@@ -123,6 +130,16 @@ KERNELS = {
         dag(sources="student_t", prior=LIKE_PAPER, **KNOWN),
         False,
     ),
+    "dag, non-linear, free order, a hidden cause, gaps, interventions, knowledge": (
+        dag(
+            nonlinear=True,
+            num_latent=1,
+            interventions=SET,
+            forbidden=KNOWN["forbidden"],
+            sources="laplace",
+        ),
+        True,
+    ),
     "factor, Laplace, mask": (factor(sources="laplace", mask=MASK), False),
     "factor, Student-t process, gaps": (factor(sources="student_t", time=TIMES), True),
     "factor, learned shapes, gaps": (factor(), True),
@@ -134,14 +151,21 @@ def test_kernel_keeps_the_joint_distribution(model, gaps):
     assert_small(geweke_scores(model, gaps))
 
 
+@pytest.fixture(autouse=True)
+def one_visit(monkeypatch):
+    """Fewer than the sources, so that the choice among them is under test too."""
+    monkeypatch.setattr(curves, "update_curves", partial(curve_block.update_curves, max_visits=1))
+
+
 def assert_small(scores):
     assert np.isfinite(list(scores.values())).all()
     assert max(scores.values()) < Z_LIMIT, {k: v for k, v in scores.items() if v >= Z_LIMIT}
 
 
 # Moves of many sites at once, each with the steps that draw what it integrates out.
-REDRAWS = (dag_kernel.step_signs, shared.step_slab_variance, shared.step_mixing, hidden.step_mixing)
+REDRAWS = (dag_kernel.step_sides, shared.step_slab_variance, shared.step_mixing, hidden.step_mixing)
 ONE_CAUSE = dag(order=[1, 2, 0], num_latent=1)
+CURVED = dag(order=[1, 2, 0], sources="laplace", nonlinear=True, interventions=SET)
 MOVES = {
     "trade": (ONE_CAUSE, False, (hidden.step_trade, *REDRAWS), "hidden"),
     "hidden shape": (ONE_CAUSE, False, (hidden.step_shape, hidden.step_mixing), "hidden_shape"),
@@ -152,6 +176,8 @@ MOVES = {
         "factors",
     ),
     "handover": (factor(), True, (factor_kernel.step_handover, shared.step_mixing), "loadings"),
+    "curves": (CURVED, False, (curves.step_curves, shared.step_eligibility), "curve_kind"),
+    "curved gaps": (CURVED, True, (curves.step_imputed,), "x"),
     "paths": (factor(time=TIMES), True, (series.step_paths,), "roughness"),
 }
 
@@ -166,6 +192,8 @@ def test_one_move_keeps_the_joint_distribution(move):
     [
         ("trade", trade, "log_mechanism_prior", lambda prior: 0 * prior),
         ("blends", blends, "_blends", lambda matrices: 1.05 * matrices),
+        ("curves", curve_block, "choose_candidates", lambda pair: (pair[0], pair[1] + 0.3)),
+        ("curved gaps", gap_block, "features", lambda basis: basis.at[1:].set(0)),
         ("handover", handover, "evidence_of_weights", lambda e: e._replace(size=0 * e.size)),
     ],
 )

@@ -21,7 +21,8 @@ def link_terms(z, weights, allowed, density, noise_variance):
     slab_scale = np.sqrt(noise_variance * z["slab_variance"])
     shape, rate, mean = 3, 2.2, 0
     if "slab_location" in z:
-        shape, rate, mean = 2.7, z["slab_rate"], z["slab_location"] * (2 * z["slab_sign"] - 1)
+        sides = [[2.7, 2.7, 0.5], [z["slab_rate"]] * 2 + [8], z["slab_location"] * np.r_[-1, 1, 0]]
+        shape, rate, mean = np.array(sides)[:, z["slab_side"]]
     return (
         stats.bernoulli(density).logpmf(z["eligible"])[allowed].sum()
         + stats.beta(7 * 0.7, 7 * 0.3).logpdf(z["confidence"][eligible]).sum()
@@ -50,7 +51,7 @@ def test_dag_density():
         + np.log(share).sum()
         + stats.gamma(5.5, scale=0.9 / 5.5).logpdf(z["slab_location"])
         + stats.expon(scale=1.3).logpdf(z["slab_rate"])
-        - 9 * np.log(2)
+        + np.log([0.49, 0.49, 0.02])[z["slab_side"]].sum()
         + stats.norm(z["intercept"] + x @ z["weights"] + scale * mean, scale * variance**0.5)
         .logpdf(x)
         .sum()

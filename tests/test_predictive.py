@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 import slimjax
 from slimjax._data.table import Table
+from slimjax.models._curves import NUM_FEATURES, curve_sums
 from slimjax.models._shapes import dictionary
 from slimjax.models._sources import Laplace, LearnedShapes, StudentT
 
@@ -53,12 +54,14 @@ def factor_fit(sources, rows=ROWS):
     return slimjax.FactorFit(Table(frame(rows), CENTRE, SCALE), draws, sources)
 
 
-def exact_dag(row, source):
+def exact_dag(row, source, curves=None):
     gaps = np.isnan(row)
     points = np.stack(
         np.meshgrid(*[GRID if gap else [value] for gap, value in zip(gaps, row, strict=True)]), -1
     )
     noise = (points - points @ WEIGHTS - INTERCEPT) / NOISE**0.5
+    if curves is not None:
+        noise -= curve_sums(curves, points.reshape(-1, 3).T).T.reshape(points.shape) / NOISE**0.5
     total = logsumexp(source.logpdf(noise).sum(-1)) + gaps.sum() * np.log(GRID[1] - GRID[0])
     return total - np.log(NOISE).sum() / 2 - np.log(SCALE[~gaps]).sum()
 
@@ -107,6 +110,19 @@ def test_learned_shapes(make, exact):
     error = found["log_density"] - [exact(row, source) for row in GAPPY[1:]]
     assert (error.abs() < 4 * found["monte_carlo_error"] + 2e-3).all()
     assert found["monte_carlo_error"].max() < 0.15
+
+
+@pytest.mark.parametrize("rows", [ROWS[::2], hidden((0, 0), (0, 1), (2, 1))[::2]])
+def test_curved_links(rows):
+    curves = np.zeros((3, 3, NUM_FEATURES))
+    curves[0, 1, 6], curves[1, 2, 9] = 1.5, -1
+    table, draws = Table(frame(ROWS), CENTRE, SCALE), repeated(weights=WEIGHTS, curves=curves)
+    found = slimjax.DagFit(table, draws, Laplace(), pd.DataFrame()).log_density(
+        frame(rows), with_error=True
+    )
+    error = found["log_density"] - [exact_dag(row, FAMILIES[Laplace()], curves) for row in rows]
+    assert (error.abs() < 4 * found["monte_carlo_error"] + 2e-3).all()
+    assert found["monte_carlo_error"].max() < 0.05
 
 
 def test_a_hidden_cause_is_integrated_out():

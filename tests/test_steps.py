@@ -121,8 +121,8 @@ def test_mixture_component(case):
 
 
 def link_integrals(case, states):
-    """Cells x signs x states: the log density with one included link's τ integrated out."""
-    values, log_length = log_grid(count=100)
+    """Cells x sides x states: the log density with one included link's τ integrated out."""
+    values, log_length = log_grid(-9, 16, 100)
     over_both = jax.jit(
         jax.vmap(jax.vmap(lambda a, b: case.log_joint(a | b), (None, 0)), (0, None))
     )
@@ -134,14 +134,14 @@ def link_integrals(case, states):
                         over_both(
                             states,
                             case.varied("slab_variance", cell, values)
-                            | case.varied("slab_sign", cell, [sign] * 100),
+                            | case.varied("slab_side", cell, [side] * 100),
                         ),
                         float,
                     )
                     + log_length,
                     axis=1,
                 )
-                for sign in (0, 1)
+                for side in range(3)
             ]
             for cell in map(tuple, np.argwhere(case.z["included"]))
         ]
@@ -150,12 +150,14 @@ def link_integrals(case, states):
 
 @cases("dag")
 @pytest.mark.parametrize("name", ["slab_location", "slab_rate"])
-def test_learned_slab_with_signs_and_variances_integrated_out(case, name):
+def test_learned_slab_with_sides_and_variances_integrated_out(case, name):
     location, rate = np.meshgrid(*[log_grid(-6, 3, 70)[0]] * 2)
     states = {"slab_location": location.ravel(), "slab_rate": rate.ravel()}
     at_rest = case.log_joints(states)
     # An absent link's τ integrates to one, so its present term is taken out.
-    absent = np.asarray(case.z["slab_variance"])[np.asarray(case.z["included"]) == 0]
+    absent = np.asarray(
+        case.z["slab_variance"][(case.z["included"] == 0) & (case.z["slab_side"] < 2)]
+    )
     unused = (
         stats.invgamma(PRIOR.learned_slab_shape, scale=rate.reshape(-1, 1)).logpdf(absent).sum(1)
     )
@@ -165,12 +167,12 @@ def test_learned_slab_with_signs_and_variances_integrated_out(case, name):
 
 
 @cases("dag")
-def test_signs(case):
+def test_sides(case):
     cell = a_link(case, 1)
     log_weights = link_integrals(case, case.varied("intercept", (0,), [0.0]))[0, :, 0]
-    states = case.varied("slab_sign", cell, [0, 1])
+    states = case.varied("slab_side", cell, [0, 1, 2])
     assert_invariant(
-        case, dag.step_signs, states, log_weights, entry("slab_sign", cell, np.sqrt), min_moved=0.01
+        case, dag.step_sides, states, log_weights, entry("slab_side", cell, np.sqrt), min_moved=0.01
     )
 
 

@@ -23,8 +23,8 @@ def update_gaps(
     """Two Metropolis-Hastings steps for each variable, in all rows at once.
 
     The first draws from the cell's own equation, and so can reach another mode. The second is a
-    random walk, for a cell that its children hold tightly. `coefficients` is source x target. A cell
-    of zero `precision` was set from outside, and is standard normal.
+    random walk, for a cell that its children hold tightly. `coefficients` is source x target.
+    A cell of zero `precision` was set from outside, and is standard normal.
     """
     size, num_rows = x.shape
 

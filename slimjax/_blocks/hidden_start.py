@@ -4,13 +4,17 @@ A cause with no targets is noise from its prior, which no variable has reason to
 starts at work, between two variables whose residuals are dependent, and has to earn its keep.
 """
 
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import lax, random
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from slimjax._numerics.variates import categorical
 
 _LEAST_SHARE, _MOST_SHARE = 0.3, 0.7
+_TRADED_SHARE = 0.4
 
 
 def plant_hidden_causes(
@@ -18,6 +22,7 @@ def plant_hidden_causes(
     x: Float[Array, "variables rows"],
     residual: Float[Array, "variables rows"],
     weights: Float[Array, "variables variables"],
+    possible: Bool[Array, "variables variables"],
     count: int,
 ) -> tuple[Float[Array, "sources variables"], Float[Array, "hidden rows"]]:
     """Source x target weights with `count` more rows, and the values of those hidden causes."""
@@ -26,7 +31,7 @@ def plant_hidden_causes(
 
     def plant(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], tuple]:
         weights, residual = carry
-        pair_key, share_key, sign_key, noise_key = random.split(key, 4)
+        pair_key, share_key, sign_key, noise_key, trade_key = random.split(key, 5)
         scores = _dependence(residual) * num_rows**0.5
         odds = (1 + (weights != 0) * 3) * (1 + scores**2) ** 2 * (1 - jnp.eye(size))
         odds = jnp.where(weights.T != 0, 0, odds)
@@ -48,7 +53,20 @@ def plant_hidden_causes(
         loadings = signs * scale * share**0.5
         residual = residual.at[pair].set(own - loadings[:, None] * values)
         row = jnp.zeros(size).at[pair].set(loadings)
-        return (weights.at[first, second].set(0), residual), (row, values)
+        shared = (weights.at[first, second].set(0), residual), (row, values)
+
+        # Or it starts with the first variable's noise in its place, which needs the edge back.
+        ratio, noise = loadings[1] / loadings[0], residual[first]
+        through = (-weights[:, first]).at[first].set(1) * ratio * possible[:, second]
+        traded = (
+            (shared[0][0].at[:, second].add(through), residual.at[first].set(loadings[0] * values)),
+            (
+                noise.std() * jnp.zeros(size).at[pair].set(jnp.stack([1, -ratio])),
+                noise / noise.std(),
+            ),
+        )
+        trades = possible[first, second] & random.bernoulli(trade_key, _TRADED_SHARE)
+        return jax.tree.map(partial(jnp.where, trades), traded, shared)
 
     start = (weights, residual - residual.mean(1, keepdims=True))
     (weights, _), (rows, values) = lax.scan(plant, start, random.split(key, count))

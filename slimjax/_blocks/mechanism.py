@@ -110,8 +110,8 @@ def weigh_mechanism(
     """Return `given`, or a new mechanism with its parents, and log target minus log proposal.
 
     The proposal depends on the parents alone. It picks a shape by the least-squares residual, takes
-    Fisher scoring steps under that shape, and spreads Student-t noise about the result. The features
-    of curves get normal noise: they are many, and their prior is normal.
+    Fisher scoring steps under that shape, and spreads Student-t noise about the result. The
+    features of curves get normal noise: they are many, and their prior is normal.
     """
     shape_key, noise_key, curve_key = random.split(key, 3)
     included, counted = given.included, data.counted
@@ -146,15 +146,16 @@ def weigh_mechanism(
         cross = expected[1] * jnp.sqrt(observed / expected[0])
         uncertainty = Root2x2.of_inverse(observed + 1, cross, expected[2] + 1)
         place_root = jnp.array([[uncertainty.first, 0], uncertainty[1:]]) * jnp.array([scale, 1])
-        weight_root = root * jnp.sqrt(size) * place_root[0, 0]
-        weights += weight_root @ (data.candidates @ shift / scale - ridge * weights) @ weight_root
+        gradient = data.candidates @ shift / scale - ridge * weights
+        weights += root @ gradient @ root * size * place_root[0, 0] ** 2
         place += jnp.stack(uncertainty.solve(*scores)) * jnp.array([scale, 1])
-        return weights, place, weight_root, place_root
+        return weights, place, place_root
 
     place = jnp.stack([fits.location[0, shape], jnp.log(fits.scale[0, shape])])
-    start = (weights, place, root, jnp.eye(2))
+    start = (weights, place, jnp.eye(2))
     num_steps = _SCORING_STEPS * (1 if data.prior_precision is None else 2)
-    weights, place, weight_root, place_root = jax.lax.fori_loop(0, num_steps, score, start)
+    weights, place, place_root = jax.lax.fori_loop(0, num_steps, score, start)
+    weight_root = root * (jnp.sqrt(size) * place_root[0, 0])
 
     free = jnp.append(included, jnp.ones(2, bool))
     spread = jax.scipy.linalg.block_diag(weight_root + jnp.diag(1.0 - included), place_root)

@@ -11,7 +11,7 @@ from slimjax._numerics.permutations import pair_leaders, shuffle, shuffle_round,
 from slimjax.models._prior import Prior
 from slimjax.models._sources import Sources
 
-_MAX_PAIRS, _MAX_CURVED_PAIRS = 4, 2
+_MAX_PAIRS, _MAX_CURVED_PAIRS = 4, 1
 
 
 def update_order(

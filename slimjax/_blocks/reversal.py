@@ -1,7 +1,8 @@
 """Reverse the edge between two neighbours in the order, and redraw both their mechanisms.
 
-A mechanism is a sum of terms: a straight one for each source, then, in a non-linear DAG, a curve for
-each variable. Its indicators go by term, and its weights by column: a curve has one for each feature.
+A mechanism is a sum of terms: a straight one for each source, then, in a non-linear DAG, a curve
+for each variable. Its indicators go by term, and its weights by column, of which a curve has one
+for each feature.
 """
 
 from functools import partial
@@ -31,7 +32,7 @@ _LEAST_SHARE = 0.01
 class EdgePrior(NamedTuple):
     """Term x target: log probabilities where the order allows an edge, and what must precede.
 
-    `curve_variance` is the prior of each column, as target x column, and infinite for straight ones.
+    `curve_variance` is each column's prior, as target x column; infinite for straight ones.
     """
 
     log_present: Float[Array, "terms variables"]

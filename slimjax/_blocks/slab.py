@@ -1,13 +1,13 @@
-"""The learned slab: its location and rate, and the sign that each weight is drawn about."""
+"""The learned slab: its location and rate, and the side that each weight is drawn from."""
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import lax, random
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from slimjax._numerics.variates import accept
-from slimjax.models._slab import Slab
+from slimjax._numerics.variates import accept, categorical
+from slimjax.models._slab import SIDE_PROBABILITIES, Slab
 
 _STEPS = 6
 _STEP_SIZE = 2.5
@@ -21,7 +21,7 @@ def update_slab(
     location_prior: dist.Distribution,
     rate_prior: dist.Distribution,
 ) -> Slab:
-    """Random-walk Metropolis, with the signs and the slab variances integrated out."""
+    """Random-walk Metropolis, with the sides and the slab variances integrated out."""
     step_size = _STEP_SIZE * lax.rsqrt(included.sum() + 1.0)
     counted = included.ravel().astype(float)
 
@@ -46,12 +46,14 @@ def update_slab(
     return lax.scan(step, (current, log_target(current)), inputs)[0][0]
 
 
-def draw_signs(
+def draw_sides(
     key: PRNGKeyArray,
     slab: Slab,
     included: Bool[Array, "a b"],
     relative_weights: Float[Array, "a b"],
-) -> Bool[Array, "a b"]:
-    """Whether each weight is drawn about the positive location, with τ integrated out."""
-    minus, plus = slab.log_sides(relative_weights)
-    return random.logistic(key, included.shape) < jnp.where(included, plus - minus, 0)
+) -> Int[Array, "a b"]:
+    """The side of the slab that each weight is drawn from, with τ integrated out."""
+    log_prior = jnp.log(jnp.array(SIDE_PROBABILITIES))[:, None, None]
+    return categorical(
+        key, jnp.where(included, jnp.stack(slab.log_sides(relative_weights)), log_prior)
+    )

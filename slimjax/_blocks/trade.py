@@ -36,7 +36,7 @@ def trade_places(
     slab: Slab,
     prior: Prior,
 ) -> tuple[Mechanism, Hidden]:
-    """`graph` is target x source, hidden causes last. υ, τ and the signs are integrated out."""
+    """`graph` is target x source, hidden causes last. υ, τ and the sides are integrated out."""
     cause_key, target_key, accept_key = random.split(key, 3)
     size = len(unit_noise)
     cause = random.randint(cause_key, (), 0, len(hidden.values))

@@ -20,7 +20,7 @@ _SCREENING = Schedule(num_warmup=150, num_samples=100, thinning=2)
 
 
 def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> pd.DataFrame:
-    """All orders that the knowledge allows (column numbers), with `share` and `score`, best first."""
+    """The orders that knowledge allows (column numbers), with `share` and `score`, best first."""
     training, test = split_rows(table, _TEST_FRACTION, settings.seed)
     orders = [
         order

@@ -35,7 +35,7 @@ def step_curves(key: Array, z: Sites, problem: DagProblem) -> Sites:
     current = Links(
         z["included"][:size] > 0, z["weights"][:size], z["curved"] > 0, z["curve_kind"], z["curves"]
     )
-    log_odds = jax.scipy.special.logit(z["curve_density"] * _possible(z, problem))
+    log_odds = jax.scipy.special.logit(z["curve_density"] * views.possible_edges(z, problem))
     links, intercept = update_curves(
         key,
         _transposed(current),
@@ -59,7 +59,11 @@ def step_curves(key: Array, z: Sites, problem: DagProblem) -> Sites:
 
 def step_density(key: Array, z: Sites, problem: DagProblem) -> Sites:
     curved, prior = z["curved"] > 0, curve_density_prior(problem.prior)
-    return {"curve_density": sparsity.draw_density(key, curved, _possible(z, problem), prior, None)}
+    return {
+        "curve_density": sparsity.draw_density(
+            key, curved, views.possible_edges(z, problem), prior, None
+        )
+    }
 
 
 def step_imputed(key: Array, z: Sites, problem: DagProblem) -> Sites:
@@ -109,10 +113,6 @@ def mechanism_sites(graph: Mechanism) -> Sites:
         "curved": curved.T.astype(int),
         "curves": curves.reshape(size, size, -1).swapaxes(0, 1),
     }
-
-
-def _possible(z: Sites, problem: DagProblem) -> Array:
-    return problem.knowledge.possible(views.order(z, problem))
 
 
 def _transposed(links: Links) -> Links:

@@ -11,7 +11,7 @@ from slimjax._blocks.latents import update_latents
 from slimjax._blocks.order import update_order
 from slimjax._blocks.reversal import EdgePrior
 from slimjax._blocks.shape_scores import fit_shapes
-from slimjax._blocks.slab import draw_signs, update_slab
+from slimjax._blocks.slab import draw_sides, update_slab
 from slimjax._blocks.sources import Placement, propose_placement
 from slimjax._blocks.variances import (
     ScaleEvidence,
@@ -34,6 +34,7 @@ from slimjax.models._prior import (
     slab_rate_prior,
 )
 from slimjax.models._problem import DagProblem
+from slimjax.models._slab import MINUS, PLUS
 
 _WEIGHTS_A_CURVE = 4
 
@@ -51,7 +52,7 @@ def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites
         step_shape,
         *([hidden.step_shape, hidden.step_trade] if has_hidden else []),
         *([step_order] if "order" in z else []),
-        *([step_slab, step_signs] if "slab_location" in z else []),
+        *([step_slab, step_sides] if "slab_location" in z else []),
         *shared.LINK_STEPS,
         *shared.SOURCE_STEPS,
         *([hidden.step_density, hidden.step_mixing] if has_hidden else []),
@@ -85,11 +86,11 @@ def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
     if problem.order is None and prior.share_edge_density:
         density = ((weights != 0).sum() + 1) / (size * (size - 1) / 2 + 2)
     densities = jnp.full(() if prior.share_edge_density else size, density, float)
-    response = views.without_curves(z, problem)
     if problem.num_latent:
-        weights, own = hidden.start(hidden_key, x, response - weights.T @ x, weights, problem)
+        weights, own = hidden.start(hidden_key, z, weights, problem)
         z |= own
-    fits = fit_shapes(response - weights.T @ views.causes(z, problem), counted, problem.sources)
+    residual = views.without_curves(z, problem) - weights.T @ views.causes(z, problem)
+    fits = fit_shapes(residual, counted, problem.sources)
     best = (jnp.arange(size), fits.score.argmax(1))
     required = problem.with_hidden(knowledge.required, False)
     z |= {
@@ -102,11 +103,9 @@ def start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
     }
     z["slab_variance"] += weights**2 / z["noise_variance"]
     if prior.learn_slab:
-        z["slab_location"], z["slab_rate"] = (
-            jnp.asarray(prior.slab_location),
-            jnp.asarray(prior.learned_slab_rate),
-        )
-        z["slab_sign"] = (weights > 0).astype(int)
+        z["slab_location"] = jnp.asarray(prior.slab_location)
+        z["slab_rate"] = jnp.asarray(prior.learned_slab_rate)
+        z["slab_side"] = jnp.where(weights > 0, PLUS, MINUS)
     return z | shared.step_mixing(mixing_key, z, problem), _info(z, problem)
 
 
@@ -146,7 +145,7 @@ def step_noise_variance(key: Array, z: Sites, problem: DagProblem) -> Sites:
         z["noise_variance"],
         signal_variance_prior(problem.prior),
         evidence_of_cells(views.dag_noise(z, problem), *views.unit_normal(z, problem)),
-        _evidence_of_weights(z),
+        _evidence_of_weights(z, problem),
     )
     return {"noise_variance": variance}
 
@@ -167,7 +166,7 @@ def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
         return (
             intercept_prior(problem.prior).log_prob(state.location)
             + signal_variance_prior(problem.prior).log_prob(state.variance)
-            + _evidence_of_weights(z).log_likelihood(state.variance)
+            + _evidence_of_weights(z, problem).log_likelihood(state.variance)
         )
 
     moved = accept(accept_key, log_ratio + log_prior(proposal) - log_prior(current))
@@ -176,7 +175,7 @@ def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
 
 
 def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    """Integrates out u, η, signs, slab variances and mixing variables. Later steps draw them."""
+    """Integrates out u, η, sides, slab variances and mixing variables. Later steps draw them."""
     knowledge, links = problem.knowledge, views.links(z, problem)
     probability = confidence_prior(problem.prior).mean * links.density
     probability = jnp.where(problem.with_hidden(knowledge.open, True), probability, links.required)
@@ -205,7 +204,7 @@ def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:
 
 
 def step_slab(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    """Integrates out the signs and the slab variances, which are drawn next."""
+    """Integrates out the sides and the slab variances, which are drawn next."""
     slab = update_slab(
         key,
         views.slab(z, problem),
@@ -217,15 +216,15 @@ def step_slab(key: Array, z: Sites, problem: DagProblem) -> Sites:
     return {"slab_location": jnp.asarray(slab.location), "slab_rate": jnp.asarray(slab.rate)}
 
 
-def step_signs(key: Array, z: Sites, problem: DagProblem) -> Sites:
+def step_sides(key: Array, z: Sites, problem: DagProblem) -> Sites:
     weights = views.links(z, problem).relative_weights
-    signs = draw_signs(key, views.slab(z, problem), z["included"] > 0, weights)
-    return {"slab_sign": signs.astype(int)}
+    sides = draw_sides(key, views.slab(z, problem), z["included"] > 0, weights)
+    return {"slab_side": sides}
 
 
-def _evidence_of_weights(z: Sites) -> ScaleEvidence:
+def _evidence_of_weights(z: Sites, problem: DagProblem) -> ScaleEvidence:
     return evidence_of_weights(
-        z["included"].T > 0, z["weights"].T, z["slab_variance"].T, views.slab_mean(z).T
+        z["included"].T > 0, z["weights"].T, z["slab_variance"].T, views.slab_mean(z, problem).T
     )
 
 

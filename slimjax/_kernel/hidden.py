@@ -20,12 +20,15 @@ from slimjax.models._problem import DagProblem
 from slimjax.models._sources import hidden_sources
 
 
-def start(
-    key: Array, x: Array, residual: Array, weights: Array, problem: DagProblem
-) -> tuple[Array, Sites]:
+def start(key: Array, z: Sites, weights: Array, problem: DagProblem) -> tuple[Array, Sites]:
     """The weights with the hidden causes planted among them, and those causes' own sites."""
     plant_key, mixing_key = random.split(key)
-    weights, values = plant_hidden_causes(plant_key, x, residual, weights, problem.num_latent)
+    x = views.completed(z, problem)
+    residual = views.without_curves(z, problem) - weights.T @ x
+    possible = views.possible_edges(z, problem)
+    weights, values = plant_hidden_causes(
+        plant_key, x, residual, weights, possible, problem.num_latent
+    )
     fits = fit_shapes(values, jnp.ones((1, 1)), hidden_sources(problem.sources))
     best = (jnp.arange(len(values)), fits.score.argmax(1))
     scale = fits.scale[best][:, None]
@@ -66,7 +69,7 @@ def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
         z["included"][own] > 0,
         views.links(z, problem).relative_weights[own],
         z["slab_variance"][own],
-        views.slab_mean(z)[own],
+        views.slab_mean(z, problem)[own],
     )
     # Weights that grow with the scale are like weights whose prior shrinks by it.
     log_ratio += evidence.log_likelihood(1 / proposal.variance) - evidence.log_likelihood(ones)
@@ -87,7 +90,7 @@ def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
 
 
 def step_trade(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    """Integrates out signs, slab variances and mixing variables. Later steps draw them."""
+    """Integrates out sides, slab variances and mixing variables. Later steps draw them."""
     may_trade = (views.counted(problem) > 0).all(1)
     if problem.nonlinear:
         may_trade &= ~z["curved"].any(0)

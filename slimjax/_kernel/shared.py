@@ -58,8 +58,8 @@ def step_density(key: Array, z: Sites, problem: Problem) -> Sites:
 
 
 def step_slab_variance(key: Array, z: Sites, problem: Problem) -> Sites:
-    deviation = views.links(z, problem).relative_weights - views.slab_mean(z)
-    prior = views.slab(z, problem).variance_prior()
+    deviation = views.links(z, problem).relative_weights - views.slab_mean(z, problem)
+    prior = views.slab(z, problem).variance_prior(views.slab_side(z))
     variance = sparsity.draw_slab_variance(key, z["included"] > 0, deviation, prior)
     return {"slab_variance": variance}
 
@@ -95,7 +95,7 @@ def weight_prior(z: Sites, problem: Problem) -> WeightPrior:
     )
     return WeightPrior(
         jnp.where(links.required, jnp.inf, log_odds),
-        jnp.sqrt(links.noise_variance) * views.slab_mean(z),
+        jnp.sqrt(links.noise_variance) * views.slab_mean(z, problem),
         links.noise_variance * z["slab_variance"],
         jnp.asarray(intercept_prior(problem.prior).variance, float),
     )

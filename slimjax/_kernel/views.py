@@ -12,7 +12,7 @@ from slimjax._blocks.mechanism import Mechanism
 from slimjax.models._curves import curve_sums
 from slimjax.models._prior import fixed_slab
 from slimjax.models._problem import DagProblem, FactorProblem, Problem
-from slimjax.models._slab import Slab
+from slimjax.models._slab import MINUS, Slab
 from slimjax.models._sources import LearnedShapes, Sources
 from slimjax.models._time import Paths
 
@@ -56,6 +56,10 @@ def order(z: Sites, problem: DagProblem) -> Array:
     return z["order"] if problem.order is None else problem.order
 
 
+def possible_edges(z: Sites, problem: DagProblem) -> Array:
+    return problem.knowledge.possible(order(z, problem))
+
+
 def optional_edges(z: Sites, problem: DagProblem) -> Array:
     """Among the observed variables."""
     return problem.knowledge.optional(order(z, problem))
@@ -67,11 +71,13 @@ def slab(z: Sites, problem: Problem) -> Slab:
     return Slab(z["slab_location"], problem.prior.learned_slab_shape, z["slab_rate"])
 
 
-def slab_mean(z: Sites) -> Array:
+def slab_side(z: Sites) -> Array:
+    return z["slab_side"] if "slab_side" in z else jnp.full(z["slab_variance"].shape, MINUS)
+
+
+def slab_mean(z: Sites, problem: Problem) -> Array:
     """The prior mean of each weight, in units of its target's noise scale."""
-    if "slab_location" not in z:
-        return jnp.zeros_like(z["slab_variance"])
-    return z["slab_location"] * (2 * z["slab_sign"] - 1)
+    return slab(z, problem).mean(slab_side(z))
 
 
 def sources(z: Sites, problem: Problem) -> Sources:

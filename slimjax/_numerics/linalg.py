@@ -43,7 +43,8 @@ def masked_cholesky(
     matrix: Float[Array, "size size"], keep: Bool[Array, " size"]
 ) -> Float[Array, "size size"]:
     """Cholesky factor of the kept rows and columns, with the identity in place of the rest."""
-    return jnp.linalg.cholesky(jnp.where(keep[:, None] & keep, matrix, jnp.eye(len(keep))))
+    kept = jnp.where(keep[:, None] & keep, matrix, jnp.eye(len(keep)))
+    return lax.linalg.cholesky(kept, symmetrize_input=False)
 
 
 def inverse_root(

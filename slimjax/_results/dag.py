@@ -101,7 +101,7 @@ class DagFit(Fit):
         return pd.DataFrame({"x": x, **dict(zip(("median", "lower", "upper"), bands, strict=True))})
 
     def plot_edge_functions(self, threshold: float = 0.5) -> "Figure":
-        """A panel for each of `edges(threshold)`: its function, its band and the source's values."""
+        """A panel for each of `edges(threshold)`: its function and band, over a rug of the data."""
         edges = self.edges(threshold)
         functions = map(self.edge_function, edges["source"], edges["target"])
         return edge_function_figure(edges, functions, self._table.frame)

@@ -80,7 +80,8 @@ def find_misfit(table: Table, draws: Draws) -> Misfit:
             cause, option = "effects and noise that do not simply add up", ""
         warnings.append(
             f"Residuals are dependent ({shown}{more}). That points to a hidden cause, or {cause}. "
-            f"Try {option}num_latent={hidden.shape[1] + 2}, or transform the columns, as by logarithms."
+            f"Try {option}num_latent={hidden.shape[1] + 2}, or transform the columns, "
+            "as by logarithms."
         )
     serial = np.abs(lag_scores) > -special.ndtri(_FALSE_ALARM / (2 * size))
     serial &= np.abs(correlation) > _LEAST_AUTOCORRELATION

@@ -1,8 +1,8 @@
 """A curved link: a Gaussian process of its source, in a reduced basis.
 
-The basis is that of Solin and Särkkä (2020): sines that vanish at the ends of an interval, each with
-the kernel's spectral density as its variance. The source is first squeezed into that interval, so
-far from the data a curve levels off to its straight trend, and never repeats.
+The basis is that of Solin and Särkkä (2020): sines that vanish at the ends of an interval, each
+with the kernel's spectral density as its variance. The source is first squeezed into that interval,
+so far from the data a curve levels off to its straight trend, and never repeats.
 """
 
 from typing import Any

@@ -190,7 +190,7 @@ def confidence_prior(prior: Prior) -> dist.Beta:
 
 
 def fixed_slab(prior: Prior) -> Slab:
-    return Slab(0.0, prior.slab_shape, prior.slab_rate)
+    return Slab(None, prior.slab_shape, prior.slab_rate)
 
 
 def slab_location_prior(prior: Prior) -> dist.Gamma:

@@ -19,7 +19,7 @@ from slimjax.models._prior import (
     slab_location_prior,
     slab_rate_prior,
 )
-from slimjax.models._slab import Slab
+from slimjax.models._slab import MINUS, SIDE_PROBABILITIES, Slab
 from slimjax.models._sources import LearnedShapes, Sources, StudentT
 
 Draws = dict[str, np.ndarray]
@@ -65,13 +65,15 @@ def spike_and_slab(
     eligible = site("eligible", Gated(dist.Bernoulli(density), optional), **axes)
     confidence = site("confidence", Gated(confidence_prior(prior), eligible), **axes)
     included = site("included", Gated(dist.Bernoulli(confidence), eligible, required), **axes)
-    slab, mean = fixed_slab(prior), 0.0
+    slab, side = fixed_slab(prior), jnp.asarray(MINUS)
     if learn_slab:
         location = site("slab_location", slab_location_prior(prior))
         slab = Slab(location, prior.learned_slab_shape, site("slab_rate", slab_rate_prior(prior)))
-        mean = location * (2 * site("slab_sign", dist.Bernoulli(0.5), **axes) - 1)
-    slab_variance = site("slab_variance", slab.variance_prior(), **axes)
-    weight = dist.Normal(jnp.sqrt(noise_variance) * mean, jnp.sqrt(noise_variance * slab_variance))
+        side = site("slab_side", dist.Categorical(jnp.array(SIDE_PROBABILITIES)), **axes)
+    slab_variance = site("slab_variance", slab.variance_prior(side), **axes)
+    weight = dist.Normal(
+        jnp.sqrt(noise_variance) * slab.mean(side), jnp.sqrt(noise_variance * slab_variance)
+    )
     return site(name, Gated(weight, included), **axes)
 
 
@@ -81,7 +83,7 @@ def curved_links(possible: Array, prior: Prior) -> Array:
     axes = {"source": len(possible), "target": len(possible)}
     density = site("curve_density", curve_density_prior(prior))
     curved = site("curved", Gated(dist.Bernoulli(density), possible), **axes)
-    kind = site("curve_kind", dist.Categorical(logits=jnp.zeros(len(variances))), **axes)
+    kind = site("curve_kind", dist.Categorical(jnp.ones(len(variances)) / len(variances)), **axes)
     coefficients = Gated(dist.Normal(0, jnp.sqrt(variances[kind])), curved[..., None])
     return site("curves", coefficients, **axes, feature=variances.shape[1])
 
