@@ -6,7 +6,7 @@ from harness import Harness, peak_memory, report_errors, timed_dag
 
 PAPER_EDGES = frozenset({("x1", "x2"), ("x1", "x3"), ("x2", "x4"), ("x3", "x4")})
 # Each number of rows is compiled anew, so a pair is cut to the largest of these that it has.
-PAIR_ROWS = (0, 160, 340, 1000)
+PAIR_ROWS = (0, 90, 160, 340, 1000)
 
 
 def paper_example(harness: Harness) -> None:

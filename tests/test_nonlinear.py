@@ -26,8 +26,9 @@ def dag():
     return slimjax.fit_dag(papers_example(), nonlinear=True, **QUICK)
 
 
-@pytest.mark.parametrize("kind", [3, 4, 5])
-def test_the_basis_regresses_like_the_exact_process(kind):
+# At the shortest length scale the basis leaves out a fortieth of the variance.
+@pytest.mark.parametrize(("kind", "tolerance"), [(3, 0.05), (4, 0.02), (5, 0.02)])
+def test_the_basis_regresses_like_the_exact_process(kind, tolerance):
     generator = np.random.default_rng(0)
     x = generator.normal(size=40)
     y = np.sin(1.5 * x) + 0.3 * generator.normal(size=40)
@@ -44,7 +45,7 @@ def test_the_basis_regresses_like_the_exact_process(kind):
         return np.array([gain @ y, spread]), stats.multivariate_normal(cov=total).logpdf(y)
 
     (moments, evidence), (exact_moments, exact_evidence) = map(regression, (reduced, exact))
-    assert np.abs(moments - exact_moments).mean(1).max() < 0.04
+    assert np.abs(moments - exact_moments).mean(1).max() < tolerance
     assert evidence == pytest.approx(exact_evidence, abs=1.0)
 
 
@@ -63,16 +64,25 @@ def test_the_papers_example_has_no_errors(dag):
     assert posterior["length_scale"].dims == ("chain", "draw", "source", "target")
 
 
-def test_an_edge_function_has_the_true_one_in_its_band(dag):
+def test_an_edge_function_follows_the_true_one(dag):
     x1, function = papers_example()["x1"], dag.edge_function("x1", "x2")
     assert list(function) == ["x", "median", "lower", "upper"]
     assert (function["x"].min(), function["x"].max()) == (x1.min(), x1.max())
     truth = function["x"] ** 2 - (x1**2).mean()
-    assert truth.between(function["lower"], function["upper"]).mean() > 0.85
     assert (function["median"] - truth)[function["x"].abs() < 2].abs().max() < 0.6
     assert not dag.edge_function("x4", "x1")["median"].any()
     with pytest.raises(ValueError, match="'x9'"):
         dag.edge_function("x9", "x1")
+
+
+def test_bands_cover_the_true_function():
+    """A band's points miss together, so coverage needs several tables."""
+    covered = []
+    for data in map(papers_example, range(4)):
+        function = slimjax.fit_dag(data, nonlinear=True, **QUICK).edge_function("x1", "x2")
+        truth = function["x"] ** 2 - (data["x1"] ** 2).mean()
+        covered.append(truth.between(function["lower"], function["upper"]))
+    assert np.mean(covered) > 0.9
 
 
 def test_weights_and_total_effects_are_mean_slopes(dag):

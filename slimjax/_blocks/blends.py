@@ -60,7 +60,7 @@ def blend_factors(
         blended
     )
 
-    def decide(residual: Array, inputs: tuple) -> tuple[Array, tuple[Array, Array, Array]]:
+    def decide(residual: Array, inputs: tuple) -> tuple[Array, tuple]:
         pair_key, pair, options, log_prior = inputs
         choice_key, pattern_key, noise_key = random.split(pair_key, 3)
         residual += loadings[:, pair] @ factors[pair]
@@ -78,7 +78,7 @@ def blend_factors(
         return residual - drawn.T @ options[chosen], (options[chosen], included, drawn)
 
     inputs = (random.split(pairs_key, len(pairs)), pairs, blended.swapaxes(0, 1), log_priors.T)
-    _, (values, included, drawn) = lax.scan(decide, residual, inputs)
+    values, included, drawn = lax.scan(decide, residual, inputs)[1]
     return (
         factors.at[pairs].set(values),
         (loadings != 0).T.at[pairs].set(included).T,

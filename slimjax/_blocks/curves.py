@@ -63,7 +63,9 @@ def update_curves(
             random.split(visit_key, len(targets)),
             own,
             intercept,
-            WeightPrior(*(part[cells] for part in straight[:3]), straight[3] + 0 * intercept),
+            straight.at(cells)._replace(
+                intercept_variance=straight.intercept_variance + 0 * intercept
+            ),
             prior.log_odds[cells],
             correction[targets, others],
             design[sources],

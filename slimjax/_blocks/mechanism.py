@@ -86,15 +86,15 @@ def parent_evidence(
     evidence = fit + slab.log_density(relative, 1 / precision) + jnp.log(2 * jnp.pi / precision) / 2
     if data.prior_precision is None:
         return evidence
+    ridge = _TYPICAL_NOISE * data.prior_precision
 
     def of_curve(columns: Array) -> Array:
         """The Savage-Dickey ratio."""
         own = inverse_root(root[:, columns].T @ root[:, columns], available[columns])
-        narrowing = jnp.diagonal(own) ** 2 / (_TYPICAL_NOISE * ridge[columns])
+        narrowing = jnp.diagonal(own) ** 2 / ridge[columns]
         return ((own @ relative[columns]) ** 2 - jnp.log(narrowing)).sum() / 2
 
-    ridge = data.prior_precision
-    whole = jnp.nan_to_num(jax.vmap(of_curve)(curves), posinf=0, neginf=0)
+    whole = jnp.nan_to_num(jax.vmap(of_curve)(jnp.asarray(curves)), posinf=0, neginf=0)
     return evidence.at[curves].set(whole[:, None])
 
 

@@ -35,9 +35,8 @@ def update_slab(
         change = step_size * random.normal(noise_key)
         log_stretch = jnp.where(moves_rate, 2 * change, 0)
         shift = jnp.where(moves_rate, 0, change * jnp.sqrt(slab.rate / slab.shape))
-        proposal = Slab(
-            jnp.abs(slab.location + shift), slab.shape, slab.rate * jnp.exp(log_stretch)
-        )
+        location = jnp.abs(jnp.asarray(slab.location) + shift)
+        proposal = Slab(location, slab.shape, slab.rate * jnp.exp(log_stretch))
         proposed = (proposal, log_target(proposal))
         moved = accept(accept_key, proposed[1] - log_density + log_stretch)
         return jax.tree.map(lambda new, old: jnp.where(moved, new, old), proposed, carry), None

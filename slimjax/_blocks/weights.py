@@ -1,6 +1,6 @@
 """Indicators, weights and intercepts of a set of sparse regressions, drawn as one block."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,11 @@ class WeightPrior(NamedTuple):
     variance: Float[Array, "targets regressors"]
     intercept_variance: Float[Array, ""]
 
+    def at(self, index: Any) -> "WeightPrior":
+        """The prior of some of the weights."""
+        parts = self.log_odds[index], self.mean[index], self.variance[index]
+        return WeightPrior(*parts, self.intercept_variance)
+
 
 def update_weights(
     key: PRNGKeyArray,
@@ -64,12 +69,7 @@ def update_weights(
     drawn = _draw_regressions(
         draw_key,
         Regressions(current.included[index], current.weights[index], current.intercept),
-        WeightPrior(
-            prior.log_odds[index],
-            prior.mean[index],
-            prior.variance[index],
-            prior.intercept_variance,
-        ),
+        prior.at(index),
         gram,
         cross,
         correction,

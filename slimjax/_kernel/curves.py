@@ -9,7 +9,6 @@ from slimjax._blocks.curves import CurvePrior, Links, update_curves
 from slimjax._blocks.gaps import update_gaps
 from slimjax._blocks.mechanism import Mechanism
 from slimjax._blocks.reversal import EdgePrior
-from slimjax._blocks.weights import WeightPrior
 from slimjax._kernel import shared, views
 from slimjax._kernel.views import Sites
 from slimjax.models._curves import feature_variances, features
@@ -40,7 +39,7 @@ def step_curves(key: Array, z: Sites, problem: DagProblem) -> Sites:
         key,
         _transposed(current),
         z["intercept"],
-        WeightPrior(*(part[:size].T for part in straight[:3]), straight.intercept_variance),
+        jax.tree.map(jnp.transpose, straight.at(slice(size))),
         CurvePrior(log_odds.T, jnp.asarray(feature_variances())),
         features(x),
         views.dag_noise(z, problem) - mean,

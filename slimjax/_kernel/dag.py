@@ -238,7 +238,7 @@ def _info(z: Sites, problem: DagProblem) -> Sites:
     cells = problem.sources.log_density(views.unit_sources(z, problem), z["source_shape"][:, None])
     cells -= jnp.log(views.source_scale(z, problem))
     log_likelihood = row_sums(cells * views.counted(problem)).sum()
-    curved = problem.with_hidden(z.get("curved", 0), 0)
+    curved = problem.with_hidden(z["curved"] if problem.nonlinear else 0, 0)
     info = {
         "log_likelihood": log_likelihood,
         "num_edges": (z["included"] | curved).sum(),

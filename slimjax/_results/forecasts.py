@@ -102,8 +102,8 @@ def _estimate(
     key: Array, parameters: list[Array], normals: FactorNormals, x: Array, field: str
 ) -> Array:
     def for_draw(inputs: tuple) -> Array:
-        draw_key, own_parameters, (mean, variance) = inputs
-        row = partial(_row, *own_parameters)
+        draw_key, (intercept, loadings, noise_variance), (mean, variance) = inputs
+        row = partial(_row, intercept, loadings, noise_variance)
         rows = jax.vmap(row)(random.split(draw_key, len(x)), mean, variance, x)
         return getattr(rows, field)
 

@@ -33,7 +33,7 @@ class DagProblem:
     num_latent: int = field(metadata=_STATIC)
     nonlinear: bool = field(metadata=_STATIC)
 
-    def with_hidden(self, observed: Array, hidden: Array | bool | float) -> Array:
+    def with_hidden(self, observed: Array | int, hidden: Array | bool | float) -> Array:
         """A source x target matrix, with a row added for each hidden cause."""
         size = len(self.knowledge.required)
         parts = (
