@@ -10,6 +10,7 @@ from scipy import stats
 
 import slimjax
 from slimjax.models import _curves
+from slimjax.models._shapes import mirror_images
 
 EDGES = {("x1", "x2"), ("x1", "x3"), ("x2", "x4"), ("x3", "x4")}
 
@@ -140,3 +141,13 @@ def test_every_allowed_order_is_ranked_and_gaps_are_filled():
 def test_the_exhaustive_search_has_a_limit(no_sampling):
     with pytest.raises(slimjax.DataError, match="5 at most"):
         slimjax.fit_dag(np.random.default_rng(0).normal(size=(50, 6)), order_search="exhaustive")
+
+
+def test_noise_that_grows_with_the_cause_is_bagged_without_skew():
+    cause, noise, *others = np.random.default_rng(0).uniform(0, 1, (4, 100))
+    data = pd.DataFrame({"a": cause, "b": (noise - 0.5) * cause**3, "c": others[0], "d": others[1]})
+    dag = slimjax.fit_dag(data, nonlinear=True, **QUICK)
+    assert "with symmetric noise" in dag.summary()
+    shapes = np.unique(dag._draws["source_shape"])
+    assert len(shapes) > 1
+    assert (mirror_images()[shapes] == shapes).all()

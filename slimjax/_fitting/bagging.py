@@ -46,7 +46,12 @@ def bag(
     num_warmup = _WARMUP if settings.num_warmup is None else schedule.num_warmup
     # A direction read from the noise's shape rests on independent residuals. Where those fail,
     # every third resample assumes normal noise, and so directs only what independences do.
-    hedges = misfit.dependent and settings.sources == "auto" and arguments["order"] is None
+    shapes_direct = settings.sources == "auto" and arguments["order"] is None
+    hedges = shapes_direct and misfit.dependent
+    # A curve that runs the wrong way can pass off its misfit as skewed noise.
+    symmetric = shapes_direct and misfit.found and "curves" in sampler.fields
+    if symmetric:
+        arguments = arguments | {"prior": replace(settings.prior, skew_weight=0.0)}
     generator = np.random.default_rng([settings.seed, 1])
     batches = []
     for number in range(num_batches):
@@ -76,6 +81,7 @@ def bag(
     note = (
         ("The data do not fit the model, so the" if misfit.found else "The")
         + f" result is bagged: averaged over {count} resamples of {resample_size} rows"
+        + (" with symmetric noise" if symmetric else "")
         + (", a third of them with normal noise" if hedges else "")
         + f". That leaves up to ±{0.5 / count**0.5:.2f} of Monte Carlo error in a probability; "
         "bagging=False gives the plain posterior."

@@ -82,7 +82,9 @@ def slab_mean(z: Sites, problem: Problem) -> Array:
 
 def sources(z: Sites, problem: Problem) -> Sources:
     """The family, with this chain's probabilities of its shapes."""
-    return LearnedShapes(z["gaussian_share"]) if "gaussian_share" in z else problem.sources
+    if "gaussian_share" not in z:
+        return problem.sources
+    return LearnedShapes(z["gaussian_share"], problem.prior.skew_weight)
 
 
 def data(problem: Problem) -> Array:

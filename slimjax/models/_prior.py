@@ -21,6 +21,7 @@ _PROBABILITIES = (
     "link_confidence",
     "gaussian_share",
 )
+_ALLOWED_ENDS = (("gaussian_share", 1), ("skew_weight", 0))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -67,8 +68,10 @@ class Prior:
     intercept_scale
         Standard deviation of the normal prior on each intercept.
     gaussian_share, gaussian_share_precision
-        With learned shapes, the beta prior on the probability that a source is normal. The other
-        shapes are equally likely. A share of 1 makes every source normal.
+        With learned shapes, the beta prior on the probability that a source is normal. A share of
+        1 makes every source normal.
+    skew_weight
+        How likely each skewed shape is, relative to each symmetric one. Zero rules them out.
     degrees_of_freedom
         The equally likely values of θ for Student-t sources.
 
@@ -108,6 +111,7 @@ class Prior:
     intercept_scale: float = 1.0
     gaussian_share: float = 0.5
     gaussian_share_precision: float = 1.0
+    skew_weight: float = 1.0
     degrees_of_freedom: tuple[float, ...] = _DEGREES_OF_FREEDOM
 
     def __post_init__(self) -> None:
@@ -122,7 +126,7 @@ class Prior:
             if isinstance(value, jax.core.Tracer):
                 continue
             upper = 1 if name in _PROBABILITIES else math.inf
-            if not (0 < float(value) < upper or (name, value) == ("gaussian_share", 1)):
+            if not (0 < float(value) < upper or (name, value) in _ALLOWED_ENDS):
                 wanted = "strictly between 0 and 1" if upper == 1 else "above 0"
                 raise ValueError(f"Prior.{name} is {value}; give a number {wanted}.")
             object.__setattr__(self, name, float(value))

@@ -91,7 +91,7 @@ def curved_links(possible: Array, prior: Prior) -> Array:
 def learned_sources(sources: Sources, prior: Prior) -> Sources:
     """The family, with the share of normal sources drawn if it has one."""
     if isinstance(sources, LearnedShapes):
-        return LearnedShapes(site("gaussian_share", gaussian_share_prior(prior)))
+        return LearnedShapes(site("gaussian_share", gaussian_share_prior(prior)), prior.skew_weight)
     return sources
 
 

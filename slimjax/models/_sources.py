@@ -120,11 +120,13 @@ class LearnedShapes(Sources):
     """Normal mixtures that are heavy, light, skewed, bimodal or normal. υ names the component."""
 
     gaussian_share: Array | float
+    skew_weight: Array | float = 1.0
 
     @property
     def shape_probabilities(self) -> Array:
-        others = len(dictionary().share) - 1
-        return jnp.append(self.gaussian_share, jnp.full(others, (1 - self.gaussian_share) / others))
+        is_skewed = mirror_images() != np.arange(len(mirror_images()))
+        weights = jnp.where(is_skewed[1:], self.skew_weight, 1.0)
+        return jnp.append(self.gaussian_share, (1 - self.gaussian_share) * weights / weights.sum())
 
     def mixing_prior(self, shape: Array) -> dist.Distribution:
         return dist.Categorical(jnp.asarray(dictionary().share)[shape])
@@ -187,7 +189,7 @@ def named_sources(name: str, prior: Prior) -> Sources:
     """The family that the option `sources=name` stands for."""
     match name:
         case "auto":
-            return LearnedShapes(prior.gaussian_share)
+            return LearnedShapes(prior.gaussian_share, prior.skew_weight)
         case "laplace":
             return Laplace()
         case "student_t":
