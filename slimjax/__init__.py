@@ -12,6 +12,7 @@ from slimjax._results.comparison import compare
 from slimjax._results.dag import DagFit
 from slimjax._results.diagnostics import Diagnostics
 from slimjax._results.factors import FactorFit
+from slimjax._results.loading import load
 from slimjax.models._prior import Prior
 
 __version__ = "0.1.0"
@@ -29,6 +30,7 @@ __all__ = [
     "fit",
     "fit_dag",
     "fit_factors",
+    "load",
     "models",
     "read_table",
 ]

@@ -4,6 +4,10 @@ import pytest
 
 import slimjax
 
+SHARED_FITS = (
+    ("causal", "cli", "dag_fit", "graphs", "hidden", "package", "saving"),
+    ("factor_fit", "sklearn"),
+)
 QUICK = {"num_warmup": 200, "num_samples": 200}
 TRUE_WEIGHTS = {("rain", "soil"): 0.05, ("soil", "crop"): -300.0, ("sun", "crop"): 40.0}
 
@@ -35,18 +39,39 @@ def edge_set(dag, threshold=0.5):
     return set(dag.edges(threshold)[["source", "target"]].itertuples(index=False, name=None))
 
 
+def answers(fit):
+    """What each public method says of a fit."""
+    if isinstance(fit, slimjax.Analysis):
+        return [fit.summary(), fit.comparison, *answers(fit.dag), *answers(fit.factor_model)]
+    posterior = fit.to_arviz(log_likelihood=False)["posterior"]
+    shared = [fit.summary(), fit.impute(), *(posterior[name].to_series() for name in posterior)]
+    if isinstance(fit, slimjax.FactorFit):
+        return [*shared, fit.loadings, fit.loading_probabilities, fit.factors]
+    tables = [fit.edges(0), fit.latent_edges(), fit.weights, fit.orders(), fit.total_effects()]
+    return [*shared, *tables, fit.order, fit.simulate(3), fit.edge_function(*fit.order[:2])]
+
+
+def assert_survives_saving(fit, folder):
+    fit.save(folder / "fit.nc")
+    loaded = slimjax.load(folder / "fit.nc")
+    assert type(loaded) is type(fit)
+    for before, after in zip(answers(fit), answers(loaded), strict=True):
+        if isinstance(before, pd.Series | pd.DataFrame):
+            pd.testing.assert_frame_equal(
+                pd.DataFrame(after), pd.DataFrame(before), check_exact=True
+            )
+        else:
+            assert after == before
+    return loaded
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Compiling takes most of the time, so tests that share compiled fits go to one worker."""
     for item in items:
-        fits = item.path.stem in (
-            "test_causal",
-            "test_cli",
-            "test_dag_fit",
-            "test_hidden",
-            "test_package",
-        )
-        item.add_marker(pytest.mark.xdist_group("fits" if fits else item.path.stem))
+        module = item.path.stem.removeprefix("test_")
+        group = next((group for group in SHARED_FITS if module in group), [module])
+        item.add_marker(pytest.mark.xdist_group(group[0]))
 
 
 @pytest.fixture(scope="session")

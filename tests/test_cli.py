@@ -8,7 +8,7 @@ from conftest import TRUE_WEIGHTS, garden
 
 import slimjax
 from slimjax._cli.main import main
-from slimjax._cli.output import write_tables
+from slimjax._cli.output import write_files
 
 SHORT = ["--num-warmup", "200", "--num-samples", "200"]
 
@@ -26,7 +26,12 @@ def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
         assert part in printed.out
     assert "warning" not in printed.out
     assert "warning: Columns left out: 'site' (text)" in printed.err
-    files = {path.name: pd.read_csv(path) for path in (tmp_path / "new" / "out").iterdir()}
+    out = tmp_path / "new" / "out"
+    files = {path.name: pd.read_csv(path) for path in out.glob("*.csv")}
+    pd.testing.assert_frame_equal(
+        slimjax.load(out / "dag.nc").edges(), files["edges.csv"], check_dtype=False
+    )
+    assert isinstance(slimjax.load(out / "factors.nc"), slimjax.FactorFit)
     assert set(files) == {"edges.csv", "loadings.csv", "comparison.csv"}
     assert set(files["edges.csv"][["source", "target"]].itertuples(index=False)) == set(
         TRUE_WEIGHTS
@@ -82,7 +87,14 @@ def test_dag_and_factors_take_their_options(file, tmp_path, capsys):
 def test_demo_finds_its_graph(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert "Found 7 of 7 true edges, and 0 false" in capsys.readouterr().out
-    assert {path.name for path in tmp_path.iterdir()} == {"data.csv", "truth.csv", "edges.csv"}
+    assert {path.name for path in tmp_path.iterdir()} == {
+        "data.csv",
+        "truth.csv",
+        "edges.csv",
+        "dag.nc",
+        "dag.graphml",
+        "dag.dot",
+    }
 
 
 def test_fit_prefers_factors_where_no_dag_fits():
@@ -126,12 +138,12 @@ def test_the_process_exits_with_2(arguments):
 
 
 def test_names_do_not_become_formulas(tmp_path):
-    write_tables(tmp_path, {"edges": pd.DataFrame({"source": ["=1+1"], "weight": [-2.0]})})
+    write_files(tmp_path, {"edges.csv": pd.DataFrame({"source": ["=1+1"], "weight": [-2.0]})})
     assert (tmp_path / "edges.csv").read_text().split() == ["source,weight", "'=1+1,-2.0"]
 
 
 def test_a_failed_write_keeps_earlier_files(tmp_path):
     (tmp_path / "edges.csv").write_text("earlier")
     with pytest.raises(OSError):
-        write_tables(tmp_path, {"edges": pd.DataFrame({"a": [1]}), "no/folder": pd.DataFrame()})
+        write_files(tmp_path, {"edges.csv": pd.DataFrame({"a": [1]}), "no/folder": pd.DataFrame()})
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"edges.csv": "earlier"}

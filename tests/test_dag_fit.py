@@ -1,5 +1,10 @@
+import copy
+import subprocess
+import sys
 import warnings
+from pathlib import Path
 
+import arviz as az
 import jax
 import numpy as np
 import pandas as pd
@@ -71,7 +76,7 @@ def test_log_density_is_near_the_true_one(garden_dag):
 
 
 def test_arviz_reads_the_draws(garden_dag):
-    import arviz as az
+
     import matplotlib
 
     matplotlib.use("agg")
@@ -143,3 +148,40 @@ def test_fewer_rows_than_columns_give_a_finite_uncertain_result():
     assert probability.max() < 0.9
     assert 0 < np.median(probability) < 0.05
     assert np.isfinite(dag.log_density(x)).all()
+
+
+def test_arviz_has_the_data_and_compares_fits(garden_dag):
+    data = garden_dag.to_arviz()
+    np.testing.assert_array_equal(data["observed_data"]["x"].sel(column="sun"), garden()["sun"])
+    assert data["sample_stats"]["num_edges"].median() == 3
+    without = slimjax.fit_dag(garden(), forbidden=[("sun", "crop"), ("crop", "sun")], bagging=False)
+    table = az.compare({"without": without.to_arviz(), "free": data})
+    assert list(table.index) == ["free", "without"]
+
+
+def test_constant_entries_raise_no_alarm_in_arviz_but_stuck_chains_do(garden_dag):
+    def worst(fit):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            return float(az.rhat(fit.to_arviz(log_likelihood=False))["weights"].max())
+
+    assert worst(garden_dag) < 1.05
+    stuck = copy.deepcopy(garden_dag)
+    stuck._draws["weights"][0] = stuck._draws["weights"][0].swapaxes(1, 2).copy()
+    assert worst(stuck) > 1.2
+    assert not stuck.diagnostics().converged
+
+
+def test_the_same_seed_gives_the_same_draws_in_another_process(garden_dag, tmp_path):
+    script = """
+import pickle, random, sys, numpy as np, slimjax
+from conftest import garden
+def states():
+    return random.getstate(), pickle.dumps(np.random.get_state())
+before = states()
+slimjax.fit_dag(garden()).save(sys.argv[1])
+assert states() == before
+"""
+    command = [sys.executable, "-c", script, tmp_path / "dag.nc"]
+    subprocess.run(command, cwd=Path(__file__).parent, check=True)
+    np.testing.assert_equal(slimjax.load(tmp_path / "dag.nc")._draws, garden_dag._draws)

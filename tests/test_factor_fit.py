@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import TRUE_LOADINGS, two_factors, with_gaps
+from conftest import TRUE_LOADINGS, assert_survives_saving, two_factors, with_gaps
 
 import slimjax
 from slimjax import models
@@ -104,3 +104,7 @@ def test_a_sweeps_memory_is_linear_in_the_columns():
         return max(math.prod(map(int, shape.split(","))) for shape in shapes)
 
     assert largest_array(5000) <= 30 * 5000
+
+
+def test_a_loaded_fit_answers_as_before(model, tmp_path):
+    assert_survives_saving(model, tmp_path)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, TRUE_WEIGHTS, edge_set, garden
+from conftest import QUICK, TRUE_WEIGHTS, assert_survives_saving, edge_set, garden
 
 import slimjax
 from slimjax._cli.main import main
@@ -78,3 +78,13 @@ def test_a_trade_is_named_unless_an_intervention_rules_it_out():
     [text] = causes.warnings(edge, names, never_set=np.array([True, True]), tagged=False)
     assert "not identified" in text
     assert not causes.warnings(edge, names, never_set=np.array([False, True]), tagged=False)
+
+
+def test_a_loaded_fit_answers_as_before(dag, tmp_path):
+    assert_survives_saving(dag, tmp_path)
+
+
+def test_the_graph_marks_the_hidden_cause(dag):
+    graph = dag.to_networkx()
+    assert dict(graph.nodes(data="observed")) == {"hidden_1": "no", **dict.fromkeys("abcd", "yes")}
+    assert set(graph.edges) == {("c", "d"), *(("hidden_1", name) for name in "abc")}

@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, edge_set, with_gaps
+from conftest import QUICK, assert_survives_saving, edge_set, with_gaps
 from scipy import stats
 
 import slimjax
@@ -151,3 +151,7 @@ def test_noise_that_grows_with_the_cause_is_bagged_without_skew():
     shapes = np.unique(dag._draws["source_shape"])
     assert len(shapes) > 1
     assert (mirror_images()[shapes] == shapes).all()
+
+
+def test_a_loaded_fit_answers_as_before(dag, tmp_path):
+    assert_survives_saving(dag, tmp_path)

@@ -14,7 +14,17 @@ from slimjax._kernel import gibbs
 from slimjax.models import _prior
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["_numerics", "_data", "models", "_blocks", "_kernel", "_results", "_fitting", "_cli"]
+LAYERS = [
+    "_numerics",
+    "_data",
+    "_storage",
+    "models",
+    "_blocks",
+    "_kernel",
+    "_results",
+    "_fitting",
+    "_cli",
+]
 
 
 def test_imports_run_one_way():

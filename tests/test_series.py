@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, with_gaps
+from conftest import QUICK, assert_survives_saving, with_gaps
 
 import slimjax
 from slimjax._cli.main import main
@@ -130,3 +130,8 @@ def test_every_form_of_time_gives_the_same_steps(times):
 def test_bad_times_and_masks_are_named(options, message, no_sampling):
     with pytest.raises(ValueError, match=message):
         slimjax.fit_factors(FULL.drop(columns="day"), **options)
+
+
+def test_a_loaded_fit_answers_as_before(model, tmp_path):
+    loaded = assert_survives_saving(model, tmp_path)
+    pd.testing.assert_frame_equal(loaded.predict(DATA["day"][:3]), model.predict(DATA["day"][:3]))

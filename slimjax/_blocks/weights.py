@@ -58,7 +58,7 @@ def update_weights(
     if num_regressors <= max_candidates:
         gram, cross = _shared_statistics(regressors, response, precision)
         no_correction = jnp.zeros((num_targets, num_regressors))
-        return _draw_regressions(draw_key, current, prior, gram, cross, no_correction)
+        return draw_regressions(draw_key, current, prior, gram, cross, no_correction)
 
     allowed = prior.log_odds > -jnp.inf
     chosen, correction = choose_candidates(choice_key, current.included, allowed, max_candidates)
@@ -66,7 +66,7 @@ def update_weights(
     remainder = response - current.weights.at[index].set(0) @ regressors
     with_intercept = jnp.column_stack([chosen, jnp.full(num_targets, num_regressors)])
     gram, cross = _own_statistics(regressors, with_intercept, remainder, precision)
-    drawn = _draw_regressions(
+    drawn = draw_regressions(
         draw_key,
         Regressions(current.included[index], current.weights[index], current.intercept),
         prior.at(index),
@@ -108,7 +108,7 @@ def _own_statistics(
     return gram, jnp.einsum("tan,tn->ta", design, root * response)
 
 
-def _draw_regressions(
+def draw_regressions(
     key: PRNGKeyArray,
     current: Regressions,
     prior: WeightPrior,

@@ -12,7 +12,7 @@ import pandas as pd
 from slimjax import Analysis, DagFit, FactorFit, fit, fit_dag, fit_factors, read_table
 from slimjax._cli import demo
 from slimjax._cli.arguments import PRIORS, build_parser
-from slimjax._cli.output import check_folder, write_tables
+from slimjax._cli.output import Writer, check_folder, write_files
 from slimjax._data.messages import listed
 from slimjax._results.analysis import verdict
 from slimjax._results.text import render
@@ -49,7 +49,7 @@ def _run(command: str, out: Path | None = None, **options: Any) -> None:
     if command == "demo":
         data = demo.simulate()
         result = fit_dag(data, **options)
-        tables = {"data": data, "truth": demo.true_edges()}
+        tables = {"data.csv": data, "truth.csv": demo.true_edges()}
         _show(demo.beside_truth(result), result)
     else:
         columns = options.pop("columns", None)
@@ -60,9 +60,9 @@ def _run(command: str, out: Path | None = None, **options: Any) -> None:
         result, tables = functions[command](data, **options), {}
         _report(result)
     if out is not None:
-        tables |= _tables(result)
-        write_tables(out, tables)
-        _tell(f"wrote {', '.join(f'{name}.csv' for name in tables)} to {out}")
+        files = tables | _files(result)
+        write_files(out, files)
+        _tell(f"wrote {', '.join(files)} to {out}")
 
 
 def _read(file: Path, columns: list[str] | None, drop: list[str]) -> pd.DataFrame:
@@ -103,11 +103,12 @@ def _show(findings: str, model: DagFit | FactorFit) -> None:
         _tell(f"warning ({'DAG' if isinstance(model, DagFit) else 'factor model'}): {warning}")
 
 
-def _tables(result: Result) -> dict[str, pd.DataFrame]:
+def _files(result: Result) -> dict[str, pd.DataFrame | Writer]:
     if isinstance(result, Analysis):
-        comparison = {"comparison": result.comparison.reset_index()}
-        return _tables(result.dag) | _tables(result.factor_model) | comparison
+        comparison = {"comparison.csv": result.comparison.reset_index()}
+        return _files(result.dag) | _files(result.factor_model) | comparison
     if isinstance(result, DagFit):
-        hidden = {"latent_edges": result.latent_edges()} if result._has_hidden else {}
-        return {"edges": result.edges(), **hidden}
-    return {"loadings": result.loadings.reset_index()}
+        hidden = {"latent_edges.csv": result.latent_edges()} if result._has_hidden else {}
+        graphs = dict.fromkeys(("dag.graphml", "dag.dot"), result.write_graph)
+        return {"edges.csv": result.edges(), **hidden, "dag.nc": result.save, **graphs}
+    return {"loadings.csv": result.loadings.reset_index(), "factors.nc": result.save}

@@ -2,10 +2,12 @@
 
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 import pandas as pd
+
+Writer = Callable[[Path], None]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -21,15 +23,18 @@ def check_folder(folder: Path) -> None:
         ) from None
 
 
-def write_tables(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
-    """Each table as NAME.csv. Earlier files are replaced only once every new one is complete."""
+def write_files(folder: Path, files: Mapping[str, pd.DataFrame | Writer]) -> None:
+    """A frame is written as CSV. Earlier files are replaced only once every new one is complete."""
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as staging:
-        for name, table in tables.items():
-            safe = table.map(_as_text).rename(columns=_as_text)
-            safe.to_csv(Path(staging, f"{name}.csv"), index=False)
-        for path in list(Path(staging).iterdir()):
-            os.replace(path, folder / path.name)
+        for name, content in files.items():
+            if isinstance(content, pd.DataFrame):
+                safe = content.map(_as_text).rename(columns=_as_text)
+                safe.to_csv(Path(staging, name), index=False)
+            else:
+                content(Path(staging, name))
+        for name in files:
+            os.replace(Path(staging, name), folder / name)
 
 
 def _as_text(cell: object) -> object:

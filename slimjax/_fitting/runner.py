@@ -13,7 +13,7 @@ from numpyro.infer import MCMC
 from tqdm.auto import tqdm
 
 from slimjax._kernel.gibbs import SlimGibbs, SlimState
-from slimjax.models._sites import ROW_SITES, Draws
+from slimjax.models._sites import Draws
 
 CHUNK = 50
 """Sweeps between two returns to Python. Runs of every length share one compilation."""
@@ -31,11 +31,7 @@ class Sampler:
 
     def kernel(self) -> SlimGibbs:
         model = partial(self.model, **dict(self.options))
-        return SlimGibbs(
-            model,
-            keep_row_sites=not ROW_SITES.isdisjoint(self.fields),
-            search_orders=self.search_orders,
-        )
+        return SlimGibbs(model, search_orders=self.search_orders)
 
 
 @dataclass(frozen=True)

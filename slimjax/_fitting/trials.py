@@ -15,12 +15,12 @@ from slimjax._fitting.runner import Sampler, Schedule, chunks_of_chains
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import graph_scores
 from slimjax._kernel.gibbs import SlimState
-from slimjax._results.rows import dag_row, estimate_rows
+from slimjax._results.rows import estimate_rows
+from slimjax.models._rows import IMPORTANCE_SAMPLES, dag_row
 from slimjax.models._sites import Draws
 
 _LEAST_TRIALS = 16
 _TRIAL = Schedule(num_warmup=250, num_samples=25, thinning=2)
-_IMPORTANCE_SAMPLES = 32
 # About twice the noise in a trial's score.
 _TOLERANCE = 4.0
 
@@ -74,7 +74,7 @@ def chain_log_densities(draws: Draws, table: Table, settings: Settings) -> np.nd
         table.set_cells,
         settings.family,
         "log_density",
-        _IMPORTANCE_SAMPLES,
+        IMPORTANCE_SAMPLES,
     )
     total = sum(
         logsumexp(batch.reshape(num_chains, num_draws, -1), axis=1, b=1 / num_draws).sum(1)

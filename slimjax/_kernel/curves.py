@@ -65,12 +65,12 @@ def step_density(key: Array, z: Sites, problem: DagProblem) -> Sites:
     }
 
 
-def step_imputed(key: Array, z: Sites, problem: DagProblem) -> Sites:
+def step_imputed(key: Array, z: Sites, problem: DagProblem, free: Array | bool = True) -> Sites:
     x, (mean, precision) = views.completed(z, problem), views.source_normal(z, problem)
     imputed = update_gaps(
         key,
         x,
-        jnp.isnan(views.data(problem)),
+        free & jnp.isnan(views.data(problem)),
         z["curves"].at[..., 0].add(z["weights"][: len(x)]),
         views.dag_noise(z, problem) - mean,
         precision,

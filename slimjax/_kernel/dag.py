@@ -21,6 +21,7 @@ from slimjax._blocks.variances import (
 )
 from slimjax._blocks.weights import Regressions, update_weights
 from slimjax._kernel import curves, hidden, shared, views
+from slimjax._kernel.followers import Followers, for_one, row_by_row
 from slimjax._kernel.views import Sites
 from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.permutations import precedes
@@ -39,10 +40,14 @@ from slimjax.models._slab import MINUS, PLUS
 _WEIGHTS_A_CURVE = 4
 
 
-def sweep(key: Array, z: Sites, info: Sites, problem: DagProblem) -> tuple[Sites, Sites]:
+def sweep(
+    key: Array, z: Sites, info: Sites, problem: DagProblem, followers: Followers | None = None
+) -> tuple[Sites, Sites]:
     """Update every site once."""
     has_hidden = problem.num_latent > 0
-    impute = curves.step_imputed if problem.nonlinear else step_imputed
+    impute: shared.Step = curves.step_imputed if problem.nonlinear else step_imputed
+    if followers is not None:
+        impute = row_by_row(for_one(impute, _one_gap_a_row), "imputed", followers)
     steps = (
         *([hidden.step_values] if has_hidden else []),
         *([curves.step_curves, curves.step_density] if problem.nonlinear else []),
@@ -119,7 +124,7 @@ def step_weights(key: Array, z: Sites, problem: DagProblem) -> Sites:
     return {"included": included.T.astype(int), "weights": weights.T, "intercept": intercept}
 
 
-def step_imputed(key: Array, z: Sites, problem: DagProblem) -> Sites:
+def step_imputed(key: Array, z: Sites, problem: DagProblem, free: Array | bool = True) -> Sites:
     """A missing cell answers to its own equation and to its children's."""
     x = views.completed(z, problem)
     mean, precision = views.source_normal(z, problem)
@@ -134,7 +139,7 @@ def step_imputed(key: Array, z: Sites, problem: DagProblem) -> Sites:
         precision,
         own_mean=jnp.zeros_like(x),
         own_precision=outside,
-        free=jnp.isnan(views.data(problem)),
+        free=free & jnp.isnan(views.data(problem)),
     )
     return {"imputed": imputed.T}
 
@@ -220,6 +225,11 @@ def step_sides(key: Array, z: Sites, problem: DagProblem) -> Sites:
     weights = views.links(z, problem).relative_weights
     sides = draw_sides(key, views.slab(z, problem), z["included"] > 0, weights)
     return {"slab_side": sides}
+
+
+def _one_gap_a_row(key: Array, problem: DagProblem) -> Array:
+    gaps = jnp.isnan(views.data(problem))
+    return jnp.arange(len(gaps))[:, None] == (gaps + random.uniform(key, gaps.shape)).argmax(0)
 
 
 def _evidence_of_weights(z: Sites, problem: DagProblem) -> ScaleEvidence:

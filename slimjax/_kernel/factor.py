@@ -20,31 +20,53 @@ from slimjax._blocks.variances import (
 )
 from slimjax._blocks.weights import Regressions, update_weights
 from slimjax._kernel import series, shared, views
+from slimjax._kernel.followers import Followers, as_a_whole, for_one, row_by_row
 from slimjax._kernel.views import Sites
 from slimjax._numerics.linalg import row_sums
 from slimjax.models._prior import factor_variance_prior, intercept_prior, noise_variance_prior
 from slimjax.models._problem import FactorProblem
 
 
-def sweep(key: Array, z: Sites, info: Sites, problem: FactorProblem) -> tuple[Sites, Sites]:
+def sweep(
+    key: Array, z: Sites, info: Sites, problem: FactorProblem, followers: Followers | None = None
+) -> tuple[Sites, Sites]:
     """Update every site once, then the order search if `info` carries one."""
     steps_key, search_key = random.split(key)
+    steps = _steps(problem) if followers is None else _followed_steps(problem, followers)
+    steps = (step_loadings, *steps, *shared.LINK_STEPS)
+    z = shared.run_steps(steps_key, steps, z, problem)
+    return z, _info(z) | (search_step(search_key, z, info, problem) if "order" in info else {})
+
+
+def _steps(problem: FactorProblem) -> tuple[shared.Step, ...]:
     blending = [step_blends] if problem.num_factors > 1 else []
     steps: tuple[shared.Step, ...]
     if problem.time is None:
         steps = (step_factors, step_factor_variance, *blending, step_handover, step_shape)
         steps += shared.SOURCE_STEPS
     else:
-        steps = (
-            series.step_paths,
-            series.step_smoothness,
-            series.step_level,
-            series.step_amplitude,
-            *blending,
-        )
-    steps = (step_loadings, *steps, step_noise_variance, step_rescaling, *shared.LINK_STEPS)
-    z = shared.run_steps(steps_key, steps, z, problem)
-    return z, _info(z) | (search_step(search_key, z, info, problem) if "order" in info else {})
+        steps = (series.step_paths, series.step_smoothness, series.step_level)
+        steps += (series.step_amplitude, *blending)
+    return (*steps, step_noise_variance, step_rescaling)
+
+
+def _followed_steps(problem: FactorProblem, followers: Followers) -> tuple[shared.Step, ...]:
+    """Without the moves of several whole factors at once, which followers would reject."""
+    shape, rescaling = (
+        as_a_whole(for_one(step, _one_factor), followers) for step in (step_shape, step_rescaling)
+    )
+    steps: tuple[shared.Step, ...]
+    if problem.time is None:
+        factors = row_by_row(step_factors_in_any_order, "factors", followers)
+        steps = (factors, step_factor_variance, shape, *shared.SOURCE_STEPS)
+    else:
+        paths = partial(series.step_paths, followers=followers)
+        steps = (paths, series.step_smoothness, series.step_amplitude)
+    return (*steps, step_noise_variance, rescaling)
+
+
+def _one_factor(key: Array, problem: FactorProblem) -> Array:
+    return jnp.arange(problem.num_factors) == random.randint(key, (), 0, problem.num_factors)
 
 
 def start(key: Array, problem: FactorProblem, search_orders: bool = False) -> tuple[Sites, Sites]:
@@ -112,6 +134,15 @@ def step_factors(key: Array, z: Sites, problem: FactorProblem) -> Sites:
     return {"factors": factors.T}
 
 
+def step_factors_in_any_order(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+    """A pass over the factors is reversible only if its order is random."""
+    order_key, step_key = random.split(key)
+    order = random.permutation(order_key, problem.num_factors)
+    names = ("factors", "loadings", "mixing", "source_shape", "factor_variance")
+    drawn = step_factors(step_key, z | {name: z[name][..., order] for name in names}, problem)
+    return {"factors": z["factors"].at[:, order].set(drawn["factors"])}
+
+
 def step_noise_variance(key: Array, z: Sites, problem: FactorProblem) -> Sites:
     residual = views.factor_residual(z, problem)
     variance = update_variance(
@@ -130,12 +161,15 @@ def step_factor_variance(key: Array, z: Sites, problem: FactorProblem) -> Sites:
     return {"factor_variance": update_variance(key, z["factor_variance"], prior, evidence)}
 
 
-def step_rescaling(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+def step_rescaling(
+    key: Array, z: Sites, problem: FactorProblem, free: Array | bool = True
+) -> Sites:
     slab_variance = shared.weight_prior(z, problem).variance
     evidence = evidence_of_weights(z["included"].T > 0, z["loadings"].T, slab_variance.T)
     stretch = draw_rescaling(
         key, z["factor_variance"], factor_variance_prior(problem.prior), evidence
     )
+    stretch = jnp.where(free, stretch, 1)
     return {
         "factors": z["factors"] * stretch,
         "loadings": z["loadings"] / stretch,
@@ -188,7 +222,7 @@ def step_handover(key: Array, z: Sites, problem: FactorProblem) -> Sites:
     return {"factors": factors.T, "loadings": loadings, "noise_variance": noise_variance}
 
 
-def step_shape(key: Array, z: Sites, problem: FactorProblem) -> Sites:
+def step_shape(key: Array, z: Sites, problem: FactorProblem, free: Array | bool = True) -> Sites:
     """Integrates out the mixing variables. A factor's new location passes to the intercept."""
     proposal_key, accept_key = random.split(key)
     variance, prior = z["factor_variance"], factor_variance_prior(problem.prior)
@@ -196,9 +230,10 @@ def step_shape(key: Array, z: Sites, problem: FactorProblem) -> Sites:
     proposal, log_ratio = propose_placement(
         proposal_key, current, z["factors"].T, views.counted(problem), views.sources(z, problem)
     )
+    log_ratio += prior.log_prob(proposal.variance) - prior.log_prob(variance)
     moved = accept_shifts(
         accept_key,
-        log_ratio + prior.log_prob(proposal.variance) - prior.log_prob(variance),
+        jnp.where(free, log_ratio, -jnp.inf),
         (z["loadings"] * proposal.location).T,
         z["intercept"],
         intercept_prior(problem.prior),

@@ -1,21 +1,26 @@
 """`SlimGibbs`: the sweeps behind NumPyro's kernel interface."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, random
+from numpyro import handlers
 from numpyro.infer.mcmc import MCMCKernel
-from numpyro.util import is_prng_key
+from numpyro.util import identity, is_prng_key
 
-from slimjax._kernel import dag, factor
-from slimjax._kernel.discovery import check_model, find_problem
+from slimjax._kernel import coefficients, dag, factor
+from slimjax._kernel.discovery import Block, Model, find_problem, log_densities, survey
+from slimjax._kernel.followers import Followers
+from slimjax._kernel.given import with_given
 from slimjax._kernel.views import Sites
 from slimjax._numerics.splitmix import fast_key
-from slimjax.models._problem import DagProblem, Problem
-from slimjax.models._sites import ROW_SITES, derived_sites
+from slimjax.models._declare import OWN_SITE
+from slimjax.models._problem import DagProblem, FactorProblem, Problem
+from slimjax.models._sites import ROW_SITES
 
 
 class SlimState(NamedTuple):
@@ -27,15 +32,17 @@ class SlimState(NamedTuple):
 
 
 class SlimGibbs(MCMCKernel):
-    """A blocked Gibbs kernel for `models.dag` and `models.factor`.
+    """A blocked Gibbs kernel for `models.dag`, `models.factor` and `models.spike_and_slab`.
+
+    If the model has latent sites of its own, use it as a block of NumPyro's `Gibbs`: see `sites`.
 
     Parameters
     ----------
     model
-        One of the two models, or a function that calls one with its options set.
+        One of our models, or any function that calls one or more of them.
     keep_row_sites
         Also store the sites that grow with the rows: `"factors"`, `"hidden"`, `"imputed"` and the
-        mixing variables.
+        mixing variables. They are always stored for a time series, or if your sites use them.
     search_orders
         With a square factor model, run the paper's order search beside the chain. Collect its
         visits with `extra_fields=("info.order",)`.
@@ -57,7 +64,7 @@ class SlimGibbs(MCMCKernel):
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Model,
         *,
         keep_row_sites: bool = False,
         search_orders: bool = False,
@@ -65,9 +72,10 @@ class SlimGibbs(MCMCKernel):
         self._model = model
         self._keep_row_sites = keep_row_sites
         self._search_orders = search_orders
+        self._prior_draws: list[Array] = []
 
     @property
-    def model(self) -> Callable[..., Any]:
+    def model(self) -> Model:
         return self._model
 
     @property
@@ -78,6 +86,17 @@ class SlimGibbs(MCMCKernel):
     def default_fields(self) -> tuple[str, ...]:
         return ("z",)
 
+    def sites(self, model_trace: Mapping[str, Any]) -> list[str]:
+        """Selects our sites: `Gibbs([(slim, slim.sites), (NUTS(model), None)])`."""
+        own = {
+            name: site["value"]
+            for name, site in model_trace.items()
+            if site["type"] == "sample" and not site["is_observed"] and OWN_SITE in site["infer"]
+        }
+        # `Gibbs` next passes these to `init` as if the user had. Our own start is far better.
+        self._prior_draws[:] = own.values()
+        return list(own)
+
     def init(
         self,
         rng_key: Array,
@@ -87,34 +106,98 @@ class SlimGibbs(MCMCKernel):
         model_kwargs: dict[str, Any] | None,
     ) -> SlimState:
         """Start one chain for each key. `init_params` replaces the sites that it names."""
-        check_model(self._model, model_args, model_kwargs or {})
-        problem = find_problem(self._model, model_args, model_kwargs or {})
-        state = _start(rng_key, problem, self._search_orders)
-        z = dict(state.z)
-        for name, value in (init_params or {}).items():
-            if name not in z:
-                raise ValueError(f"init_params names {name!r}; the latent sites are {sorted(z)}.")
-            z[name] = jnp.broadcast_to(jnp.asarray(value, z[name].dtype), z[name].shape)
-        return state._replace(z=z)
+        drawn, kwargs = {id(value) for value in self._prior_draws}, model_kwargs or {}
+        given = {name: v for name, v in (init_params or {}).items() if id(v) not in drawn}
+        self._prior_draws.clear()
+        blocks = survey(self._model, model_args, kwargs).blocks
+        known = sorted(name for block in blocks for own, name in block.names.items() if own != "x")
+        if unknown := sorted(given.keys() - known):
+            raise ValueError(f"init_params names {unknown[0]!r}; the latent sites are {known}.")
+
+        def start_chain(key: Array, given: Sites) -> SlimState:
+            state = SlimState({}, {}, key)
+            for block in blocks:
+                problem = find_problem(self._at(state.z), model_args, kwargs, block.number)
+                own = _start(state.rng_key, problem, self._search_orders)
+                own = own._replace(z=with_given(own.z, block.own(given), problem))
+                state = _joined(state, block, own)
+            return state
+
+        return _for_each_chain(start_chain, rng_key, rng_key, given)
 
     def sample(
         self, state: SlimState, model_args: tuple, model_kwargs: dict[str, Any] | None
     ) -> SlimState:
-        """One sweep of every chain."""
-        return _advance(state, find_problem(self._model, model_args, model_kwargs or {}))
+        """One sweep of every chain, over each block in turn."""
+        kwargs = model_kwargs or {}
+        blocks = survey(self._model, model_args, kwargs).blocks
+
+        def followers(block: Block, z: Sites, own: Sites) -> Array:
+            model = self._at(z | block.named(own))
+            terms = log_densities(model, model_args, kwargs, block.followers)
+            return jnp.concatenate([jnp.zeros(0), *terms.values()])
+
+        def advance_chain(state: SlimState) -> SlimState:
+            for block in blocks:
+                problem = find_problem(self._at(state.z), model_args, kwargs, block.number)
+                info = {name.removeprefix(block.prefix): v for name, v in state.info.items()}
+                own = SlimState(block.own(state.z), info, state.rng_key)
+                if block.followers:
+                    own = _sweep(own, problem, partial(followers, block, state.z))
+                else:
+                    own = _advance(own, problem)
+                state = _joined(state, block, own)
+            return state
+
+        return _for_each_chain(advance_chain, state.rng_key, state)
 
     def postprocess_fn(
         self, model_args: tuple, model_kwargs: dict[str, Any] | None
     ) -> Callable[[Sites], Sites]:
-        """What is stored of one chain's state."""
-        sources = find_problem(self._model, model_args, model_kwargs or {}).sources
-        dropped = frozenset() if self._keep_row_sites else ROW_SITES
+        """What is stored of one chain's state, with the model's deterministic sites."""
+        kwargs = model_kwargs or {}
+        blocks, has_deterministic = survey(self._model, model_args, kwargs)
+        dropped = {
+            block.names.get(own)
+            for block in blocks
+            for own in ROW_SITES
+            if not (self._keep_row_sites or block.followers or "roughness" in block.names)
+        }
 
         def stored(z: Sites) -> Sites:
             kept = {name: value for name, value in z.items() if name not in dropped}
-            return kept | derived_sites(sources, z.get("source_shape"))
+            if not has_deterministic:
+                return kept
+            trace = handlers.trace(self._at(z)).get_trace(*model_args, **kwargs)
+            return kept | {n: s["value"] for n, s in trace.items() if s["type"] == "deterministic"}
 
         return stored
+
+    def refresh(
+        self, state: SlimState, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> SlimState:
+        """For `Gibbs`. A sweep keeps nothing that depends on the other blocks."""
+        return state
+
+    def wrap_model(self, wrapper: Callable[[Model], Model]) -> "SlimGibbs":
+        """For `Gibbs`. The copy shares what `sites` has seen."""
+        kernel = copy.copy(self)
+        kernel._model = wrapper(self._model)
+        return kernel
+
+    def get_constrain_fn(
+        self, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> Callable[[Sites], Sites]:
+        """For `Gibbs`. The state holds constrained values."""
+        return identity
+
+    def _at(self, z: Sites) -> Model:
+        return handlers.substitute(self._model, z)
+
+
+def _joined(state: SlimState, block: Block, own: SlimState) -> SlimState:
+    info = {block.prefix + name: value for name, value in own.info.items()}
+    return SlimState(state.z | block.named(own.z), state.info | info, own.rng_key)
 
 
 def _fork(key: Array) -> tuple[Array, Array]:
@@ -123,33 +206,35 @@ def _fork(key: Array) -> tuple[Array, Array]:
     return fast_key(now), later
 
 
-def _for_each_chain(step: Callable[[Any], SlimState], key: Array, argument: Any) -> SlimState:
+def _for_each_chain(step: Callable[..., SlimState], key: Array, *arguments: Any) -> SlimState:
     # A GPU's default matrix product keeps too few digits for the normal equations.
     with jax.default_matmul_precision("highest"):
-        state = (step if is_prng_key(key) else jax.vmap(step))(argument)
+        state = (step if is_prng_key(key) else jax.vmap(step))(*arguments)
     # Weakly typed leaves would make the second sweep compile again.
-    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
+    z, info = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), (state.z, state.info))
+    return state._replace(z=z, info=info)
 
 
 @partial(jax.jit, static_argnums=2)
-def _start(keys: Array, problem: Problem, search_orders: bool) -> SlimState:
-    def start_chain(key: Array) -> SlimState:
-        start_key, chain_key = _fork(key)
-        if not isinstance(problem, DagProblem):
-            return SlimState(*factor.start(start_key, problem, search_orders), chain_key)
-        if search_orders:
-            raise ValueError("search_orders runs beside models.factor; leave it out for a DAG.")
+def _start(key: Array, problem: Problem, search_orders: bool) -> SlimState:
+    start_key, chain_key = _fork(key)
+    if isinstance(problem, FactorProblem):
+        return SlimState(*factor.start(start_key, problem, search_orders), chain_key)
+    if search_orders:
+        raise ValueError("search_orders runs beside models.factor; leave it out for other models.")
+    if isinstance(problem, DagProblem):
         return SlimState(*dag.start(start_key, problem), chain_key)
+    return SlimState(*coefficients.start(problem), chain_key)
 
-    return _for_each_chain(start_chain, keys, keys)
+
+def _sweep(state: SlimState, problem: Problem, followers: Followers | None = None) -> SlimState:
+    key, next_key = _fork(state.rng_key)
+    if isinstance(problem, DagProblem):
+        return SlimState(*dag.sweep(key, state.z, state.info, problem, followers), next_key)
+    if isinstance(problem, FactorProblem):
+        return SlimState(*factor.sweep(key, state.z, state.info, problem, followers), next_key)
+    return SlimState(*coefficients.sweep(key, state.z, problem, followers), next_key)
 
 
-@jax.jit
-def _advance(states: SlimState, problem: Problem) -> SlimState:
-    def advance_chain(state: SlimState) -> SlimState:
-        sweep_key, next_key = _fork(state.rng_key)
-        if isinstance(problem, DagProblem):
-            return SlimState(*dag.sweep(sweep_key, state.z, state.info, problem), next_key)
-        return SlimState(*factor.sweep(sweep_key, state.z, state.info, problem), next_key)
-
-    return _for_each_chain(advance_chain, states.rng_key, states)
+# Without followers, every model of the same shape can share one trace of the sweep.
+_advance = jax.jit(_sweep)

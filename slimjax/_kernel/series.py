@@ -1,14 +1,17 @@
 """The steps that take the place of the sources' own when factors are processes over time."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array, random
 
-from slimjax._blocks.paths import update_paths
+from slimjax._blocks.paths import update_followed_paths, update_paths
 from slimjax._blocks.sources import accept_shifts
 from slimjax._blocks.variances import ScaleEvidence, update_variance
 from slimjax._kernel import views
+from slimjax._kernel.followers import Followers
 from slimjax._kernel.views import Sites
 from slimjax._numerics import matern
 from slimjax._numerics.variates import categorical, log_gamma
@@ -34,9 +37,15 @@ def start(problem: FactorProblem) -> Sites:
     return z
 
 
-def step_paths(key: Array, z: Sites, problem: FactorProblem) -> Sites:
-    paths = views.paths(z, problem)
-    factors, roughness = update_paths(
+def step_paths(
+    key: Array, z: Sites, problem: FactorProblem, followers: Followers | None = None
+) -> Sites:
+    paths, update = views.paths(z, problem), update_paths
+    if followers is not None:
+        update = partial(
+            update_followed_paths, log_terms=lambda values: followers(z | {"factors": values.T})
+        )
+    factors, roughness = update(
         key,
         z["factors"].T,
         z["roughness"],

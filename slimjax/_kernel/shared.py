@@ -21,7 +21,7 @@ from slimjax.models._prior import (
     intercept_prior,
     loading_density_prior,
 )
-from slimjax.models._problem import DagProblem, Problem
+from slimjax.models._problem import DagProblem, FactorProblem, Problem, TableProblem
 from slimjax.models._sources import LearnedShapes
 
 Step = Callable[[Array, Sites, Any], Sites]
@@ -44,15 +44,16 @@ def step_eligibility(key: Array, z: Sites, problem: Problem) -> Sites:
 
 
 def step_density(key: Array, z: Sites, problem: Problem) -> Sites:
+    optional, prior, axis = (
+        views.links(z, problem).optional,
+        edge_density_prior(problem.prior),
+        None,
+    )
     if isinstance(problem, DagProblem):
-        optional, prior = views.optional_edges(z, problem), edge_density_prior(problem.prior)
+        optional = views.optional_edges(z, problem)
         axis = None if problem.prior.share_edge_density else 1
-    else:
-        optional, prior, axis = (
-            views.links(z, problem).optional,
-            loading_density_prior(problem.prior),
-            0,
-        )
+    elif isinstance(problem, FactorProblem):
+        prior, axis = loading_density_prior(problem.prior), 0
     eligible = z["eligible"][: len(optional)] > 0
     return {"density": sparsity.draw_density(key, eligible, optional, prior, axis)}
 
@@ -72,7 +73,7 @@ def step_gaussian_share(key: Array, z: Sites, problem: Problem) -> Sites:
     return {"gaussian_share": sources.draw_gaussian_share(key, shapes, prior)}
 
 
-def step_mixing(key: Array, z: Sites, problem: Problem) -> Sites:
+def step_mixing(key: Array, z: Sites, problem: TableProblem) -> Sites:
     """A cell that was set from outside has no noise to go by, so its value comes from the prior."""
     own_key, prior_key = random.split(key)
     values, shape = views.unit_sources(z, problem), z["source_shape"]
@@ -115,7 +116,7 @@ def initial_link_sites(
     }
 
 
-def initial_share(problem: Problem) -> Sites:
+def initial_share(problem: TableProblem) -> Sites:
     if isinstance(problem.sources, LearnedShapes):
         return {"gaussian_share": jnp.asarray(problem.sources.gaussian_share, float)}
     return {}

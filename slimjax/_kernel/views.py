@@ -11,7 +11,13 @@ from jax import Array
 from slimjax._blocks.mechanism import Mechanism
 from slimjax.models._curves import curve_sums
 from slimjax.models._prior import fixed_slab
-from slimjax.models._problem import DagProblem, FactorProblem, Problem
+from slimjax.models._problem import (
+    CoefficientProblem,
+    DagProblem,
+    FactorProblem,
+    Problem,
+    TableProblem,
+)
 from slimjax.models._slab import MINUS, Slab
 from slimjax.models._sources import LearnedShapes, Sources
 from slimjax.models._time import Paths
@@ -34,6 +40,10 @@ class Links(NamedTuple):
 
 
 def links(z: Sites, problem: Problem) -> Links:
+    if isinstance(problem, CoefficientProblem):
+        optional = jnp.ones(z["coefficients"].shape, bool)
+        variance, density = problem.scale.reshape(1, -1) ** 2, z["density"].reshape(1, 1)
+        return Links(z["coefficients"], optional, ~optional, variance, density)
     if isinstance(problem, DagProblem):
         hidden_density = z["hidden_density"][:, None] if problem.num_latent else 0.0
         return Links(
@@ -80,14 +90,14 @@ def slab_mean(z: Sites, problem: Problem) -> Array:
     return slab(z, problem).mean(slab_side(z))
 
 
-def sources(z: Sites, problem: Problem) -> Sources:
+def sources(z: Sites, problem: TableProblem) -> Sources:
     """The family, with this chain's probabilities of its shapes."""
     if "gaussian_share" not in z:
         return problem.sources
     return LearnedShapes(z["gaussian_share"], problem.prior.skew_weight)
 
 
-def data(problem: Problem) -> Array:
+def data(problem: TableProblem) -> Array:
     assert problem.x is not None
     return problem.x.T
 
@@ -152,7 +162,7 @@ def factor_residual(z: Sites, problem: FactorProblem) -> Array:
     return (jnp.nan_to_num(data(problem)) - fitted) * observed(problem)
 
 
-def counted(problem: Problem) -> Array:
+def counted(problem: TableProblem) -> Array:
     """Zero for each cell that was set from outside; a single column of ones if none can be."""
     if not isinstance(problem, DagProblem):
         return jnp.ones((problem.num_factors, 1))
@@ -161,24 +171,24 @@ def counted(problem: Problem) -> Array:
     return 1.0 - problem.interventions.T
 
 
-def source_scale(z: Sites, problem: Problem) -> Array:
+def source_scale(z: Sites, problem: TableProblem) -> Array:
     name = "noise_variance" if isinstance(problem, DagProblem) else "factor_variance"
     return jnp.sqrt(z[name])[:, None]
 
 
-def unit_sources(z: Sites, problem: Problem) -> Array:
+def unit_sources(z: Sites, problem: TableProblem) -> Array:
     """A DAG's noise or the factors, divided by their scale."""
     values = dag_noise(z, problem) if isinstance(problem, DagProblem) else z["factors"].T
     return values / source_scale(z, problem)
 
 
-def unit_normal(z: Sites, problem: Problem) -> tuple[Array, Array]:
+def unit_normal(z: Sites, problem: TableProblem) -> tuple[Array, Array]:
     """The mean and precision of `unit_sources`, given the mixing variables."""
     mean, variance = problem.sources.moments(z["source_shape"][:, None], z["mixing"].T)
     return mean, counted(problem) / variance
 
 
-def source_normal(z: Sites, problem: Problem) -> tuple[Array, Array]:
+def source_normal(z: Sites, problem: TableProblem) -> tuple[Array, Array]:
     """The same for the sources on their own scale."""
     (mean, precision), scale = unit_normal(z, problem), source_scale(z, problem)
     return mean * scale, precision / scale**2

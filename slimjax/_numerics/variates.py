@@ -96,6 +96,13 @@ def accept(key: PRNGKeyArray, log_ratio: Float[Array, "*cells"]) -> Bool[Array, 
     return -random.exponential(key, log_ratio.shape) < log_ratio
 
 
+def log_uniform(
+    key: PRNGKeyArray, shape: tuple[int, ...], low: float, high: float
+) -> Float[Array, "..."]:
+    """Step sizes for a move whose best one is not known."""
+    return jnp.exp(random.uniform(key, shape, float, math.log(low), math.log(high)))
+
+
 def lattice(key: PRNGKeyArray, size: int, finest: float, coarsest: float) -> Float[Array, " size"]:
     """Evenly spaced offsets, the first of which is zero. The spacing is log-uniform.
 
@@ -103,6 +110,6 @@ def lattice(key: PRNGKeyArray, size: int, finest: float, coarsest: float) -> Flo
     density leaves that density invariant.
     """
     spacing_key, place_key = random.split(key)
-    spacing = jnp.exp(random.uniform(spacing_key, (), float, math.log(finest), math.log(coarsest)))
+    spacing = log_uniform(spacing_key, (), finest, coarsest)
     place = random.randint(place_key, (), 0, size)
     return spacing * ((jnp.arange(size) + place) % size - place)

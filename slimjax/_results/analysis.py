@@ -8,6 +8,8 @@ from slimjax._results.dag import DagFit
 from slimjax._results.factors import FactorFit
 from slimjax._results.fit import Summarised
 from slimjax._results.text import render
+from slimjax._storage import netcdf
+from slimjax._storage.atomic import FilePath
 
 _DESCRIPTIONS = {"dag": "DAG", "factors": "factor model"}
 
@@ -24,6 +26,19 @@ class Analysis(Summarised):
         """What was found, in a few lines."""
         parts = [self.dag.summary(), self.factor_model.summary(), verdict(self.comparison)]
         return "\n\n".join(parts)
+
+    def save(self, path: FilePath) -> None:
+        """As a fit's `save`. To ArviZ, `posterior` is the DAG's, beside `factors_posterior`."""
+        record = {
+            "kind": "analysis",
+            "dag": self.dag._record(),
+            "factor_model": self.factor_model._record(),
+            "comparison": self.comparison,
+        }
+        groups = self.dag._datasets(log_likelihood=False)
+        for name, group in self.factor_model._datasets(log_likelihood=False).items():
+            groups[f"factors_{name}"] = group
+        netcdf.write(path, record, groups)
 
 
 def verdict(comparison: pd.DataFrame) -> str:

@@ -1,8 +1,13 @@
-"""The one place that knows ArviZ 0.x from 1.x."""
+"""Draws as ArviZ wants them. The one place that knows ArviZ 0.x from 1.x."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 Group = dict[str, tuple[np.ndarray, list[str]]]
 """Arrays by name, each with the names of its axes after chain and draw.
@@ -11,15 +16,32 @@ No axis may be called "variable": ArviZ 1.x takes that name when it stacks a sum
 """
 
 
-def inference_data(groups: dict[str, Group], coords: dict[str, list[Any]]) -> Any:
-    """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
-    import arviz  # Slow to import, and most fits never need it.
+def dataset(group: Group, coords: Mapping[str, Any]) -> "Dataset":
+    """Axes that have no `coords`, such as chain and draw, are numbered."""
+    import xarray  # Slow to import, and most fits never need it.
 
-    arrays: dict[str, Any] = {
-        group: {name: values for name, (values, _) in entries.items()}
-        for group, entries in groups.items()
+    variables = {
+        name: (["chain", "draw"][: values.ndim - len(axes)] + axes, values)
+        for name, (values, axes) in group.items()
     }
-    dims = {name: axes for entries in groups.values() for name, (_, axes) in entries.items()}
+    result = xarray.Dataset(variables, attrs={"inference_library": "slimjax"})
+    return result.assign_coords(
+        {axis: coords.get(str(axis), np.arange(size)) for axis, size in result.sizes.items()}
+    )
+
+
+def row_labels(index: pd.Index) -> np.ndarray:
+    """The user's own, as whole numbers or text. If any repeats, the rows' positions."""
+    is_whole = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"
+    labels = index.to_numpy() if is_whole else np.array([str(label) for label in index], object)
+    return labels if len(set(labels)) == len(labels) else np.arange(len(labels))
+
+
+def container(groups: Mapping[str, "Dataset"]) -> Any:
+    """An `InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+    import arviz
+    import xarray
+
     if int(arviz.__version__.split(".")[0]) >= 1:
-        return arviz.from_dict(arrays, coords=coords, dims=dims)
-    return arviz.from_dict(**arrays, coords=coords, dims=dims)
+        return xarray.DataTree.from_dict(dict(groups))
+    return arviz.InferenceData(**groups)

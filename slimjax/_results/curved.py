@@ -19,6 +19,8 @@ _SLOPES_A_DRAW, _LEAST_ROWS = 10**5, 50
 class CurvedDagFit(DagFit):
     """A `DagFit` whose links may be curved. Its weights are mean slopes over the fitted rows."""
 
+    _kind = "curved_dag"
+
     @cached_property
     def _edge_draws(self) -> np.ndarray:
         slopes = np.nanmean(feature_slopes(self._table.standardised.T), axis=2)

@@ -19,13 +19,17 @@ from slimjax._results.hidden import HiddenCauses
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
 from slimjax._results.orders import best_order
 from slimjax._results.plots import edge_function_figure
-from slimjax._results.rows import dag_row
 from slimjax._results.text import render
+from slimjax._storage.atomic import FilePath
+from slimjax._storage.graphs import write_graph
+from slimjax._storage.records import Record
+from slimjax.models._rows import dag_row
 from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources, hidden_sources
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from networkx import DiGraph
 
 _EDGES_IN_SUMMARY = 10
 _POINTS_A_FUNCTION = 101
@@ -34,6 +38,7 @@ _POINTS_A_FUNCTION = 101
 class DagFit(Fit):
     """A posterior over DAGs. Matrices have sources as rows and targets as columns."""
 
+    _kind = "dag"
     _row_model = dag_row
     _source_axis = "column"
 
@@ -123,6 +128,25 @@ class DagFit(Fit):
         )
         rows[:, list(values)] = list(values.values())
         return pd.DataFrame(rows, columns=table.names)
+
+    def to_networkx(self, threshold: float = 0.5) -> "DiGraph":
+        """Every variable, with `edges(threshold)` and `latent_edges(threshold)` and their columns.
+
+        A node's `observed` is `"yes"`, or `"no"` for a hidden cause, as DoWhy expects.
+        """
+        import networkx  # Slow to import, and most fits never need it.
+
+        graph, hidden = networkx.DiGraph(), self.latent_edges(threshold)
+        graph.add_nodes_from(hidden["source"], observed="no")
+        for name in self._table.names:
+            graph.add_node(name, observed="yes")
+        for edge in (*self.edges(threshold).to_dict("records"), *hidden.to_dict("records")):
+            graph.add_edge(edge.pop("source"), edge.pop("target"), **edge)
+        return graph
+
+    def write_graph(self, path: FilePath, threshold: float = 0.5) -> None:
+        """Write `to_networkx(threshold)` as GraphML (`.graphml`) or DOT (`.dot`, `.gv`)."""
+        write_graph(self.to_networkx(threshold), path)
 
     @property
     def edge_probabilities(self) -> pd.DataFrame:
@@ -241,6 +265,16 @@ class DagFit(Fit):
 
     def _intercept(self) -> np.ndarray:
         return super()._intercept() - self._table.centre @ (self._edge_draws * self._units)
+
+    def _own_record(self) -> Record:
+        return {
+            "candidates": self._candidates,
+            "caveats": self._caveats,
+            "run_length": self._run_length,
+        }
+
+    def _sample_stats(self) -> dict[str, np.ndarray]:
+        return {"num_edges": (self._edge_draws != 0).sum((2, 3))}
 
     def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
         weights, names = self._edge_draws, list(map(str, self._table.names))

@@ -12,7 +12,8 @@ from slimjax._results.arviz import Group
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import PREDICTIVE_DRAWS, Fit
 from slimjax._results.links import quantiles_given_link
-from slimjax._results.rows import factor_row
+from slimjax._storage.records import Record
+from slimjax.models._rows import factor_row
 from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources
 
@@ -22,6 +23,7 @@ _NAMES_IN_SUMMARY = 6
 class FactorFit(Fit):
     """A posterior over sparse factor models, aligned for the order and sign of the factors."""
 
+    _kind = "factors"
     _row_model = factor_row
     _least_loadings = LEAST_LOADINGS
     _source_axis = "factor"
@@ -175,6 +177,16 @@ class FactorFit(Fit):
 
     def _source_shapes(self) -> Any:
         return self._by_chain(self._alignment.reorder(self._pooled(self._draws["source_shape"])))
+
+    def _own_record(self) -> Record:
+        return {"mask": self._mask}
+
+    def _sample_stats(self) -> dict[str, np.ndarray]:
+        counts = (self._draws["loadings"] != 0).sum(2)
+        return {
+            "num_loadings": counts.sum(2),
+            "num_factors": (counts >= self._least_loadings).sum(2),
+        }
 
     def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
         loadings = self._by_chain(self._aligned)

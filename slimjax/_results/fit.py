@@ -4,24 +4,31 @@ import html
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
 from slimjax._data.messages import DataError
 from slimjax._data.table import Table
-from slimjax._results.arviz import Group, inference_data
+from slimjax._results.arviz import Group, container, dataset, row_labels
 from slimjax._results.diagnostics import Diagnostics
 from slimjax._results.predictive import Predictive
-from slimjax._results.rows import RowModel, estimate_rows
+from slimjax._results.rows import estimate_rows
+from slimjax._results.saving import sources_record, table_record
+from slimjax._storage import netcdf
+from slimjax._storage.atomic import FilePath
+from slimjax._storage.records import Record
+from slimjax.models._rows import IMPORTANCE_SAMPLES, RowModel
 from slimjax.models._sites import Draws, derived_sites
 from slimjax.models._sources import Sources
+
+if TYPE_CHECKING:
+    from xarray import Dataset
 
 HeldOut = Literal["rows", "cells"]
 
 PREDICTIVE_DRAWS = 400
-_IMPORTANCE_SAMPLES = 32
 # A ratio of two estimates is biased by the variance of its divisor, so that one gets more.
 _DIVISOR_SAMPLES = 256
 
@@ -48,6 +55,7 @@ class Summarised(ABC):
 class Fit(Summarised):
     """Posterior draws (chains x draws x ..., on the standardised scale) and the table they fit."""
 
+    _kind: ClassVar[str]
     _row_model: ClassVar[RowModel]
     _source_axis: ClassVar[str]
 
@@ -63,6 +71,14 @@ class Fit(Summarised):
     @abstractmethod
     def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
         """This model's own arrays for ArviZ, in the user's units, and their coordinates."""
+
+    @abstractmethod
+    def _sample_stats(self) -> dict[str, np.ndarray]:
+        """Chains x draws: figures of a whole draw."""
+
+    @abstractmethod
+    def _own_record(self) -> Record:
+        """The constructor's further arguments. Their names are part of the file format."""
 
     def log_density(
         self, new_data: Any, *, held_out: HeldOut = "rows", with_error: bool = False
@@ -106,22 +122,42 @@ class Fit(Summarised):
 
         The pointwise `log_likelihood`, for `az.loo`, takes a pass over every row and draw.
         """
+        return container(self._datasets(log_likelihood))
+
+    def save(self, path: FilePath) -> None:
+        """Write one netCDF file, which `slimjax.load` and ArviZ open. It holds the data too.
+
+        An earlier file at `path` stays whole until the new one is complete.
+        """
+        netcdf.write(path, self._record(), self._datasets(log_likelihood=False))
+
+    def _record(self) -> Record:
+        return {
+            "kind": self._kind,
+            "table": table_record(self._table),
+            "draws": self._draws,
+            "sources": sources_record(self._sources),
+            "own": self._own_record(),
+        }
+
+    def _datasets(self, log_likelihood: bool) -> dict[str, "Dataset"]:
         table = self._table
         posterior, coords = self._posterior()
         posterior["intercept"] = (self._intercept(), ["column"])
-        noise_scale = np.sqrt(self._own_variance) * table.scale
-        posterior["noise_scale"] = (noise_scale, ["column"])
+        posterior["noise_scale"] = (np.sqrt(self._own_variance) * table.scale, ["column"])
         if "source_shape" in self._draws:
             for name, value in derived_sites(self._sources, self._source_shapes()).items():
                 posterior[name] = (np.asarray(value), [self._source_axis])
-        groups = {
+        groups: dict[str, Group] = {
             "posterior": posterior,
-            "observed_data": {"data": (table.frame.to_numpy(), ["row", "column"])},
+            "sample_stats": {name: (values, []) for name, values in self._sample_stats().items()},
+            "observed_data": {"x": (table.frame.to_numpy(copy=True), ["row", "column"])},
         }
         if log_likelihood:
-            pointwise = self._log_densities(table, None).reshape(*noise_scale.shape[:2], -1)
+            pointwise = self._by_chain(self._log_densities(table, None))
             groups["log_likelihood"] = {"x": (pointwise, ["row"])}
-        return inference_data(groups, {"column": list(map(str, table.names)), **coords})
+        labels = {"column": list(map(str, table.names)), "row": row_labels(table.frame.index)}
+        return {name: dataset(group, labels | coords) for name, group in groups.items()}
 
     @property
     def _own_variance(self) -> np.ndarray:
@@ -152,7 +188,7 @@ class Fit(Summarised):
         return {name: self._pooled(values, limit) for name, values in self._draws.items()}
 
     def _estimates(
-        self, table: Table, field: str, limit: int | None, count: int = _IMPORTANCE_SAMPLES
+        self, table: Table, field: str, limit: int | None, count: int = IMPORTANCE_SAMPLES
     ) -> Iterator[np.ndarray]:
         draws, model = self._some_draws(limit), type(self)._row_model
         return estimate_rows(
@@ -160,7 +196,7 @@ class Fit(Summarised):
         )
 
     def _log_densities(
-        self, table: Table, limit: int | None, count: int = _IMPORTANCE_SAMPLES
+        self, table: Table, limit: int | None, count: int = IMPORTANCE_SAMPLES
     ) -> np.ndarray:
         standardised = np.concatenate(list(self._estimates(table, "log_density", limit, count)), 1)
         present = table.frame.notna().to_numpy() & ~table.set_cells

@@ -11,7 +11,8 @@ from jax import Array, lax, random
 
 from slimjax._numerics import matern
 from slimjax._numerics.linalg import inverse_root
-from slimjax._results.rows import FLOATS_AT_ONCE, RowEstimates
+from slimjax._results.rows import FLOATS_AT_ONCE
+from slimjax.models._rows import RowEstimates
 from slimjax.models._sites import Draws
 from slimjax.models._time import TimeAxis, time_axis
 

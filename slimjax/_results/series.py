@@ -20,6 +20,7 @@ from slimjax.models._time import length_scale
 class SeriesFit(FactorFit):
     """A `FactorFit` whose factors are processes over time. Every draw holds their paths."""
 
+    _kind = "series"
     # One variable's smooth course is not noise.
     _least_loadings = 1
 

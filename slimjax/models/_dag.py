@@ -4,11 +4,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax import Array
 
 from slimjax._data.options import require_count
-from slimjax.models._distributions import StructuralEquations, UniformOrder
+from slimjax.models._declare import NotStored, observe, site
+from slimjax.models._distributions import Flat, Shifted, StructuralEquations, UniformOrder
 from slimjax.models._knowledge import checked_knowledge, is_traced
 from slimjax.models._prior import (
     Prior,
@@ -17,15 +17,16 @@ from slimjax.models._prior import (
     intercept_prior,
     signal_variance_prior,
 )
-from slimjax.models._problem import DagProblem, announce, checked_data
+from slimjax.models._problem import DagProblem, announce, checked_data, checked_mean
+from slimjax.models._rows import IntegratedRows, dag_row
 from slimjax.models._sites import (
     curved_links,
     hidden_causes,
+    hidden_shapes,
     learned_sources,
-    observe,
-    site,
     source_cells,
-    spike_and_slab,
+    source_shapes,
+    sparse_weights,
 )
 from slimjax.models._sources import hidden_sources, named_sources
 
@@ -33,6 +34,7 @@ from slimjax.models._sources import hidden_sources, named_sources
 def dag(
     x: Any = None,
     *,
+    mean: Any = None,
     order: Any = None,
     sources: str = "auto",
     num_latent: int = 0,
@@ -53,6 +55,9 @@ def dag(
     ----------
     x
         Standardised data, rows x variables, with NaN for a missing cell. None simulates it.
+    mean
+        Rows x variables, or anything that broadcasts to that: the DAG describes `x - mean`. It may
+        depend on your own sites. A cell that was set from outside has none.
     order
         Column numbers, causes first. None makes the order a latent site with a uniform prior.
     sources
@@ -94,8 +99,10 @@ def dag(
             )
     require_count("num_latent", num_latent, 0)
     family = named_sources(sources, prior)
+    outside = False if interventions is None else interventions
+    shift = jnp.where(outside, 0, checked_mean(mean, (num_rows, size)))
     problem = DagProblem(
-        x,
+        None if x is None else x - shift,
         fixed_order,
         knowledge,
         interventions,
@@ -116,7 +123,7 @@ def dag(
     if num_latent:
         hidden_density = site("hidden_density", hidden_density_prior(prior), cause=num_latent)
     noise_variance = site("noise_variance", signal_variance_prior(prior), column=size)
-    weights = spike_and_slab(
+    weights = sparse_weights(
         "weights",
         problem.with_hidden(jnp.reshape(density, (-1, 1)), hidden_density[:, None]),
         problem.with_hidden(knowledge.optional(order), True),
@@ -129,18 +136,31 @@ def dag(
     )
     curves = curved_links(knowledge.possible(order), prior) if nonlinear else None
     intercept = site("intercept", intercept_prior(prior), column=size)
-    outside = False if interventions is None else interventions
     family = learned_sources(family, prior)
-    noise = source_cells(family, noise_variance, num_rows, "column")
-    mean = intercept + noise.loc
-    if num_latent:
-        mean += hidden_causes(hidden_sources(family), num_rows, num_latent) @ weights[size:]
+    source_shape = source_shapes(family, column=size)
+    try:
+        noise = source_cells(family, source_shape, noise_variance, num_rows, "column")
+    except NotStored:
+        draw = {
+            "weights": weights,
+            "intercept": intercept,
+            "noise_variance": noise_variance,
+            "source_shape": source_shape,
+        }
+        if curves is not None:
+            draw["curves"] = curves
+        if num_latent:
+            draw["hidden_shape"] = hidden_shapes(hidden_sources(family), num_latent)
+        return observe(IntegratedRows(dag_row, draw, x, shift, outside, family, has_gaps), x)
 
-    if x is not None and has_gaps:
-        # A missing cell's density comes from the equations below, so this site adds none.
-        imputed = site("imputed", dist.Normal().mask(False), row=num_rows, column=size)
-        x = jnp.where(jnp.isnan(x), imputed, x)
-    return observe(StructuralEquations(weights[:size], curves, mean, noise.scale, outside), x)
+    level = intercept + noise.loc
+    if num_latent:
+        level += hidden_causes(hidden_sources(family), num_rows, num_latent) @ weights[size:]
+    # A missing cell's density comes from the equations, so its own site adds none.
+    imputed = site("imputed", Flat(), row=num_rows, column=size) if has_gaps else 0.0
+    equations = StructuralEquations(weights[:size], curves, level, noise.scale, outside)
+    x = observe(Shifted(equations, shift, imputed), x)
+    return jnp.where(jnp.isnan(x), shift + imputed, x) if has_gaps else jnp.asarray(x)
 
 
 def _checked_order(order: Any, size: int) -> Array | None:

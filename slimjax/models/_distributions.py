@@ -118,3 +118,34 @@ class StructuralEquations(dist.Distribution):
         if self.curves is not None:
             inherited += curve_sums(self.curves, jnp.asarray(x)[..., None])[..., 0]
         return jnp.where(self.outside, 0, inherited)
+
+
+class Flat(dist.Distribution):
+    """Adds nothing to the density. A draw is zero, and needs no key."""
+
+    support = constraints.real
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.zeros(sample_shape)
+
+    def log_prob(self, value: Any) -> Array:
+        return jnp.zeros(jnp.shape(value))
+
+
+class Shifted(dist.Distribution):
+    """Rows that are `shift` plus a draw of `base`. For a cell that is NaN, `base` sees `fill`."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("base", "shift", "fill")
+
+    def __init__(self, base: dist.Distribution, shift: Array, fill: Array | float) -> None:
+        self.base = base
+        self.shift = shift
+        self.fill = fill
+        super().__init__(base.batch_shape, base.event_shape)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.shift + self.base.sample(key, sample_shape)
+
+    def log_prob(self, value: Any) -> Array:
+        return self.base.log_prob(jnp.where(jnp.isnan(value), self.fill, value - self.shift))

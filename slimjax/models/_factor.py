@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
 
+from slimjax.models._declare import NotStored, observe, site
+from slimjax.models._distributions import Shifted
 from slimjax.models._prior import (
     Prior,
     factor_variance_prior,
@@ -16,14 +18,13 @@ from slimjax.models._prior import (
     roughness_prior,
     smoothness_prior,
 )
-from slimjax.models._problem import FactorProblem, announce, checked_data
+from slimjax.models._problem import FactorProblem, announce, checked_data, checked_mean
+from slimjax.models._rows import IntegratedRows, factor_row
 from slimjax.models._sites import (
     learned_sources,
-    observe,
-    site,
     source_cells,
     source_shapes,
-    spike_and_slab,
+    sparse_weights,
 )
 from slimjax.models._sources import Sources, StudentT, named_sources
 from slimjax.models._time import Paths, TimeAxis, require_process, time_axis
@@ -33,6 +34,7 @@ def factor(
     x: Any = None,
     num_factors: int | None = None,
     *,
+    mean: Any = None,
     sources: str = "auto",
     time: Any = None,
     mask: Any = None,
@@ -46,7 +48,7 @@ def factor(
 
     Parameters
     ----------
-    x, prior, shape, has_gaps
+    x, mean, prior, shape, has_gaps
         As in `dag`.
     num_factors
         The number of factors; by default one for each variable, or for each column of `mask`.
@@ -78,12 +80,15 @@ def factor(
     axis = None if time is None else time_axis(time, num_rows)
     if axis is not None:
         require_process(family)
-    problem = FactorProblem(x, axis, allowed, prior, int(count), family, has_gaps, mask is not None)
-    announce(problem)
+    shift = checked_mean(mean, (num_rows, size))
+    centred = None if x is None else x - shift
+    announce(
+        FactorProblem(centred, axis, allowed, prior, int(count), family, has_gaps, mask is not None)
+    )
 
     density = site("density", loading_density_prior(prior), factor=count)
     noise_variance = site("noise_variance", noise_variance_prior(prior), column=size)
-    loadings = spike_and_slab(
+    loadings = sparse_weights(
         "loadings",
         density,
         allowed,
@@ -95,17 +100,29 @@ def factor(
     )
     intercept = site("intercept", intercept_prior(prior), column=size)
     factor_variance = site("factor_variance", factor_variance_prior(prior), factor=count)
+    cells: dist.Distribution
     if axis is None:
-        cells = source_cells(learned_sources(family, prior), factor_variance, num_rows, "factor")
+        family = learned_sources(family, prior)
+        source_shape = source_shapes(family, factor=count)
+        try:
+            cells = source_cells(family, source_shape, factor_variance, num_rows, "factor")
+        except NotStored:
+            draw = {
+                "loadings": loadings,
+                "intercept": intercept,
+                "noise_variance": noise_variance,
+                "factor_variance": factor_variance,
+                "source_shape": source_shape,
+            }
+            observe(IntegratedRows(factor_row, draw, x, shift, False, family, has_gaps=False), x)
+            return jnp.full((num_rows, count), jnp.nan)
     else:
         cells = _paths(axis, factor_variance, family, prior)
     factors = site("factors", cells, row=num_rows, factor=count)
 
     noise = dist.Normal(intercept + factors @ loadings.T, jnp.sqrt(noise_variance))
-    if x is not None and has_gaps:
-        observe(noise.mask(~jnp.isnan(x)).to_event(1), jnp.nan_to_num(x))
-    else:
-        observe(noise.to_event(1), x)
+    present = noise.mask(~jnp.isnan(x)) if has_gaps else noise
+    observe(Shifted(present.to_event(1), shift, 0.0), x)
     return factors
 
 

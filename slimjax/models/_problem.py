@@ -21,7 +21,7 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DagProblem:
-    """The arguments of `models.dag`. `order` is None when it is sampled."""
+    """The arguments of `models.dag`. `x` is less its mean; `order` is None if sampled."""
 
     x: Array | None
     order: Array | None
@@ -46,7 +46,7 @@ class DagProblem:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FactorProblem:
-    """The arguments of `models.factor`."""
+    """The arguments of `models.factor`. `x` is less its mean."""
 
     x: Array | None
     time: TimeAxis | None
@@ -58,7 +58,17 @@ class FactorProblem:
     is_masked: bool = field(metadata=_STATIC)
 
 
-Problem = DagProblem | FactorProblem
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CoefficientProblem:
+    """The arguments of `models.spike_and_slab`. `scale` has the coefficients' shape."""
+
+    scale: Array
+    prior: Prior
+
+
+TableProblem = DagProblem | FactorProblem
+Problem = TableProblem | CoefficientProblem
 
 
 def announce(problem: Problem) -> None:
@@ -68,8 +78,8 @@ def announce(problem: Problem) -> None:
 
 def checked_data(
     x: Any, shape: tuple[int, int] | None, has_gaps: bool | None
-) -> tuple[Array | None, tuple[int, int], bool]:
-    """The data as a float array, its shape, and whether it may hold missing cells."""
+) -> tuple[Any, tuple[int, int], bool]:
+    """The data, still concrete if they were; their shape; and whether cells may be missing."""
     if x is None:
         if shape is None:
             raise ValueError("Give the data x, or shape=(rows, variables) to simulate it.")
@@ -83,4 +93,18 @@ def checked_data(
         has_gaps = has_gaps or bool(np.isnan(x).any())
     if x.ndim != 2:
         raise ValueError(f"x has shape {x.shape}; give a 2-D array of rows x variables.")
-    return jnp.asarray(x, float), x.shape, has_gaps is not False
+    return x if is_traced(x) else x.astype(jnp.result_type(float)), x.shape, has_gaps is not False
+
+
+def checked_mean(mean: Any, shape: tuple[int, int]) -> Array:
+    """Rows x variables, or zero if there is none."""
+    if mean is None:
+        return jnp.zeros(())
+    if not is_traced(mean) and not np.isfinite(mean).all():
+        raise ValueError("mean holds a missing or infinite value; give a finite one for each cell.")
+    try:
+        return jnp.broadcast_to(jnp.asarray(mean, float), shape)
+    except ValueError:
+        raise ValueError(
+            f"mean has shape {np.shape(mean)}; give one that broadcasts to that of x, {shape}."
+        ) from None

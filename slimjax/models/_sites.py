@@ -1,4 +1,4 @@
-"""The groups of sample sites that both models share."""
+"""The groups of sample sites that the models share."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from slimjax.models._curves import feature_variances
+from slimjax.models._declare import droppable_site, site
 from slimjax.models._distributions import Gated
 from slimjax.models._prior import (
     Prior,
@@ -25,27 +26,11 @@ from slimjax.models._sources import LearnedShapes, Sources, StudentT
 Draws = dict[str, np.ndarray]
 """Values of sites by name, with leading axes for chains or draws."""
 
-OWN_SITE = "slimjax"
-"""The key in a site's `infer` dictionary that marks it as ours, and holds the name we gave it."""
-
 ROW_SITES = frozenset({"mixing", "factors", "imputed", "hidden", "hidden_mixing"})
 """Latent sites that grow with the number of rows."""
 
 
-def site(name: str, distribution: dist.Distribution, **axes: int) -> Any:
-    """One latent array with the given axes, whose names ArviZ picks up."""
-    if not distribution.event_shape:
-        distribution = distribution.expand(tuple(axes.values())).to_event()
-    return numpyro.sample(name, distribution, infer={OWN_SITE: name, "event_dims": list(axes)})
-
-
-def observe(rows: dist.Distribution, x: Array | None) -> Any:
-    """The data site `"x"`, with one term of the likelihood for each row."""
-    with numpyro.plate("row", rows.batch_shape[0]):
-        return numpyro.sample("x", rows, obs=x, infer={OWN_SITE: "x", "event_dims": ["column"]})
-
-
-def spike_and_slab(
+def sparse_weights(
     name: str,
     density: Array,
     optional: Array,
@@ -102,18 +87,23 @@ def source_shapes(sources: Sources, **axes: int) -> Array:
     return shape
 
 
-def source_cells(sources: Sources, variance: Array, num_rows: int, axis: str) -> dist.Normal:
-    """Each source's shape and each cell's mixing variable; returns the normal that they leave."""
-    columns = {axis: len(variance)}
-    shape = source_shapes(sources, **columns)
-    mixing = site("mixing", sources.mixing_prior(shape), row=num_rows, **columns)
+def source_cells(
+    sources: Sources, shape: Array, variance: Array, num_rows: int, axis: str
+) -> dist.Normal:
+    """Each cell's mixing variable; returns the normal that they leave. May raise `NotStored`."""
+    axes = {"row": num_rows, axis: len(variance)}
+    mixing = droppable_site("mixing", sources.mixing_prior(shape), **axes)
     mean, relative_variance = sources.moments(shape, mixing)
     return dist.Normal(jnp.sqrt(variance) * mean, jnp.sqrt(variance * relative_variance))
 
 
+def hidden_shapes(sources: Sources, count: int) -> Array:
+    return site("hidden_shape", dist.Categorical(sources.shape_probabilities), cause=count)
+
+
 def hidden_causes(sources: Sources, num_rows: int, count: int) -> Array:
     """Rows x causes, of unit scale."""
-    shape = site("hidden_shape", dist.Categorical(sources.shape_probabilities), cause=count)
+    shape = hidden_shapes(sources, count)
     mixing = site("hidden_mixing", sources.mixing_prior(shape), row=num_rows, cause=count)
     mean, variance = sources.moments(shape, mixing)
     return site("hidden", dist.Normal(mean, jnp.sqrt(variance)), row=num_rows, cause=count)

@@ -1,0 +1,34 @@
+"""`load`."""
+
+from typing import Any
+
+from slimjax._results.analysis import Analysis
+from slimjax._results.curved import CurvedDagFit
+from slimjax._results.dag import DagFit
+from slimjax._results.factors import FactorFit
+from slimjax._results.saving import sources_from, table_from
+from slimjax._results.series import SeriesFit
+from slimjax._storage import netcdf
+from slimjax._storage.atomic import FilePath
+from slimjax._storage.records import Record
+
+_KINDS: dict[str, Any] = {kind._kind: kind for kind in (DagFit, CurvedDagFit, FactorFit, SeriesFit)}
+
+
+def load(path: FilePath) -> DagFit | FactorFit | Analysis:
+    """Open a file that `save` wrote. No code in it is run.
+
+    Raises
+    ------
+    DataError
+        If the file is cut short, damaged, not a saved fit, or from a later version of slimjax.
+    """
+    record = netcdf.read(path)
+    if record["kind"] == "analysis":
+        return Analysis(_fit(record["dag"]), _fit(record["factor_model"]), record["comparison"])
+    return _fit(record)
+
+
+def _fit(record: Record) -> Any:
+    table, sources = table_from(record["table"]), sources_from(record["sources"])
+    return _KINDS[record["kind"]](table, record["draws"], sources, **record["own"])

@@ -1,0 +1,52 @@
+"""A graph as a GraphML or DOT file, with every name as text."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from slimjax._storage.atomic import FilePath, replacing
+
+if TYPE_CHECKING:
+    from networkx import DiGraph
+
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
+
+
+def write_graph(graph: "DiGraph", path: FilePath) -> None:
+    """The path's suffix picks the format."""
+    import networkx
+
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".graphml", ".dot", ".gv"):
+        raise ValueError(f"The format of {path} is unknown. End it in .graphml, .dot or .gv.")
+    with replacing(path) as draft:
+        if suffix == ".graphml":
+            networkx.write_graphml(networkx.relabel_nodes(graph, _for_xml), draft)
+        else:
+            draft.write_text(_dot(graph), encoding="utf-8")
+
+
+def _for_xml(name: Any) -> str:
+    """XML cannot hold control characters, so each becomes Unicode's picture of it."""
+    return _NOT_IN_XML.sub(lambda found: chr(0x2400 + ord(found[0])), str(name))
+
+
+def _dot(graph: "DiGraph") -> str:
+    """pydot is not used, since it takes a colon for a port and `<b>` for HTML."""
+    lines = []
+    for name, observed in graph.nodes(data="observed"):
+        # Graphviz reads entities in a label.
+        label = _quoted(str(name).replace("&", "&amp;"))
+        style = "solid" if observed == "yes" else "dashed"
+        lines.append(f"{_quoted(name)} [label={label}, observed={observed}, style={style}]")
+    for source, target, edge in graph.edges(data=True):
+        # To Graphviz, `weight` is a hint for the layout, and cannot be negative.
+        figures = {"effect" if name == "weight" else name: value for name, value in edge.items()}
+        listed = ", ".join(f'{name}="{value:.6g}"' for name, value in figures.items())
+        label = _quoted(f"{edge['weight']:.3g}")
+        lines.append(f"{_quoted(source)} -> {_quoted(target)} [label={label}, {listed}]")
+    return "".join(["digraph {\n", *(f"  {line};\n" for line in lines), "}\n"])
+
+
+def _quoted(name: Any) -> str:
+    return '"' + str(name).replace("\\", "\\\\").replace('"', '\\"') + '"'

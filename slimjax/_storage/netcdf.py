@@ -1,0 +1,78 @@
+"""One netCDF file: groups for ArviZ, and beside them a record from which a fit is rebuilt."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from slimjax._data.messages import DataError
+from slimjax._storage.atomic import FilePath, replacing
+from slimjax._storage.records import Record, decode, encode
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+FORMAT_VERSION = 1
+_VERSION_ATTRIBUTE, _GROUP = "slimjax_format_version", "slimjax"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_CHECKED_AND_PACKED = {"fletcher32": True, "zlib": True, "complevel": 1}
+
+
+def write(path: FilePath, record: Record, groups: Mapping[str, "Dataset"]) -> None:
+    import xarray  # Slow to import, and most fits never need it.
+
+    arrays: list[np.ndarray] = []
+    text = json.dumps(encode(record, arrays))
+    named = {f"array_{number}": array for number, array in enumerate(arrays)}
+    named["record"] = np.frombuffer(text.encode("ascii"), np.uint8)
+    own = xarray.Dataset(
+        {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in named.items()}
+    )
+    tree = xarray.DataTree.from_dict({**groups, _GROUP: own})
+    tree.attrs[_VERSION_ATTRIBUTE] = FORMAT_VERSION
+    encoding: dict[str, Any] = {
+        node.path: {name: _CHECKED_AND_PACKED for name, v in node.data_vars.items() if v.size}
+        for node in tree.children.values()
+    }
+    with replacing(path) as draft:
+        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+
+
+def read(path: FilePath) -> Record:
+    import h5py
+    import xarray
+
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no file {path}. Give one that a fit's save() wrote.")
+    foreign = DataError(f"{path} is not a saved slimjax fit. Give a file that save() wrote.")
+    with file.open("rb") as stream:
+        if not _HDF5_SIGNATURE.startswith(stream.read(len(_HDF5_SIGNATURE))):
+            raise foreign
+    try:
+        with h5py.File(file) as root:
+            version = root.attrs.get(_VERSION_ATTRIBUTE) if _GROUP in root else None
+        if version is None:
+            raise foreign
+        _require_known(int(np.asarray(version).item()), path)
+        own = xarray.load_dataset(file, group=_GROUP, engine="h5netcdf")
+        arrays = [own[f"array_{number}"].to_numpy() for number in range(len(own) - 1)]
+        return decode(json.loads(own["record"].to_numpy().tobytes()), arrays)
+    except DataError:
+        raise
+    except BlockingIOError:
+        raise OSError(f"Another program is writing to {path}. Close it there first.") from None
+    except (OSError, KeyError, IndexError, RuntimeError, TypeError, ValueError) as error:
+        raise DataError(
+            f"{path} is cut short or damaged. Copy it again from its source, or fit again."
+        ) from error
+
+
+def _require_known(version: int, path: FilePath) -> None:
+    if version > FORMAT_VERSION:
+        raise DataError(
+            f"{path} is from a later version of slimjax: it has format {version}, and this one "
+            f"reads up to format {FORMAT_VERSION}. Upgrade slimjax."
+        )

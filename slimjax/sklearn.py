@@ -1,0 +1,95 @@
+"""The factor model as a scikit-learn transformer. It needs the extra `sklearn`."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from slimjax._data.messages import warn
+from slimjax._fitting.factors import fit_factors
+from slimjax.models._prior import Prior
+
+try:
+    from sklearn.base import BaseEstimator, TransformerMixin
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "slimjax.sklearn needs scikit-learn 1.6 or later: pip install 'scikit-learn>=1.6'."
+    ) from error
+
+__all__ = ["SparseFactors"]
+
+
+class SparseFactors(TransformerMixin, BaseEstimator):
+    """Turns rows, which may have missing cells, into the posterior means of their factors.
+
+    The parameters are those of `slimjax.fit_factors`. There is one output column for each factor
+    in use. If none is, there is one column of zeros, since later steps refuse an empty table.
+
+    Attributes
+    ----------
+    model_
+        The `FactorFit`, with its loadings and diagnostics.
+    """
+
+    def __init__(
+        self,
+        num_factors: int | None = None,
+        *,
+        sources: str = "auto",
+        mask: Any = None,
+        num_chains: int = 4,
+        num_warmup: int | None = None,
+        num_samples: int | None = None,
+        seed: int = 0,
+        prior: Prior | None = None,
+        progress_bar: bool | None = False,
+    ) -> None:
+        self.num_factors = num_factors
+        self.sources = sources
+        self.mask = mask
+        self.num_chains = num_chains
+        self.num_warmup = num_warmup
+        self.num_samples = num_samples
+        self.seed = seed
+        self.prior = prior
+        self.progress_bar = progress_bar
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """`y` is not used."""
+        self.model_ = fit_factors(self._frame(X, reset=True), **self.get_params(deep=False))
+        if self.model_.loadings.empty:
+            warn("The data support no factor, so the output is one column of zeros.")
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Rows x factors."""
+        frame = self._frame(X)
+        factors = self.model_.transform(frame)
+        return np.zeros((len(frame), 1)) if factors.empty else factors.to_numpy(copy=True)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """The log predictive density of each row."""
+        frame = self._frame(X)
+        return self.model_.log_density(frame).to_numpy(copy=True)
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean of `score_samples`."""
+        return float(self.score_samples(X).mean())
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The factors' names. They do not depend on `input_features`."""
+        check_is_fitted(self, "model_")
+        return np.array(list(map(str, self.model_.loadings.columns)) or ["factor_1"], object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def _frame(self, X: Any, reset: bool = False) -> pd.DataFrame:
+        if not reset:
+            check_is_fitted(self, "model_")
+        values = validate_data(self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
+        numbered = [f"x{number}" for number in range(values.shape[1])]
+        return pd.DataFrame(values, columns=getattr(self, "feature_names_in_", numbered))

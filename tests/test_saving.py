@@ -1,0 +1,139 @@
+"""`save` and `load`. The files in `saved/` are from released formats: never rewrite them."""
+
+import datetime
+import decimal
+import json
+import shutil
+from pathlib import Path
+
+import arviz
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+from conftest import assert_survives_saving, garden
+
+import slimjax
+from slimjax._storage import netcdf
+from slimjax._storage.records import decode, encode
+from slimjax.models._shapes import dictionary
+
+SAVED = Path(__file__).parent / "saved"
+SMALL = SAVED / "1" / "curved_dag.nc"
+
+
+def test_a_loaded_dag_answers_as_before_and_arviz_opens_its_file(garden_dag, tmp_path):
+    loaded = assert_survives_saving(garden_dag, tmp_path)
+    pd.testing.assert_series_equal(loaded.log_density(garden()), garden_dag.log_density(garden()))
+    data = arviz.from_netcdf(tmp_path / "fit.nc")
+    assert "noise_scale[crop]" in arviz.summary(data, var_names=["noise_scale"]).index
+    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
+
+
+@pytest.mark.parametrize("file", sorted(SAVED.glob("*/*.nc")), ids=lambda file: file.stem)
+def test_files_of_every_format_give_their_recorded_answers(file):
+    loaded = slimjax.load(file)
+    fits = [loaded.dag, loaded.factor_model] if file.stem == "analysis" else [loaded]
+    recorded = json.loads(file.with_suffix(".json").read_text(encoding="utf-8"))
+    for fit, expected in zip(fits, recorded, strict=True):
+        matrix = fit.weights if isinstance(fit, slimjax.DagFit) else fit.loadings
+        assert list(matrix.index) == expected["names"]
+        np.testing.assert_allclose(matrix, expected["matrix"], rtol=1e-4)
+        density = fit.log_density(pd.DataFrame(expected["rows"]))
+        np.testing.assert_allclose(density, expected["log_density"], atol=0.1)
+
+
+def test_the_current_format_has_kept_files():
+    assert list((SAVED / str(netcdf.FORMAT_VERSION)).glob("*.nc"))
+
+
+def test_saved_shape_numbers_still_mean_the_same():
+    """If this fails, the dictionary has changed, and `sources_from` must use the saved one."""
+    saved = netcdf.read(SMALL)["sources"]["shapes"]
+    for name, values in dictionary()._asdict().items():
+        np.testing.assert_allclose(values, saved[name], rtol=1e-4, atol=1e-6)
+
+
+def test_an_analysis_is_saved_whole(tmp_path):
+    loaded = assert_survives_saving(slimjax.load(SAVED / "1" / "analysis.nc"), tmp_path)
+    assert loaded.dag.bagged
+    assert loaded.comparison.attrs == {"held_out": "rows"}
+    assert "loadings" in arviz.from_netcdf(tmp_path / "fit.nc")["factors_posterior"]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.RangeIndex(9, 0, -3, name="line"),
+        pd.Index([2**62 + 1, 5]),
+        pd.Index([0.1, np.nan]),
+        pd.Index(["a/b", "é \0", "", None]),
+        pd.Index([1, "1", ("a", 2), True, b"x", decimal.Decimal("1.10"), pd.NA], name=("a", 1)),
+        pd.Index([datetime.date(2024, 1, 2), datetime.time(3, 4), pd.Timestamp("2024-05-06")]),
+        pd.Index([1, None], dtype="Int64"),
+        pd.date_range("2024-03-30", periods=3, tz="Europe/Paris"),
+        pd.DatetimeIndex(["2024-01-01 00:00:00.000000001+05:30", None]),
+        pd.to_timedelta([1.5, None], unit="s"),
+        pd.period_range("2024-01", periods=2, freq="M"),
+        pd.interval_range(0, 2),
+        pd.CategoricalIndex(["b", "b"], ["b", "a"], ordered=True),
+        pd.MultiIndex.from_product([["a"], pd.to_datetime(["2024-01-01"])], names=["site", None]),
+    ],
+    ids=lambda index: str(index.dtype),
+)
+def test_labels_keep_their_type(index):
+    arrays = []
+    text = json.dumps(encode(index, arrays))
+    pd.testing.assert_index_equal(decode(json.loads(text), arrays), index, exact=True)
+
+
+def test_a_label_of_an_unknown_type_becomes_text_with_a_warning():
+    with pytest.warns(slimjax.DataWarning, match="saved as text"):
+        assert encode(Path("a"), []) == "a"
+
+
+@pytest.mark.parametrize("kept", [0, 0.001, 0.5, 0.999])
+def test_a_file_that_is_cut_short_is_refused(tmp_path, kept):
+    content = SMALL.read_bytes()
+    (tmp_path / "cut.nc").write_bytes(content[: int(kept * len(content))])
+    with pytest.raises(slimjax.DataError, match="cut short"):
+        slimjax.load(tmp_path / "cut.nc")
+
+
+def test_a_changed_byte_in_the_draws_is_noticed(tmp_path):
+    with h5py.File(SMALL) as root:
+        largest = max(root["slimjax"].values(), key=lambda array: array.size)
+        place = largest.id.get_chunk_info(0).byte_offset + 20
+    content = bytearray(SMALL.read_bytes())
+    content[place] ^= 1
+    (tmp_path / "changed.nc").write_bytes(content)
+    with pytest.raises(slimjax.DataError, match="damaged"):
+        slimjax.load(tmp_path / "changed.nc")
+
+
+def test_foreign_absent_and_later_files_are_refused(tmp_path):
+    garden().to_csv(tmp_path / "table.csv")
+    xarray.Dataset({"a": ("b", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    for name in ("table.csv", "other.nc"):
+        with pytest.raises(slimjax.DataError, match="not a saved slimjax fit"):
+            slimjax.load(tmp_path / name)
+    with pytest.raises(FileNotFoundError, match="no file"):
+        slimjax.load(tmp_path / "absent.nc")
+    with h5py.File(shutil.copy(SMALL, tmp_path / "later.nc"), "r+") as root:
+        root.attrs["slimjax_format_version"] = netcdf.FORMAT_VERSION + 1
+    with pytest.raises(slimjax.DataError, match=r"later version.*Upgrade"):
+        slimjax.load(tmp_path / "later.nc")
+
+
+def test_an_interrupted_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
+    def interrupted(tree, path, **_):
+        path.write_bytes(b"half")
+        raise KeyboardInterrupt
+
+    old = Path(shutil.copy(SMALL, tmp_path))
+    monkeypatch.setattr(xarray.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        slimjax.load(old).save(old)
+    assert old.read_bytes() == SMALL.read_bytes()
+    assert list(tmp_path.iterdir()) == [old]
