@@ -1,8 +1,15 @@
+import os
+from importlib.metadata import version
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import slimjax
+
+# This version's older code generator compiles a third faster. Later versions refuse the flag.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 SHARED_FITS = (
     ("causal", "cli", "dag_fit", "graphs", "hidden", "package", "saving"),
