@@ -36,7 +36,9 @@ def test_one_cause_is_found_in_the_users_units_and_the_other_switches_off(dag):
 
 
 def test_the_cause_links_simulated_rows_but_carries_no_intervention(dag):
-    np.testing.assert_allclose(dag.simulate(4000).corr(), confounded().corr(), atol=0.12)
+    # By ranks, since a few far rows decide the plain correlation of such heavy tails.
+    simulated, seen = (rows.corr("spearman") for rows in (dag.simulate(20_000), confounded()))
+    np.testing.assert_allclose(simulated, seen, atol=0.09)
     assert dag.simulate(4000, do={"a": 10.0})["b"].mean() == pytest.approx(0, abs=0.3)
     posterior = dag.to_arviz(log_likelihood=False)["posterior"]
     assert posterior["latent_weights"].dims == ("chain", "draw", "cause", "target")

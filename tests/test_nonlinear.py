@@ -143,9 +143,10 @@ def test_the_exhaustive_search_has_a_limit(no_sampling):
         slimjax.fit_dag(np.random.default_rng(0).normal(size=(50, 6)), order_search="exhaustive")
 
 
-def test_noise_that_grows_with_the_cause_is_bagged_without_skew():
-    cause, noise, *others = np.random.default_rng(0).uniform(0, 1, (4, 100))
-    data = pd.DataFrame({"a": cause, "b": (noise - 0.5) * cause**3, "c": others[0], "d": others[1]})
+def test_after_an_alarm_the_resamples_have_no_skewed_noise():
+    noise = np.random.default_rng(0).exponential(size=(4, 100))
+    drift = np.sin(np.arange(100) / 8)
+    data = pd.DataFrame({"a": drift + 0.2 * noise[0], "b": noise[1], "c": noise[2], "d": noise[3]})
     dag = slimjax.fit_dag(data, nonlinear=True, **QUICK)
     assert "with symmetric noise" in dag.summary()
     shapes = np.unique(dag._draws["source_shape"])

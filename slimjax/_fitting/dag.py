@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -170,7 +171,7 @@ def sample_dag(
             first = next(chunks)
             checks = _check(table, first.sweeps)
             if not calls_for_bagging(checks):
-                draws = joined([first, *chunks])
+                draws = joined(chain([first], chunks))
     misfit, gaussian, run_length = checks.misfit, checks.gaussian, None
     caveats += misfit.warnings
     if calls_for_bagging(checks):

@@ -42,6 +42,7 @@ def container(groups: Mapping[str, "Dataset"]) -> Any:
     import arviz
     import xarray
 
+    datasets: dict[str, Any] = dict(groups)
     if int(arviz.__version__.split(".")[0]) >= 1:
-        return xarray.DataTree.from_dict(dict(groups))
-    return arviz.InferenceData(**groups)
+        return xarray.DataTree.from_dict(datasets)
+    return arviz.InferenceData(**datasets)
