@@ -1,5 +1,6 @@
 """Factors over time, through `fit_factors`."""
 
+import arviz
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,3 +136,9 @@ def test_bad_times_and_masks_are_named(options, message, no_sampling):
 def test_a_loaded_fit_answers_as_before(model, tmp_path):
     loaded = assert_survives_saving(model, tmp_path)
     pd.testing.assert_frame_equal(loaded.predict(DATA["day"][:3]), model.predict(DATA["day"][:3]))
+
+
+def test_loo_runs_although_some_rows_have_only_a_time(model):
+    data = model.to_arviz()
+    assert 3 not in data["log_likelihood"]["row"]
+    assert np.isfinite(arviz.loo(data).se)

@@ -51,6 +51,11 @@ class Table:
     def set_cells(self) -> np.ndarray:
         return np.zeros(self.frame.shape, bool) if self.intervened is None else self.intervened
 
+    @property
+    def modelled_cells(self) -> np.ndarray:
+        """Neither missing nor set from outside."""
+        return self.frame.notna().to_numpy() & ~self.set_cells
+
     def rows(self, positions: np.ndarray) -> "Table":
         marks, time, fitted_rows = (
             None if part is None else part[positions]

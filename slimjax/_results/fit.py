@@ -141,7 +141,8 @@ class Fit(Summarised):
         }
 
     def _datasets(self, log_likelihood: bool) -> dict[str, "Dataset"]:
-        table = self._table
+        # A row with nothing to predict has a constant likelihood, which ArviZ 1.x's loo refuses.
+        table = self._table.rows(np.flatnonzero(self._table.modelled_cells.any(1)))
         posterior, coords = self._posterior()
         posterior["intercept"] = (self._intercept(), ["column"])
         posterior["noise_scale"] = (np.sqrt(self._own_variance) * table.scale, ["column"])
@@ -199,7 +200,7 @@ class Fit(Summarised):
         self, table: Table, limit: int | None, count: int = IMPORTANCE_SAMPLES
     ) -> np.ndarray:
         standardised = np.concatenate(list(self._estimates(table, "log_density", limit, count)), 1)
-        present = table.frame.notna().to_numpy() & ~table.set_cells
+        present = table.modelled_cells
         return np.where(present.any(1), standardised - present @ np.log(table.scale), 0)
 
     def _predictive(self, new_data: Any, held_out: HeldOut) -> Predictive:
