@@ -203,13 +203,21 @@ def test_eligibility_and_confidence(case, included):
     assert_invariant(case, shared.step_eligibility, states, log_weights, statistic, min_moved=0.1)
 
 
+def factor_shape_twice(key, z, problem):
+    """With so few rows the intercepts' prior rejects most moves, and one try has little power."""
+    moved = shared.run_steps(key, [factor.step_shape] * 2, z, problem)
+    return {
+        name: moved[name] for name in ("source_shape", "factor_variance", "factors", "intercept")
+    }
+
+
 def check_placement(case):
     """The first source's shape, location and variance, with its mixing variables integrated out."""
     z = jax.tree.map(np.asarray, case.z)
     step, name = (
         (dag.step_shape, "noise_variance")
         if case.is_dag
-        else (factor.step_shape, "factor_variance")
+        else (factor_shape_twice, "factor_variance")
     )
     shapes = np.arange(len(case.problem.sources.shape_probabilities))
     points = stats.qmc.Sobol(3, seed=0).random(2**16).T
