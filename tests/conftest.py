@@ -1,6 +1,9 @@
+import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +82,15 @@ def pytest_collection_modifyitems(items):
         module = item.path.stem.removeprefix("test_")
         group = next((group for group in SHARED_FITS if module in group), [module])
         item.add_marker(pytest.mark.xdist_group(group[0]))
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_code():
+    """Linux allows a process 65,530 memory maps, and a compiled fit takes thousands of them."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
