@@ -135,6 +135,13 @@ def unit_grid(count=3000):
     return odds / (1 + odds), log_length - 2 * np.log1p(odds)
 
 
+def bounded_moments(values):
+    """Statistics for Geweke's test. The squares show a wrong spread."""
+    bounded = {name: jnp.arctan(value * 1.0) for name, value in values.items()}
+    both = bounded | {f"{name} squared": value**2 for name, value in bounded.items()}
+    return both | {f"{name}, mean": value.mean() for name, value in both.items()}
+
+
 def z_score(draws, expected):
     return (draws.mean(0) - expected) / (draws.std(0) / len(draws) ** 0.5 + 1e-7)
 

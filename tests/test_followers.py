@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Gibbs
-from oracle import PRIOR, Z_LIMIT, keys, z_score
+from oracle import PRIOR, Z_LIMIT, bounded_moments, keys, z_score
 
 from slimjax import SlimGibbs, models
 from slimjax._blocks.coefficients import update_coefficients
@@ -79,9 +79,7 @@ def statistics(model, z, x, y):
         name: sites[name]["fn"].log_prob(sites[name]["value"]) for name in {"x", "y"} & {*sites}
     }
     values = z | {"x": x} | {f"fit of {name}": fit / 2 + 1 for name, fit in fits.items()}
-    bounded = {name: jnp.arctan(value * 1.0) for name, value in values.items()}
-    both = bounded | {f"{name} squared": value**2 for name, value in bounded.items()}
-    return both | {f"{name}, mean": value.mean() for name, value in both.items()}
+    return bounded_moments(values)
 
 
 def geweke_chain(model, key, chain_key):

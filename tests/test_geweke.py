@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import handlers
-from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, keys, prior_draw, z_score
+from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, bounded_moments, keys, prior_draw, z_score
 
 from slimjax import SlimGibbs, models
 from slimjax._blocks import blends, handover, mechanism, sources, sparsity, trade
@@ -55,9 +55,7 @@ def statistics(model, z, x):
     if "hidden" in z:
         moments = hidden_sources(problem.sources).moments(z["hidden_shape"], z["hidden_mixing"])
         values["hidden given mixing"] = (z["hidden"] - moments[0]) ** 2 / moments[1]
-    bounded = {name: jnp.arctan(value * 1.0) for name, value in values.items()}
-    both = bounded | {f"{name} squared": value**2 for name, value in bounded.items()}
-    return both | {f"{name}, mean": value.mean() for name, value in both.items()}
+    return bounded_moments(values)
 
 
 def geweke_scores(model, gaps, steps=None, moving=None):
