@@ -105,4 +105,4 @@ def no_sampling(monkeypatch):
     def refuse(*_):
         raise AssertionError("sampling began")
 
-    monkeypatch.setattr("slimjax._fitting.runner._initial_state", refuse)
+    monkeypatch.setattr("slimjax._running.chains.Chains.advance", refuse)

@@ -21,6 +21,7 @@ LAYERS = [
     "models",
     "_blocks",
     "_kernel",
+    "_running",
     "_results",
     "_fitting",
     "_cli",

@@ -12,10 +12,11 @@ import pandas as pd
 from slimjax import Analysis, DagFit, FactorFit, fit, fit_dag, fit_factors, read_table
 from slimjax._cli import demo
 from slimjax._cli.arguments import PRIORS, build_parser
-from slimjax._cli.output import Writer, check_folder, write_files
+from slimjax._cli.output import Writer, write_files
 from slimjax._data.messages import listed
 from slimjax._results.analysis import verdict
 from slimjax._results.text import render
+from slimjax._storage.atomic import require_writable
 
 Result = Analysis | DagFit | FactorFit
 
@@ -44,7 +45,7 @@ def _run(command: str, out: Path | None = None, **options: Any) -> None:
     if "prior" in options:
         options["prior"] = PRIORS[options["prior"]]
     if out is not None:
-        check_folder(out)
+        require_writable(out, "--out")
     result: Result
     if command == "demo":
         data = demo.simulate()

@@ -12,17 +12,6 @@ Writer = Callable[[Path], None]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
-def check_folder(folder: Path) -> None:
-    """Fail now, not after the fit, if `folder` cannot be made or written to. Leaves no trace."""
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    try:
-        tempfile.TemporaryFile(dir=existing).close()
-    except OSError as error:
-        raise ValueError(
-            f"Cannot write to {folder}: {error.strerror}. Give --out another folder."
-        ) from None
-
-
 def write_files(folder: Path, files: Mapping[str, pd.DataFrame | Writer]) -> None:
     """A frame is written as CSV. Earlier files are replaced only once every new one is complete."""
     folder.mkdir(parents=True, exist_ok=True)

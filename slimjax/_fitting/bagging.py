@@ -10,12 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from slimjax._fitting.runner import Sampler, Schedule, run_chains
+from slimjax._fitting.runner import run_chains
+from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
 from slimjax._results.misfit import Misfit
+from slimjax._running.sampler import Sampler
 from slimjax.models._sites import Draws
 
 _LEAST_RESAMPLES = 24
+_BY_ROW = ("x", "interventions")
 _WARMUP = 100
 _MISFIT_EXPONENT = 0.75
 _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE = 200, 5
@@ -38,11 +41,12 @@ def bag(
     settings: Settings,
     label: str,
 ) -> Bagged:
-    """Run one chain on each resample, `num_chains` at a time so that memory stays low."""
+    """Run one chain on each resample."""
     num_rows, size = arguments["x"].shape
     resample_size = _resample_size(num_rows, size, misfit)
     num_batches = min(-(-_LEAST_RESAMPLES // settings.num_chains), schedule.num_samples)
     run_length = -(-schedule.num_samples // num_batches)
+    count = num_batches * settings.num_chains
     num_warmup = _WARMUP if settings.num_warmup is None else schedule.num_warmup
     # A direction read from the noise's shape rests on independent residuals. Where those fail,
     # every third resample assumes normal noise, and so directs only what independences do.
@@ -53,31 +57,24 @@ def bag(
     if symmetric:
         arguments = arguments | {"prior": replace(settings.prior, skew_weight=0.0)}
     generator = np.random.default_rng([settings.seed, 1])
-    batches = []
-    for number in range(num_batches):
-        rows = generator.integers(num_rows, size=(settings.num_chains, resample_size))
-        resampled = {
-            n: arguments[n][rows] for n in ("x", "interventions") if arguments[n] is not None
-        }
-        fixed = {name: value for name, value in arguments.items() if name not in resampled}
-        if hedges and number % 3 == 1:
-            fixed["prior"] = replace(settings.prior, gaussian_share=1.0)
-        batches.append(
-            run_chains(
-                settings.key(10 + number),
-                replace(sampler, num_chains=1),
-                Schedule(num_warmup, run_length, schedule.thinning),
-                fixed,
-                varying=resampled,
-                label=f"{label}: resamples {number + 1}/{num_batches}",
-                progress_bar=settings.progress_bar,
-            )
-        )
+    own = []
+    for number in range(count):
+        rows = generator.integers(num_rows, size=resample_size)
+        is_hedge = hedges and number // settings.num_chains % 3 == 1
+        prior = replace(settings.prior, gaussian_share=1.0) if is_hedge else arguments["prior"]
+        resampled = {n: arguments[n][rows] for n in _BY_ROW if arguments[n] is not None}
+        own.append(resampled | {"prior": prior})
+    shared = {name: value for name, value in arguments.items() if name not in own[0]}
+    runs = run_chains(
+        settings.chains(10, sampler, shared, own),
+        Schedule(num_warmup, run_length, max(2, schedule.thinning)),
+        f"{label}: {count} resamples",
+        settings.progress_bar,
+    )
     draws = {
-        name: np.concatenate([batch[name] for batch in batches], 1)[:, : schedule.num_samples]
-        for name in sampler.fields
+        name: np.concatenate(np.split(values, num_batches), 1)[:, : schedule.num_samples]
+        for name, values in runs.items()
     }
-    count = num_batches * settings.num_chains
     note = (
         ("The data do not fit the model, so the" if misfit.found else "The")
         + f" result is bagged: averaged over {count} resamples of {resample_size} rows"

@@ -1,21 +1,18 @@
 """`fit_dag`."""
 
 from collections.abc import Hashable, Sequence
-from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from slimjax import models
 from slimjax._data.table import Table, prepare_table
 from slimjax._fitting import exhaustive_search, factor_search
 from slimjax._fitting.bagging import bag
 from slimjax._fitting.dag_plan import SCHEDULE, DagPlan, Edges, Tiers, plan_dag
-from slimjax._fitting.runner import CHUNK, Sampler, chunks_of_chains, joined
+from slimjax._fitting.runner import Run
 from slimjax._fitting.settings import Settings
-from slimjax._fitting.stragglers import SCORE_FIELDS, Stragglers
+from slimjax._fitting.stragglers import Stragglers
 from slimjax._fitting.trials import best_of_trials
 from slimjax._results.curved import CurvedDagFit
 from slimjax._results.dag import DagFit
@@ -23,6 +20,7 @@ from slimjax._results.doubts import disputed_edges, undirected_edges
 from slimjax._results.effects import edges_of
 from slimjax._results.misfit import Misfit, find_misfit
 from slimjax._results.orders import most_visited
+from slimjax._storage.atomic import FilePath
 from slimjax.models._prior import Prior
 from slimjax.models._sites import Draws
 
@@ -52,6 +50,7 @@ def fit_dag(
     seed: int = 0,
     prior: Prior | None = None,
     progress_bar: bool | None = None,
+    checkpoint: FilePath | None = None,
 ) -> DagFit:
     """Fit a sparse DAG: which variables drive which, and how surely.
 
@@ -87,20 +86,26 @@ def fit_dag(
         break the model. By default it is done if the residuals show that they do, unless one
         of the paper's searches was asked for.
     num_chains, num_warmup, num_samples
-        The chains, the sweeps that each discards, and the draws that each keeps.
+        The chains, the sweeps that each discards, and the draws that each keeps. By default the
+        run goes on until it has converged, up to a cap. Giving `num_samples` fixes its length.
     seed
         The same seed gives the same result.
     prior
         The hyperparameters; by default `Prior()`.
     progress_bar
         By default, shown in a terminal or notebook.
+    checkpoint
+        A folder in which to keep the progress. After Ctrl-C or a crash, the same call goes on from
+        there and gives the same draws. The files are removed when the fit ends.
 
     Raises
     ------
     DataError
         If the data cannot be fitted. It is raised before any sampling.
     """
-    settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
+    settings = Settings(
+        sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
+    )
     table = prepare_table(data, interventions)
     plan = plan_dag(
         table,
@@ -114,7 +119,8 @@ def fit_dag(
         num_latent,
         nonlinear,
     )
-    return sample_dag(table, plan, settings)[0]
+    with settings.resumable():
+        return sample_dag(table, plan, settings)[0]
 
 
 @dataclass(frozen=True)
@@ -143,11 +149,14 @@ def sample_dag(
         caveats.append(_ONE_ORDER)
     elif plan.order is not None:
         candidates = most_visited(plan.order[None])
-    sampled_order = ("order",) if plan.order is None else ()
-    fields = plan.fields + SCORE_FIELDS + sampled_order
-    sampler = Sampler(models.dag, plan.options(table, settings), fields, settings.num_chains)
-    schedule, arguments = settings.schedule(SCHEDULE), plan.arguments(table, settings)
-    stragglers = Stragglers(len(table.frame))
+    sampler, arguments = plan.sampler(table, settings), plan.arguments(table, settings)
+    schedule, stragglers = settings.schedule(SCHEDULE), Stragglers(len(table.frame))
+
+    def result(draws: Draws, run_length: int | None = None) -> DagFit:
+        kind = CurvedDagFit if plan.nonlinear else DagFit
+        orders = most_visited(np.concatenate(draws["order"])) if candidates is None else candidates
+        kept = {name: draws[name] for name in plan.fields}
+        return kind(table, kept, settings.family, orders, caveats, run_length)
 
     def calls_for_bagging(checks: Checks) -> bool:
         return checks.misfit.found if plan.bagging is None else plan.bagging
@@ -155,23 +164,15 @@ def sample_dag(
     if earlier and earlier.misfit.found and calls_for_bagging(earlier):
         checks = earlier
     else:
-        chunks = chunks_of_chains(
-            settings.key(3),
-            sampler,
-            schedule,
-            arguments,
-            start=best_of_trials(sampler, arguments, table, settings, label)
-            if plan.num_latent
-            else None,
-            donors=stragglers if sampled_order and not plan.num_latent else None,
-            label=label,
-            progress_bar=settings.progress_bar,
-        )
-        with closing(chunks):
-            first = next(chunks)
-            checks = _check(table, first.sweeps)
+        if plan.num_latent:
+            chains = best_of_trials(sampler, arguments, table, settings, label)
+        else:
+            chains = settings.chains(3, sampler, arguments)
+        with Run(chains, schedule, label, settings.progress_bar) as run:
+            run.warm_up(stragglers if plan.order is None and not plan.num_latent else None)
+            checks = _check(table, run.recent)
             if not calls_for_bagging(checks):
-                draws = joined(chain([first], chunks))
+                draws = run.finish(lambda draws: result(draws).diagnostics())
     misfit, gaussian, run_length = checks.misfit, checks.gaussian, None
     caveats += misfit.warnings
     if calls_for_bagging(checks):
@@ -181,16 +182,17 @@ def sample_dag(
     else:
         caveats += disputed_edges(edges_of(draws).mean(1), table.names)
         caveats += stragglers.warnings()
+        gaussian = _gaussian(draws)
     if settings.sources == "auto":
         caveats += undirected_edges(edges_of(draws).mean((0, 1)), gaussian, table.names)
-    if candidates is None:
-        candidates = most_visited(np.concatenate(draws["order"]))
-    kept = {name: draws[name] for name in plan.fields}
-    kind = CurvedDagFit if plan.nonlinear else DagFit
-    return kind(table, kept, settings.family, candidates, caveats, run_length), checks
+    return result(draws, run_length), checks
 
 
-def _check(table: Table, sweeps: Draws) -> Checks:
+def _check(table: Table, recent: Draws) -> Checks:
     # The chunk may begin within warm-up, so only its later half is checked.
-    later = {name: np.concatenate(values[:, CHUNK // 2 :]) for name, values in sweeps.items()}
-    return Checks(find_misfit(table, later), (sweeps["source_shape"] == 0).mean((0, 1)))
+    later = {name: np.concatenate(np.split(values, 2, 1)[1]) for name, values in recent.items()}
+    return Checks(find_misfit(table, later), _gaussian(recent))
+
+
+def _gaussian(draws: Draws) -> np.ndarray:
+    return (draws["source_shape"] == 0).mean((0, 1))

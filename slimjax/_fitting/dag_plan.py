@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from slimjax import models
 from slimjax._data.collinearity import require_independent_columns
 from slimjax._data.messages import listed
 from slimjax._data.options import require_count
@@ -19,13 +20,15 @@ from slimjax._fitting.limits import (
     require_memory,
     require_variables,
 )
-from slimjax._fitting.runner import Schedule
+from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
+from slimjax._fitting.stragglers import SCORE_FIELDS
+from slimjax._running.sampler import Sampler
 from slimjax.models._curves import NUM_FEATURES
 from slimjax.models._knowledge import checked_knowledge
 
 ORDER_SEARCHES = ("joint", "factor", "exhaustive")
-SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=2)
+SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=1, max_sweeps=6000)
 Edges = Iterable[tuple[Hashable, Hashable]]
 Tiers = Iterable[Iterable[Hashable]]
 
@@ -49,14 +52,15 @@ class DagPlan:
         curves = ("curves", "curve_kind") if self.nonlinear else ()
         return ("weights", "intercept", "noise_variance", "source_shape", *hidden, *curves)
 
-    def options(self, table: Table, settings: Settings) -> tuple[tuple[str, Any], ...]:
-        """The arguments of `models.dag` that are fixed at compilation."""
-        return (
+    def sampler(self, table: Table, settings: Settings) -> Sampler:
+        options = (
             ("sources", settings.sources),
             ("has_gaps", table.has_gaps),
             ("num_latent", self.num_latent),
             ("nonlinear", self.nonlinear),
         )
+        order = ("order",) if self.order is None and self.order_search == "joint" else ()
+        return Sampler(models.dag, options, self.fields + SCORE_FIELDS + order)
 
     def arguments(self, table: Table, settings: Settings) -> dict[str, Any]:
         """The traced arguments of `models.dag`."""

@@ -9,12 +9,14 @@ from slimjax import models
 from slimjax._data.table import Table
 from slimjax._fitting.dag_plan import DagPlan
 from slimjax._fitting.limits import require_memory
-from slimjax._fitting.runner import Sampler, Schedule, run_chains
+from slimjax._fitting.runner import run_chains
+from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
-from slimjax._fitting.stragglers import SCORE_FIELDS, graph_scores
+from slimjax._fitting.stragglers import graph_scores
 from slimjax._fitting.trials import marginal_scores
 from slimjax._numerics.permutations import respecting
 from slimjax._results.orders import most_visited
+from slimjax._running.sampler import Sampler
 
 NUM_CANDIDATES = 10
 _SEARCH = Schedule(num_warmup=500, num_samples=1500, thinning=1)
@@ -26,13 +28,12 @@ def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> 
     size = len(table.names)
     require_memory(table.frame.shape, size, max(NUM_CANDIDATES, settings.num_chains), 0)
     options = (("sources", settings.sources), ("has_gaps", table.has_gaps))
+    sampler = Sampler(models.factor, options, ("order",), search_orders=True)
     visits = run_chains(
-        settings.key(1),
-        Sampler(models.factor, options, ("order",), settings.num_chains, search_orders=True),
+        settings.chains(1, sampler, {"x": table.standardised, "prior": settings.prior}),
         settings.schedule(_SEARCH),
-        {"x": table.standardised, "prior": settings.prior},
-        label=f"{label}: order search",
-        progress_bar=settings.progress_bar,
+        f"{label}: order search",
+        settings.progress_bar,
     )["order"].reshape(-1, size)
     if plan.before.any():
         visits = np.asarray(
@@ -40,17 +41,12 @@ def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> 
         )
     candidates = most_visited(visits, NUM_CANDIDATES)
 
-    # Repeats fill the batch, so that any number of candidates shares one compilation.
-    batch = np.resize(candidates["order"].tolist(), (NUM_CANDIDATES, size))
-    fields = SCORE_FIELDS + (plan.fields if plan.num_latent else ())
+    own = [{"order": np.array(order)} for order in candidates["order"]]
     draws = run_chains(
-        settings.key(2),
-        Sampler(models.dag, plan.options(table, settings), fields, num_chains=1),
+        settings.chains(2, plan.sampler(table, settings), plan.arguments(table, settings), own),
         _SCREENING,
-        plan.arguments(table, settings),
-        varying={"order": batch},
-        label=f"{label}: candidates",
-        progress_bar=settings.progress_bar,
+        f"{label}: candidates",
+        settings.progress_bar,
     )
     if plan.num_latent:
         scores = marginal_scores(
@@ -58,5 +54,5 @@ def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> 
         )
     else:
         scores = graph_scores(draws, len(table.frame)).mean(1)
-    candidates["score"] = scores[: len(candidates)]
+    candidates["score"] = scores
     return candidates.sort_values("score", ascending=False, kind="stable", ignore_index=True)

@@ -10,16 +10,20 @@ from slimjax._data.masks import loading_mask
 from slimjax._data.options import require_count
 from slimjax._data.table import Table, prepare_table
 from slimjax._fitting.limits import require_memory
-from slimjax._fitting.runner import Sampler, Schedule, run_chains
+from slimjax._fitting.runner import run_chains
+from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
 from slimjax._results.factors import FactorFit
 from slimjax._results.series import SeriesFit
+from slimjax._running.sampler import Sampler
+from slimjax._storage.atomic import FilePath
 from slimjax.models._prior import Prior
+from slimjax.models._sites import Draws
 from slimjax.models._sources import StudentT
 from slimjax.models._time import require_process
 
-_SCHEDULE = Schedule(num_warmup=300, num_samples=500, thinning=3)
-_SERIES_SCHEDULE = Schedule(num_warmup=300, num_samples=400, thinning=2)
+_SCHEDULE = Schedule(num_warmup=300, num_samples=500, thinning=2, max_sweeps=6000)
+_SERIES_SCHEDULE = Schedule(num_warmup=300, num_samples=400, thinning=2, max_sweeps=4000)
 _DEFAULT_MAX_FACTORS, _DEFAULT_MAX_PROCESSES = 20, 10
 # Large draws are kept in smaller numbers, by default.
 _FLOATS_A_CHAIN, _LEAST_SAMPLES = 10**7, 100
@@ -53,6 +57,7 @@ def fit_factors(
     seed: int = 0,
     prior: Prior | None = None,
     progress_bar: bool | None = None,
+    checkpoint: FilePath | None = None,
 ) -> FactorFit:
     """Fit a sparse factor model: each variable is a sum of a few hidden factors, plus noise.
 
@@ -70,12 +75,16 @@ def fit_factors(
     mask
         A frame of variables x factors, false where a loading must be zero. The result has the
         mask's factors, with their names and in their order.
-    data, num_chains, num_warmup, num_samples, seed, prior, progress_bar
+    data, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
         As in `fit_dag`.
     """
-    settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
+    settings = Settings(
+        sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
+    )
     table = prepare_table(data, time=time)
-    return sample_factors(table, plan_factors(table, num_factors, settings, mask), settings)
+    plan = plan_factors(table, num_factors, settings, mask)
+    with settings.resumable():
+        return sample_factors(table, plan, settings)
 
 
 def plan_factors(
@@ -126,13 +135,19 @@ def sample_factors(
         mixing = (*own, "path_mixing") if isinstance(settings.family, StudentT) else ()
         own = ("factors", "roughness", *mixing)
     mask = None if plan.mask is None else plan.mask.to_numpy()
-    draws = run_chains(
-        settings.key(0),
-        Sampler(models.factor, tuple(options.items()), _FIELDS + own, settings.num_chains),
-        plan.schedule,
-        {"x": table.standardised, "time": table.time, "mask": mask, "prior": settings.prior},
-        label=label,
-        progress_bar=settings.progress_bar,
+    arguments = {"x": table.standardised, "time": table.time, "mask": mask, "prior": settings.prior}
+
+    def result(draws: Draws) -> FactorFit:
+        kind = FactorFit if table.time is None else SeriesFit
+        return kind(replace(table, intervened=None), draws, settings.family, plan.mask)
+
+    sampler = Sampler(models.factor, tuple(options.items()), _FIELDS + own)
+    return result(
+        run_chains(
+            settings.chains(0, sampler, arguments),
+            plan.schedule,
+            label,
+            settings.progress_bar,
+            lambda draws: result(draws).diagnostics(),
+        )
     )
-    kind = FactorFit if table.time is None else SeriesFit
-    return kind(replace(table, intervened=None), draws, settings.family, plan.mask)

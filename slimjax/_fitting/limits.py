@@ -4,7 +4,7 @@ import psutil
 
 from slimjax._blocks.weights import MAX_CANDIDATES
 from slimjax._data.messages import DataError
-from slimjax._fitting.runner import CHUNK
+from slimjax._running.sampler import CHUNK
 
 MAX_DAG_VARIABLES = 1000
 MAX_SEARCH_VARIABLES = MAX_CURVED_VARIABLES = 100

@@ -1,167 +1,119 @@
-"""Run chains through NumPyro's `MCMC` in compiled chunks, with progress between them."""
+"""Take chains through a schedule: warm-up, thinning, progress, and going on until they agree."""
 
 import sys
-from collections.abc import Callable, Generator, Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Self
 
-import jax
 import numpy as np
-from jax import Array, random
-from numpyro.infer import MCMC
 from tqdm.auto import tqdm
 
-from slimjax._kernel.gibbs import SlimGibbs, SlimState
+from slimjax._fitting.schedule import Schedule
+from slimjax._results.diagnostics import Diagnostics
+from slimjax._running.chains import Chains
+from slimjax._running.sampler import CHUNK
 from slimjax.models._sites import Draws
 
-CHUNK = 50
-"""Sweeps between two returns to Python. Runs of every length share one compilation."""
+_GLIMPSES = np.arange(4, CHUNK, 5)
+# Chains that needed longer to agree may have needed a longer warm-up too.
+_LEAST_WARMUP_SHARE = 0.2
 
 
-@dataclass(frozen=True)
-class Sampler:
-    """All that is fixed at compilation. Equal samplers share their compiled code."""
-
-    model: Callable[..., Any]
-    options: tuple[tuple[str, Any], ...]
-    fields: tuple[str, ...]
-    num_chains: int
-    search_orders: bool = False
-
-    def kernel(self) -> SlimGibbs:
-        model = partial(self.model, **dict(self.options))
-        return SlimGibbs(model, search_orders=self.search_orders)
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """`num_warmup` sweeps, then `num_samples` draws that are `thinning` sweeps apart."""
-
-    num_warmup: int
-    num_samples: int
-    thinning: int
-
-    @property
-    def num_sweeps(self) -> int:
-        return self.num_warmup + self.num_samples * self.thinning
-
-
-class Chunk(NamedTuple):
-    """Every sweep of a chunk, the draws that the schedule keeps of them, and the state after it."""
-
-    sweeps: Draws
-    kept: Draws
-    state: SlimState
-
-
-def run_chains(*arguments: Any, **options: Any) -> Draws:
-    """All the draws of `chunks_of_chains`."""
-    return joined(chunks_of_chains(*arguments, **options))
-
-
-def joined(chunks: Iterable[Chunk]) -> Draws:
-    pieces = [chunk.kept for chunk in chunks]
-    return {name: np.concatenate([piece[name] for piece in pieces], 1) for name in pieces[0]}
-
-
-def chunks_of_chains(
-    key: Array,
-    sampler: Sampler,
+def run_chains(
+    chains: Chains,
     schedule: Schedule,
-    arguments: Mapping[str, Any],
-    *,
-    varying: Mapping[str, Any] | None = None,
-    start: SlimState | None = None,
-    donors: Callable[[Draws], np.ndarray] | None = None,
     label: str,
     progress_bar: bool | None,
-) -> Generator[Chunk, None, None]:
-    """The sampler's fields, chains x draws x ..., from the first chunk that has a draw onwards.
-
-    `arguments` are the model's. Those in `varying` have a leading axis. Each of their values gets
-    its own set of chains in the same vmapped run, and the sets follow one another along the first
-    axis. During warm-up, `donors` sees each chunk's sweeps and names the chain that each goes on
-    from. Chains go on from `start`, if there is one.
-    """
-    varying = dict(varying or {})
-    num_groups = len(next(iter(varying.values()))) if varying else 1
-    arguments, varying = jax.device_put((dict(arguments), varying))
-    kept = np.arange(schedule.num_warmup, schedule.num_sweeps)[
-        schedule.thinning - 1 :: schedule.thinning
-    ]
-    with tqdm(
-        total=schedule.num_sweeps, desc=label, unit="sweep", disable=not _shows(progress_bar)
-    ) as bar:
-        state = start or _initial_state(sampler, random.split(key, num_groups), arguments, varying)
-        for done in range(0, schedule.num_sweeps, CHUNK):
-            state, on_device = _run_chunk(sampler, state, arguments, varying)
-            sweeps = jax.device_get(on_device)
-            if (
-                donors
-                and sampler.num_chains > 1
-                and CHUNK <= done <= schedule.num_warmup - 2 * CHUNK
-            ):
-                state = _continued_from(state, donors(sweeps))
-            bar.update(min(CHUNK, schedule.num_sweeps - done))
-            if done + CHUNK > kept[0]:
-                wanted = kept[(kept >= done) & (kept < done + CHUNK)] - done
-                try:
-                    yield Chunk(sweeps, {name: sweeps[name][:, wanted] for name in sweeps}, state)
-                except GeneratorExit:
-                    bar.total = bar.n
-                    raise
+    judge: Callable[[Draws], Diagnostics] | None = None,
+) -> Draws:
+    with Run(chains, schedule, label, progress_bar) as run:
+        return run.finish(judge)
 
 
-@jax.jit
-def _continued_from(states: SlimState, donors: Array) -> SlimState:
-    z, info = jax.tree.map(lambda leaf: leaf[:, donors], (states.z, states.info))
-    return states._replace(z=z, info=info)
+class Run:
+    """`recent` holds ten sweeps of the latest chunk, kept or not, as chains x sweeps x ...."""
+
+    def __init__(
+        self, chains: Chains, schedule: Schedule, label: str, progress_bar: bool | None
+    ) -> None:
+        self._chains, self._schedule = chains, schedule
+        self._done, self._thinning = 0, schedule.thinning
+        self._pieces: list[tuple[np.ndarray, Draws]] = []
+        self.recent: Draws = {}
+        self._bar = tqdm(
+            total=schedule.num_sweeps, desc=label, unit="sweep", disable=not _shows(progress_bar)
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if error is None:
+            self._bar.total = self._bar.n
+        self._bar.close()
+
+    def warm_up(self, donors: Callable[[Draws], np.ndarray] | None = None) -> None:
+        """Up to the first draw. From `recent`, `donors` names the chain that each goes on from."""
+        while self._done <= self._schedule.num_warmup:
+            self._advance()
+            if donors and 2 * CHUNK <= self._done <= self._schedule.num_warmup - CHUNK:
+                self._chains.continue_from(donors(self.recent))
+
+    def finish(self, judge: Callable[[Draws], Diagnostics] | None = None) -> Draws:
+        """Chains x draws x .... With a `judge`, the run goes on as long as the schedule allows."""
+        schedule, length = self._schedule, self._schedule.num_sweeps
+        while True:
+            self._bar.total = length
+            while self._done < length:
+                self._advance()
+            draws = self._evenly_spaced(length)
+            if judge is None or length >= schedule.max_sweeps:
+                break
+            length, before = schedule.next_length(length, judge(draws)), length
+            if length == before:
+                break
+            del draws
+        self._pieces.clear()
+        return draws
+
+    def _advance(self) -> None:
+        if len(self._times()) >= 2.5 * self._schedule.num_samples + CHUNK and self._extended:
+            self._thinning *= 2
+            self._pieces = [_only(piece, self._is_kept(piece[0])) for piece in self._pieces]
+        times = self._done + np.arange(CHUNK)
+        wanted = np.union1d(np.flatnonzero(self._is_kept(times)), _GLIMPSES)
+        piece = (times[wanted], self._chains.advance(wanted))
+        self._pieces.append(_only(piece, self._is_kept(piece[0])))
+        self.recent = _only(piece, np.isin(wanted, _GLIMPSES))[1]
+        self._done += CHUNK
+        self._bar.update(min(self._done, self._bar.total) - self._bar.n)
+
+    @property
+    def _extended(self) -> bool:
+        return self._done > self._schedule.num_sweeps
+
+    def _is_kept(self, times: np.ndarray) -> np.ndarray:
+        count = times + 1 - self._schedule.num_warmup
+        return (count > 0) & (count % self._thinning == 0)
+
+    def _times(self) -> np.ndarray:
+        return np.concatenate([np.zeros(0, int), *(times for times, _ in self._pieces)])
+
+    def _evenly_spaced(self, length: int) -> Draws:
+        times, count = self._times(), self._schedule.num_samples
+        times = times[times < length]
+        first = min(np.searchsorted(times, _LEAST_WARMUP_SHARE * length), len(times) - count)
+        chosen = times[np.linspace(first, len(times) - 1, count).round().astype(int)]
+        parts = [_only(piece, np.isin(piece[0], chosen))[1] for piece in self._pieces]
+        return {name: np.concatenate([part[name] for part in parts], 1) for name in parts[0]}
+
+
+def _only(piece: tuple[np.ndarray, Draws], kept: np.ndarray) -> tuple[np.ndarray, Draws]:
+    if kept.all():
+        return piece
+    return piece[0][kept], {name: values[:, kept] for name, values in piece[1].items()}
 
 
 def _shows(progress_bar: bool | None) -> bool:
     if progress_bar is not None:
         return progress_bar
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-
-
-def _for_each_group(function: Callable[..., Any], first: Any, varying: dict[str, Any]) -> Any:
-    if varying:
-        return jax.vmap(function)(first, varying)
-    result = function(jax.tree.map(lambda leaf: leaf[0], first), varying)
-    return jax.tree.map(lambda leaf: leaf[None], result)
-
-
-@partial(jax.jit, static_argnums=0)
-def _initial_state(
-    sampler: Sampler, keys: Array, arguments: dict[str, Any], varying: dict[str, Any]
-) -> SlimState:
-    def start(key: Array, own: dict[str, Any]) -> SlimState:
-        if sampler.num_chains > 1:
-            key = random.split(key, sampler.num_chains)
-        return sampler.kernel().init(key, 0, None, (), arguments | own)
-
-    return _for_each_group(start, keys, varying)
-
-
-# `MCMC` compiles afresh on every run unless it is built inside a function that is itself jitted.
-@partial(jax.jit, static_argnums=0)
-def _run_chunk(
-    sampler: Sampler, states: SlimState, arguments: dict[str, Any], varying: dict[str, Any]
-) -> tuple[SlimState, dict[str, Array]]:
-    def run(state: SlimState, own: dict[str, Any]) -> tuple[SlimState, dict[str, Array]]:
-        mcmc = MCMC(
-            sampler.kernel(),
-            num_warmup=0,
-            num_samples=CHUNK,
-            num_chains=sampler.num_chains,
-            chain_method="vectorized",
-            progress_bar=False,
-        )
-        mcmc.post_warmup_state = state
-        mcmc.run(state.rng_key, extra_fields=("info",), **arguments | own)
-        draws = mcmc.get_samples(True) | mcmc.get_extra_fields(True)["info"]
-        return mcmc.last_state, {name: draws[name] for name in sampler.fields}
-
-    states, draws = _for_each_group(run, states, varying)
-    return states, {name: value.reshape(-1, *value.shape[2:]) for name, value in draws.items()}

@@ -1,11 +1,17 @@
 """The options that every fit takes, checked."""
 
-from dataclasses import dataclass
-
-from jax import Array, random
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 from slimjax._data.options import require_count, require_seed
-from slimjax._fitting.runner import Schedule
+from slimjax._fitting.schedule import Schedule
+from slimjax._running.chains import Chains
+from slimjax._running.sampler import Arguments, Sampler
+from slimjax._storage.atomic import FilePath
+from slimjax._storage.checkpoint import Checkpoint
 from slimjax.models._prior import Prior
 from slimjax.models._sources import Sources, named_sources
 
@@ -19,6 +25,7 @@ class Settings:
     seed: int
     given_prior: Prior | None
     progress_bar: bool | None
+    checkpoint: FilePath | None = None
 
     def __post_init__(self) -> None:
         require_count("num_chains", self.num_chains, 1)
@@ -41,14 +48,35 @@ class Settings:
     def family(self) -> Sources:
         return named_sources(self.sources, self.prior)
 
-    def key(self, stage: int) -> Array:
-        """A key of its own for each stage of a fit."""
-        return random.fold_in(random.key(int(self.seed)), stage)
-
     def schedule(self, default: Schedule) -> Schedule:
-        """The default, with the lengths that the user gave."""
-        return Schedule(
-            default.num_warmup if self.num_warmup is None else int(self.num_warmup),
-            default.num_samples if self.num_samples is None else int(self.num_samples),
-            default.thinning,
+        """The default, with the lengths that the user gave. A given number of draws is final."""
+        if self.num_warmup is not None:
+            more = int(self.num_warmup) - default.num_warmup
+            longest = default.max_sweeps and default.max_sweeps + more
+            default = replace(default, num_warmup=int(self.num_warmup), max_sweeps=longest)
+        if self.num_samples is None:
+            return default
+        return Schedule(default.num_warmup, int(self.num_samples), max(2, default.thinning))
+
+    def chains(
+        self,
+        stage: int,
+        sampler: Sampler,
+        shared: Arguments,
+        own: Sequence[Arguments] | None = None,
+    ) -> Chains:
+        """`num_chains` of them, or one for each of `own`. Each `stage` of a fit has its seeds."""
+        own, seed = own or [{}] * self.num_chains, (int(self.seed), stage)
+        return Chains(sampler, shared, own, seed, self.num_chains, self._checkpoint)
+
+    def resumable(self) -> AbstractContextManager[Any]:
+        """The block within which a fit draws."""
+        return self._checkpoint or nullcontext()
+
+    @cached_property
+    def _checkpoint(self) -> Checkpoint | None:
+        if self.checkpoint is None:
+            return None
+        return Checkpoint(
+            self.checkpoint, f"{self.num_chains} {self.num_warmup} {self.num_samples}"
         )

@@ -6,16 +6,17 @@ explanation. Trials are therefore ranked by their likelihood with the hidden cau
 
 from typing import Any
 
-import jax
 import numpy as np
 from scipy.special import logsumexp
 
 from slimjax._data.table import Table
-from slimjax._fitting.runner import Sampler, Schedule, chunks_of_chains
+from slimjax._fitting.runner import run_chains
+from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import graph_scores
-from slimjax._kernel.gibbs import SlimState
 from slimjax._results.rows import estimate_rows
+from slimjax._running.chains import Chains
+from slimjax._running.sampler import Sampler
 from slimjax.models._rows import IMPORTANCE_SAMPLES, dag_row
 from slimjax.models._sites import Draws
 
@@ -27,32 +28,17 @@ _TOLERANCE = 4.0
 
 def best_of_trials(
     sampler: Sampler, arguments: dict[str, Any], table: Table, settings: Settings, label: str
-) -> SlimState:
-    """The best trials' last states. One that is clearly behind gives its place to a better one."""
-    num_batches = max(2, -(-_LEAST_TRIALS // sampler.num_chains))
-    states, scores = [], []
-    for number in range(num_batches):
-        [chunk] = chunks_of_chains(
-            jax.random.fold_in(settings.key(4), number),
-            sampler,
-            _TRIAL,
-            arguments,
-            label=f"{label}: trials {number + 1}/{num_batches}",
-            progress_bar=settings.progress_bar,
-        )
-        states.append(jax.device_get((chunk.state.z, chunk.state.info)))
-        scores.append(marginal_scores(chunk.kept, table, settings))
-    every = np.concatenate(scores)
-    ranked = np.argsort(-every, kind="stable")
-    chosen = np.resize(ranked[every[ranked] >= every[ranked[0]] - _TOLERANCE], sampler.num_chains)
-
-    def select(*leaves: np.ndarray) -> np.ndarray:
-        if sampler.num_chains == 1:
-            return leaves[chosen[0]]
-        return np.concatenate(leaves, axis=1)[:, chosen]
-
-    z, info = jax.device_put(jax.tree.map(select, *states))
-    return chunk.state._replace(z=z, info=info)
+) -> Chains:
+    """The best trials, ready to go on. One that is clearly behind gives way to a better one."""
+    chains = settings.chains(
+        4, sampler, arguments, [{}] * max(_LEAST_TRIALS, 2 * settings.num_chains)
+    )
+    draws = run_chains(chains, _TRIAL, f"{label}: trials", settings.progress_bar)
+    scores = marginal_scores(draws, table, settings)
+    ranked = np.argsort(-scores, kind="stable")
+    near_best = ranked[scores[ranked] >= scores[ranked[0]] - _TOLERANCE]
+    chains.continue_from(np.resize(near_best, settings.num_chains))
+    return chains
 
 
 def marginal_scores(draws: Draws, table: Table, settings: Settings) -> np.ndarray:

@@ -14,6 +14,7 @@ from slimjax._fitting.settings import Settings
 from slimjax._results.analysis import Analysis
 from slimjax._results.comparison import compare
 from slimjax._results.fit import HeldOut
+from slimjax._storage.atomic import FilePath
 from slimjax.models._prior import Prior
 
 
@@ -40,6 +41,7 @@ def fit(
     seed: int = 0,
     prior: Prior | None = None,
     progress_bar: bool | None = None,
+    checkpoint: FilePath | None = None,
 ) -> Analysis:
     """Fit a DAG and a factor model, and find which explains the table better.
 
@@ -49,7 +51,9 @@ def fit(
     model, which has no notion of them, is compared without those rows. With `time`, single cells
     are held out instead of rows; the DAG takes no notice of the times.
     """
-    settings = Settings(sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar)
+    settings = Settings(
+        sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
+    )
     table = prepare_table(data, interventions, time)
     dag_plan = plan_dag(
         table,
@@ -64,11 +68,12 @@ def fit(
         nonlinear,
     )
     factor_plan = plan_factors(table, num_factors, settings, mask)
-    comparison, checks = compare_on_held_out_data(
-        table, test_fraction, dag_plan, factor_plan, settings
-    )
-    dag, _ = sample_dag(table, dag_plan, settings, earlier=checks)
-    return Analysis(dag, sample_factors(table, factor_plan, settings), comparison)
+    with settings.resumable():
+        comparison, checks = compare_on_held_out_data(
+            table, test_fraction, dag_plan, factor_plan, settings
+        )
+        dag, _ = sample_dag(table, dag_plan, settings, earlier=checks)
+        return Analysis(dag, sample_factors(table, factor_plan, settings), comparison)
 
 
 def compare_on_held_out_data(

@@ -25,3 +25,14 @@ def replacing(path: FilePath) -> Iterator[Path]:
         if target.exists():
             draft.chmod(target.stat().st_mode)
         os.replace(draft, target)
+
+
+def require_writable(folder: Path, option: str) -> None:
+    """Fail now, not after the fit, if `folder` cannot be made or written to. Leaves no trace."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    try:
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write to {folder}: {error.strerror}. Give {option} another folder."
+        ) from None

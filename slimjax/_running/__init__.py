@@ -1,0 +1,1 @@
+"""Compile chains once, and run them in chunks on every core, device and host."""

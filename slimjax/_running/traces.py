@@ -1,0 +1,57 @@
+"""Keep traced programs beside JAX's compilation cache, which by itself saves no tracing."""
+
+import hashlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import scipy
+from jax import export
+
+from slimjax._storage.atomic import replacing
+
+
+@cache
+def code_version() -> str:
+    """Changes whenever the code that draws might."""
+    digest = hashlib.sha256(" ".join(m.__version__ for m in (jax, numpyro, np, scipy)).encode())
+    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+def stored(function: Callable[..., Any], examples: tuple, identity: object) -> Callable[..., Any]:
+    """The same function for a CPU, by way of a file if the cache is on and is a local folder.
+
+    The `repr` of `identity` must tell it from every other function and shape of arguments.
+    """
+    folder = jax.config.jax_compilation_cache_dir
+    if not folder or "://" in str(folder) or not jax.config.jax_enable_compilation_cache:
+        return function
+    name = hashlib.sha256(f"{code_version()} {identity!r}".encode()).hexdigest()
+    path = Path(folder, f"slimjax-{name}.trace")
+    content = _read(path)
+    if content is None:
+        leaves, tree = jax.tree.flatten(examples)
+        flat = jax.jit(lambda leaves: function(*tree.unflatten(leaves)))
+        content = bytes(export.export(flat, platforms=["cpu"])(leaves).serialize())
+        # A cache that cannot be written to costs time and nothing else.
+        with suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(path) as draft:
+                draft.write_bytes(hashlib.sha256(content).digest() + content)
+    exported = export.deserialize(bytearray(content))
+    return lambda *arguments: exported.call(jax.tree.leaves(arguments))
+
+
+def _read(path: Path) -> bytes | None:
+    try:
+        whole = path.read_bytes()
+    except OSError:
+        return None
+    return whole[32:] if hashlib.sha256(whole[32:]).digest() == whole[:32] else None
