@@ -55,7 +55,8 @@ def blend_factors(
         random.split(blend_key, len(pairs))
     )
     blends *= scale[pairs, None] / scale[pairs][:, None]
-    blended = (blends[..., None] * factors[pairs][:, None]).sum(3)
+    first, second = factors[pairs.T][:, :, None]
+    blended = blends[..., :1] * first + blends[..., 1:] * second
     log_priors = jax.vmap(lambda own: log_density(factors.at[pairs].set(own))[pairs].sum(1))(
         blended
     )

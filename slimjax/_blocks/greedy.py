@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from slimjax._blocks.latents import update_latents
 from slimjax._blocks.shape_scores import shape_evidence
 from slimjax._numerics.linalg import inverse_root
-from slimjax._numerics.permutations import positions, precedes, respecting
+from slimjax._numerics.permutations import positions, respecting
 from slimjax._numerics.stepwise import stepwise_weights
 from slimjax.models._sources import Sources
 
@@ -23,6 +23,7 @@ _MAX_RESTARTS = 6
 _VARIABLES_OVER_RESTARTS = 60
 _LEAST_IMPROVEMENT = 0.5
 _FILLING_ROUNDS = 20
+_NEIGHBOURS, _RIDGE = 40, 0.02
 
 
 class _Search(NamedTuple):
@@ -45,7 +46,8 @@ def search_graph(
 
     Each variable in turn is taken out and put back in its best place, until none moves. A variable
     scores the likelihood of its residual, averaged over shapes, less a penalty for each weight.
-    A variable's first feature is itself; in a linear DAG it has no other.
+    A variable's first feature is itself; in a linear DAG it has no other. Among many
+    variables, a move rescores only the mover's children and closest neighbours.
     """
     size, width, num_rows = basis.shape
     x, columns = basis[:, 0], basis.reshape(-1, num_rows)
@@ -67,32 +69,44 @@ def search_graph(
         evidence = shape_evidence(x[targets] - weights @ columns, counted[targets], sources)
         return evidence - penalty * (weights != 0).sum(1), weights
 
+    reach = size if width > 1 else min(size, _NEIGHBOURS)
+    closeness = _closeness(grams[0]) if reach < size else None
+    num_scoring_steps = -(-size // reach)
+
     def reinsert(state: _Search) -> _Search:
-        # Step 0 only scores the starting order. It shares this code to halve the compilation.
-        moving, starting = state.step % size, state.step == 0
+        # The first steps only score the starting order. They share this code to halve compilation.
+        moving, starting = state.step % size, state.step < num_scoring_steps
         position, is_moving = positions(state.order), variables == moving
+        is_child, near = state.weights[:, moving * width] != 0, variables
+        if closeness is not None:
+            nearest = lax.top_k(closeness[moving] + is_child + 2 * is_moving, reach)[1]
+            near = jnp.where(starting, (state.step * reach + jnp.arange(reach)) % size, nearest)
+        # Slot i is the present place of near[i].
         rank = position - (position > position[moving])
-        ahead_of_slot = (rank < variables[:, None]) & ~is_moving
-        crossed = precedes(state.order).T ^ (is_moving & ~is_moving[:, None] & ~starting)
+        ahead_of_slot = (rank < position[near, None]) & ~is_moving
+        crossed = (position < position[near, None]) ^ (is_moving & ~starting)
         scores, weights = evaluate(
-            jnp.concatenate([variables, jnp.full(size, moving)]),
-            jnp.concatenate([crossed, ahead_of_slot]),
+            jnp.concatenate([near, jnp.full(reach, moving)]),
+            jnp.concatenate([crossed & (variables != near[:, None]), ahead_of_slot]),
         )
         passed = (ahead_of_slot != (position < position[moving])) & ~is_moving
-        gain = scores[size:] - state.scores[moving] + passed @ (scores[:size] - state.scores)
-        barred = (passed & (before[moving] | before[:, moving])).any(1)
-        slot = jnp.where(barred, -jnp.inf, gain).argmax()
-        slot = jnp.where((gain[slot] > _LEAST_IMPROVEMENT) & ~starting, slot, position[moving])
+        gain = scores[reach:] - state.scores[moving]
+        gain += passed[:, near] @ (scores[:reach] - state.scores[near])
+        in_the_way = before[moving] | before[:, moving] | is_child.at[near].set(False)
+        best = jnp.where((passed & in_the_way).any(1), -jnp.inf, gain).argmax()
+        best = jnp.where(gain[best] > _LEAST_IMPROVEMENT, best, (near == moving).argmax())
 
-        changed = passed[slot] | starting
+        changed, slot = passed[best, near] | starting, position[near[best]]
+        # Places past the end take the updates that are not wanted.
+        updated = jnp.append(jnp.where(changed, near, size), jnp.where(starting, size, moving))
+        rows = jnp.append(jnp.arange(reach), reach + best)
+        order = positions(jnp.where(is_moving, slot, rank + (rank >= slot)))
         return _Search(
             state.step + 1,
             jnp.where(changed.any(), state.step, state.last_gain),
-            positions(jnp.where(is_moving, slot, rank + (rank >= slot))),
-            jnp.where(changed, scores[:size], state.scores).at[moving].set(scores[size + slot]),
-            jnp.where(changed[:, None], weights[:size], state.weights)
-            .at[moving]
-            .set(weights[size + slot]),
+            jnp.where(starting, state.order, order),
+            state.scores.at[updated].set(scores[rows], mode="drop"),
+            state.weights.at[updated].set(weights[rows], mode="drop"),
         )
 
     def unfinished(state: _Search) -> Array:
@@ -107,6 +121,13 @@ def search_graph(
     found = jax.vmap(climb)(random.split(key, num_restarts))
     best = found.scores.sum(1).argmax()
     return found.order[best], found.weights[best].reshape(size, size, width).swapaxes(0, 1)
+
+
+def _closeness(gram: Array) -> Array:
+    """The size of each partial correlation, which is large for parents, children and spouses."""
+    root = inverse_root(gram + jnp.diag(_RIDGE * jnp.diagonal(gram) + 1), jnp.ones(len(gram), bool))
+    root /= jnp.linalg.norm(root, axis=0)
+    return jnp.abs(root.T @ root)
 
 
 def _cross_products(x: Array, counted: Array) -> Array:

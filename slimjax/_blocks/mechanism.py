@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from slimjax._blocks.shape_scores import expected_information, fit_shapes
 from slimjax._numerics.linalg import Root2x2, inverse_root, row_sums
-from slimjax._numerics.variates import categorical, student_t4
+from slimjax._numerics.variates import categorical, log_student_t4, student_t4
 from slimjax.models._prior import Prior, intercept_prior, signal_variance_prior
 from slimjax.models._slab import Slab
 from slimjax.models._sources import Sources
@@ -171,7 +171,7 @@ def weigh_mechanism(
     log_noise = jnp.where(
         is_normal,
         dist.Normal(validate_args=False).log_prob(noise),
-        dist.StudentT(4.0, validate_args=False).log_prob(noise),
+        log_student_t4(noise),
     )
     log_noise -= jnp.log(jnp.diagonal(spread))
     log_proposal = log_shares[shape] + jnp.where(free, log_noise, 0).sum()

@@ -12,6 +12,8 @@ from slimjax.models._prior import Prior
 from slimjax.models._sources import Sources
 
 _MAX_PAIRS, _MAX_CURVED_PAIRS = 4, 1
+# With many rows, reversals are dear and few directions are in doubt.
+_ROWS_OVER_PAIRS = 40_000
 
 
 def update_order(
@@ -36,6 +38,8 @@ def update_order(
     counted = jnp.broadcast_to(counted, (size, x.shape[1]))
     first_parity = random.randint(parity_key, (), 0, 2)
     has_curves = edge_prior.curve_variance is not None
+    num_pairs = _MAX_CURVED_PAIRS if has_curves else _MAX_PAIRS
+    num_pairs = min(num_pairs, size // 2, max(1, _ROWS_OVER_PAIRS // x.shape[1]))
 
     def by_variable(terms: Array) -> Array:
         """Source x target: the straight term plus the curve, or of booleans, either."""
@@ -57,9 +61,7 @@ def update_order(
         joined = pair_leaders(size, parity) & by_variable(graph.included.T)[order, following]
         joined &= ~edge_prior.before[order, following]
         priority = jnp.where(joined, random.uniform(choice_key, (size,)), -1)
-        places = lax.top_k(
-            priority, min(size // 2, _MAX_CURVED_PAIRS if has_curves else _MAX_PAIRS)
-        )[1]
+        places = lax.top_k(priority, num_pairs)[1]
         pairs = jnp.column_stack([order[places], following[places]])
 
         def attempt(key: Array, pair: Array) -> tuple[Mechanism, Array]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
+from scipy.special import softmax
 
 from slimjax._numerics.binning import binned_counts, grid, sharpened
 from slimjax._numerics.linalg import Root2x2
@@ -25,10 +26,17 @@ class ShapeFits(NamedTuple):
     `uncertainty` is that of the location, in units of the scale, and of the log scale.
     """
 
-    score: Float[Array, "columns shapes"]
-    location: Float[Array, "columns shapes"]
-    scale: Float[Array, "columns shapes"]
+    score: Float[Array, "columns *shapes"]
+    location: Float[Array, "columns *shapes"]
+    scale: Float[Array, "columns *shapes"]
     uncertainty: Root2x2
+
+    def of(self, shape: Array) -> "ShapeFits":
+        """The fit of one shape to each residual."""
+        leaves, tree = jax.tree.flatten(self)
+        return tree.unflatten(
+            jnp.take_along_axis(jnp.stack(leaves), shape[None, :, None], 2)[..., 0]
+        )
 
 
 class _Tables(NamedTuple):
@@ -76,7 +84,7 @@ def fit_shapes(
     return ShapeFits(score, location, scale * jnp.exp(stretch), uncertainty)
 
 
-def expected_information(sources: Sources, shape: Int[Array, ""]) -> Float[Array, " 3"]:
+def expected_information(sources: Sources, shape: Int[Array, "*batch"]) -> Float[Array, "3 *batch"]:
     """One cell's Fisher information on the location, on both, and on the log scale."""
     return jnp.asarray(_tables(sources).expected_information)[:, shape]
 
@@ -91,9 +99,9 @@ def _histogram(residual: Array, counted: Array) -> tuple[Array, Array, Array]:
     return binned_counts((residual - mean) / spread, counted), mean, spread
 
 
-def _spread(centred: Array, share: Array) -> Array:
+def _spread(centred: Any, share: Any) -> Any:
     """A scale that even the Cauchy has."""
-    return (share * jnp.sqrt(jnp.abs(centred))).sum(-1, keepdims=True) ** 2
+    return (share * centred.__array_namespace__().sqrt(abs(centred))).sum(-1, keepdims=True) ** 2
 
 
 def _tables(sources: Sources) -> _Tables:
@@ -102,26 +110,32 @@ def _tables(sources: Sources) -> _Tables:
 
 @cache
 def _tables_of_family(family: Any) -> _Tables:
-    def compute() -> tuple[Array, ...]:
-        # A family's traced numbers set its prior alone, so any will do.
-        sources = jax.tree.unflatten(family, [0.5] * family.num_leaves)
-        shapes = jnp.arange(len(sources.shape_probabilities))[:, None]
-        points = grid(2001)
-        log_density = sources.log_density(jnp.tile(points, shapes.shape), shapes)
-        share = jax.nn.softmax(log_density + jnp.log(jnp.asarray(jnp.gradient(points))))
-        mean = (share * points).sum(1, keepdims=True)
-        spread = _spread(points - mean, share)
-        unit = mean + spread * grid()
-        shift = sources.pull(unit, shapes)
-        stretch = unit * shift - 1
-        sums = [sources.log_density(unit, shapes) + jnp.log(spread), shift, stretch]
-        products = jnp.stack([shift**2, shift * stretch, stretch**2])
-        mass = jax.nn.softmax(sums[0] + jnp.log(jnp.asarray(jnp.gradient(grid()))))
-        # Observed products alone miss a sharp edge that the cells fall short of, and expected
-        # ones alone understate one that they overrun. Either way the step would be far too long.
-        expected = (products * mass).sum(2)
-        terms = jnp.stack([*map(sharpened, sums), *(products + expected[..., None]) / 2])
-        return terms, expected, mean[:, 0], spread[:, 0]
+    """In NumPy, so that the tables enter a sweep as constants."""
+    # A family's traced numbers set its prior alone, so any will do.
+    sources = jax.tree.unflatten(family, [0.5] * family.num_leaves)
+    fine, points = grid(2001), grid()
+    shapes = np.arange(jax.eval_shape(lambda: sources.shape_probabilities).size)[:, None]
 
-    # Compiled and run apart, so that the tables enter a sweep as constants.
-    return _Tables(*map(np.asarray, jax.jit(compute).lower().compile()()))
+    def density_and_pull(values: Array) -> Array:
+        return jnp.stack([sources.log_density(values, shapes), sources.pull(values, shapes)])
+
+    values = np.tile(fine, shapes.shape).astype(np.float32)
+    # Compiled ahead, since a jitted call would become part of the sweep that is being traced.
+    evaluate = jax.jit(density_and_pull).lower(values).compile()
+    share = softmax(np.asarray(evaluate(values))[0] + np.log(np.gradient(fine)), axis=1)
+    mean = (share * fine).sum(1, keepdims=True)
+    spread = _spread(fine - mean, share)
+    unit = mean + spread * points
+    values[:, : len(points)] = unit
+    log_density, shift = np.asarray(evaluate(values), float)[..., : len(points)]
+    stretch = unit * shift - 1
+    sums = [log_density + np.log(spread), shift, stretch]
+    products = np.stack([shift**2, shift * stretch, stretch**2])
+    mass = softmax(sums[0] + np.log(np.gradient(points)), axis=1)
+    # Observed products alone miss a sharp edge that the cells fall short of, and expected
+    # ones alone understate one that they overrun. Either way the step would be far too long.
+    expected = (products * mass).sum(2)
+    terms = np.stack([*map(sharpened, sums), *(products + expected[..., None]) / 2])
+    return _Tables(
+        *(part.astype(np.float32) for part in (terms, expected, mean[:, 0], spread[:, 0]))
+    )

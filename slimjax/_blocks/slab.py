@@ -1,11 +1,14 @@
 """The learned slab: its location and rate, and the side that each weight is drawn from."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import lax, random
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.variates import accept, categorical
 from slimjax.models._slab import SIDE_PROBABILITIES, Slab
 
@@ -27,7 +30,7 @@ def update_slab(
 
     def log_target(slab: Slab) -> Array:
         hyperprior = location_prior.log_prob(slab.location) + rate_prior.log_prob(slab.rate)
-        return counted @ slab.log_density(relative_weights.ravel()) + hyperprior
+        return row_sums(counted * slab.log_density(relative_weights.ravel())) + hyperprior
 
     def step(carry: tuple[Slab, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
         (slab, log_density), (step_key, moves_rate) = carry, inputs
@@ -52,7 +55,5 @@ def draw_sides(
     relative_weights: Float[Array, "a b"],
 ) -> Int[Array, "a b"]:
     """The side of the slab that each weight is drawn from, with τ integrated out."""
-    log_prior = jnp.log(jnp.array(SIDE_PROBABILITIES))[:, None, None]
-    return categorical(
-        key, jnp.where(included, jnp.stack(slab.log_sides(relative_weights)), log_prior)
-    )
+    sides = zip(slab.log_sides(relative_weights), SIDE_PROBABILITIES, strict=True)
+    return categorical(key, [jnp.where(included, side, math.log(share)) for side, share in sides])

@@ -59,7 +59,7 @@ def propose_placement(
         return jax.nn.log_softmax(log_shares - _STAYING_COST * is_same)
 
     shape = categorical(proposal_key, leaving(current.shape).T)
-    old, new = (jax.tree.map(lambda a, s=s: a[columns, s], fits) for s in (current.shape, shape))
+    old, new = fits.of(current.shape), fits.of(shape)
     noise = old.uncertainty.whiten(
         (current.location - old.location) / old.scale,
         jnp.log(current.variance) / 2 - jnp.log(old.scale),
@@ -70,19 +70,20 @@ def propose_placement(
         shape, new.location + new.scale * shift, (new.scale * jnp.exp(stretch)) ** 2
     )
 
+    def log_cells(state: Placement) -> Array:
+        unit = (values - state.location[:, None]) * lax.rsqrt(state.variance)[:, None]
+        return sources.log_density(unit, state.shape[:, None])
+
     def log_weight(state: Placement, fit: ShapeFits, other: Array) -> Array:
-        scale = jnp.sqrt(state.variance)[:, None]
-        cells = sources.log_density(
-            (values - state.location[:, None]) / scale, state.shape[:, None]
-        )
-        log_target = row_sums(counted * (cells - jnp.log(scale))) + log_shape_prior[state.shape]
+        log_target = log_shape_prior[state.shape] - size * jnp.log(state.variance) / 2
         log_jacobian = fit.uncertainty.log_determinant + jnp.log(fit.scale * state.variance)
         return log_target + log_jacobian + leaving(state.shape)[columns, other]
 
+    size = jnp.broadcast_to(counted, values.shape).sum(1)
     there, back = (current, old, shape), (proposal, new, current.shape)
     both = jax.tree.map(lambda *pair: jnp.stack(pair), there, back)
     before, after = jax.vmap(log_weight)(*both)
-    return proposal, after - before
+    return proposal, after - before + row_sums(counted * (log_cells(proposal) - log_cells(current)))
 
 
 def accept_shifts(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, random
 
+from slimjax._blocks.exchange import exchange_parents
 from slimjax._blocks.greedy import fill_gaps, search_graph
 from slimjax._blocks.latents import update_latents
 from slimjax._blocks.order import update_order
@@ -56,6 +57,7 @@ def sweep(
         step_noise_variance,
         step_shape,
         *([hidden.step_shape, hidden.step_trade] if has_hidden else []),
+        step_exchange,
         *([step_order] if "order" in z else []),
         *([step_slab, step_sides] if "slab_location" in z else []),
         *shared.LINK_STEPS,
@@ -177,6 +179,22 @@ def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
     moved = accept(accept_key, log_ratio + log_prior(proposal) - log_prior(current))
     shape, location, variance = jax.tree.map(partial(jnp.where, moved), proposal, current)
     return {"source_shape": shape, "intercept": location, "noise_variance": variance}
+
+
+def step_exchange(key: Array, z: Sites, problem: DagProblem) -> Sites:
+    """Integrates out u, η, sides, slab variances and mixing variables. Later steps draw them."""
+    graph = exchange_parents(
+        key,
+        views.mechanisms(z),
+        views.causes(z, problem),
+        views.dag_noise(z, problem),
+        views.counted(problem),
+        shared.weight_prior(z, problem).log_odds.T,
+        problem.sources,
+        views.slab(z, problem),
+        intercept_prior(problem.prior),
+    )
+    return views.mechanism_sites(graph)
 
 
 def step_order(key: Array, z: Sites, problem: DagProblem) -> Sites:

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 _NUM_POINTS = 129
@@ -9,16 +10,18 @@ _REACH = 8.0
 _CORE = 0.5
 
 
-def grid(size: int = _NUM_POINTS) -> Float[Array, " points"]:
+def grid(size: int = _NUM_POINTS) -> Float[np.ndarray, " points"]:
     """Points that are dense near zero and reach far into the tails, for values of unit scale."""
-    return _CORE * jnp.sinh(jnp.linspace(-_REACH, _REACH, size))
+    return _CORE * np.sinh(np.linspace(-_REACH, _REACH, size))
 
 
-def sharpened(values: Float[Array, "*functions points"]) -> Float[Array, "*functions points"]:
+def sharpened(
+    values: Float[np.ndarray, "functions points"],
+) -> Float[np.ndarray, "functions points"]:
     """A function's values on the grid, less the bias that binning gives it where it is curved."""
     points = grid()
-    slopes = jnp.diff(values) / jnp.diff(points)
-    return values.at[..., 1:-1].add(-jnp.diff(slopes) * (points[2:] - points[:-2]) / 24)
+    slopes = np.diff(values) / np.diff(points)
+    return values - np.pad(np.diff(slopes) * (points[2:] - points[:-2]) / 24, ((0, 0), (1, 1)))
 
 
 def binned_counts(
@@ -28,7 +31,11 @@ def binned_counts(
 
     The counts times `f(grid())` then approximate the sum of `f(values)` for a smooth f.
     """
-    place = (jnp.arcsinh(values / _CORE) + _REACH) * ((_NUM_POINTS - 1) / (2 * _REACH))
+    # The inverse sinh, with one logarithm where `arcsinh` takes two.
+    size = jnp.abs(values / _CORE)
+    place = (jnp.sign(values) * jnp.log(size + jnp.sqrt(size**2 + 1)) + _REACH) * (
+        (_NUM_POINTS - 1) / (2 * _REACH)
+    )
     lower = jnp.clip(jnp.floor(place), 0, _NUM_POINTS - 2)
     upper_share = jnp.clip(place - lower, 0, 1)
 

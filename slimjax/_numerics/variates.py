@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -79,14 +80,20 @@ def student_t4(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]
     return 2 * sine * lax.rsqrt((1 - sine) * (1 + sine))
 
 
-def categorical(key: PRNGKeyArray, log_weights: Float[Array, "options *cells"]) -> Array:
-    """An index along the first axis, from one uniform a cell instead of one an option."""
-    weights = jnp.exp(log_weights - log_weights.max(0))
-    if len(weights) > _FEW_OPTIONS:
-        cumulative = jnp.cumsum(weights, axis=0)
-        return (cumulative[:-1] <= random.uniform(key, weights.shape[1:]) * cumulative[-1]).sum(0)
-    # Written out, a short running sum fuses into one pass over the cells.
-    *partial_sums, total = itertools.accumulate(weights)
+def log_student_t4(value: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
+    return math.log(3 / 8) - 2.5 * jnp.log1p(value**2 / 4)
+
+
+def categorical(
+    key: PRNGKeyArray, log_weights: Float[Array, "options *cells"] | list[Array]
+) -> Array:
+    """An index along the first axis, or into a short list."""
+    if not isinstance(log_weights, list) and len(log_weights) > _FEW_OPTIONS:
+        return (log_weights + random.gumbel(key, log_weights.shape)).argmax(0)
+    options = list(log_weights)
+    largest = reduce(jnp.maximum, options)
+    # Written out, a short running sum fuses into one pass, which takes one uniform a cell.
+    *partial_sums, total = itertools.accumulate(jnp.exp(option - largest) for option in options)
     threshold = random.uniform(key, total.shape) * total
     return sum((value <= threshold for value in partial_sums), jnp.zeros(total.shape, int))
 

@@ -43,7 +43,10 @@ class Sampler:
         mcmc.post_warmup_state = SlimState(state["z"], state["info"], key)
         mcmc.run(key, extra_fields=("info",), **arguments)
         draws = mcmc.get_samples() | mcmc.get_extra_fields()["info"]
-        return _plain(mcmc.last_state), {name: draws[name] for name in self.fields}
+        last = _plain(mcmc.last_state)
+        # No step reads η. With its old value in the state, the compiler leaves out its draws.
+        last["z"] = last["z"] | {"confidence": state["z"]["confidence"]}
+        return last, {name: draws[name] for name in self.fields}
 
     def _kernel(self) -> SlimGibbs:
         model = partial(self.model, **dict(self.options))

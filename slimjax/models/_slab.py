@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln
 
 MINUS, PLUS, WIDE = range(3)
 """The sides of a learned slab."""
@@ -44,18 +45,22 @@ class Slab:
 
         `blur` widens it by about that variance, for use in proposals.
         """
-        scale = jnp.sqrt(self.rate / self.shape + blur)
-        own = dist.StudentT(2 * self.shape, 0, scale, validate_args=False)
+        own = partial(_log_student_t, shape=self.shape, rate=self.rate + self.shape * blur)
         if self.location is None:
-            return [own.log_prob(weight)]
-        wide = dist.Cauchy(0, (_WIDE_RATE / _WIDE_SHAPE) ** 0.5, validate_args=False)
-        sides = (
-            *(own.log_prob(weight + sign * self.location) for sign in (1, -1)),
-            wide.log_prob(weight),
-        )
+            return [own(weight)]
+        wide = _log_student_t(weight, _WIDE_SHAPE, _WIDE_RATE)
+        sides = (own(weight + self.location), own(weight - self.location), wide)
         return [
             side + math.log(share) for side, share in zip(sides, SIDE_PROBABILITIES, strict=True)
         ]
 
     def log_density(self, weight: Array, blur: Array | float = 0.0) -> Array:
-        return reduce(jnp.logaddexp, self.log_sides(weight, blur))
+        sides = self.log_sides(weight, blur)
+        # The wide side keeps the sum from underflowing.
+        return sides[0] if len(sides) == 1 else jnp.log(sum(map(jnp.exp, sides)))
+
+
+def _log_student_t(value: Array, shape: Array | float, rate: Array | float) -> Array:
+    """A normal whose variance is inverse gamma. NumPyro's own takes far longer to trace."""
+    height = gammaln(shape + 0.5) - gammaln(shape) - jnp.log(2 * jnp.pi * rate) / 2
+    return height - (shape + 0.5) * jnp.log1p(value**2 / (2 * rate))

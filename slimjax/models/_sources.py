@@ -1,6 +1,7 @@
 """Non-Gaussian sources, each a normal once its mixing variable is known."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -132,23 +133,35 @@ class LearnedShapes(Sources):
         return dist.Categorical(jnp.asarray(dictionary().share)[shape])
 
     def moments(self, shape: Array, mixing: Array) -> tuple[Array, Array]:
-        _, mean, variance = dictionary()
-        return jnp.asarray(mean)[shape, mixing], jnp.asarray(variance)[shape, mixing]
+        table = _looked_up(np.stack(dictionary()[1:]), shape)
+        mean, variance = (
+            reduce(
+                lambda value, at: jnp.where(mixing == at, part[at], value), range(len(part)), 0.0
+            )
+            for part in table
+        )
+        return mean, variance
 
     def mirrored(self, shape: Array) -> Array:
         return jnp.asarray(mirror_images())[shape]
 
-    def log_components(self, value: Array, shape: Array) -> Array:
-        """The joint log density of the value and each component, along a new first axis."""
-        return jnp.stack(self._log_terms(value, shape))
+    def log_components(self, value: Array, shape: Array) -> list[Array]:
+        """The joint log density of the value and each component.
+
+        A list, since sums over a short axis do not fuse into one pass over the cells.
+        """
+        return [
+            height - (value - centre) ** 2 * curvature
+            for height, centre, curvature in self._table(shape)
+        ]
 
     def log_density(self, value: Array, shape: Array) -> Array:
-        terms = self._log_terms(value, shape)
+        terms = self.log_components(value, shape)
         largest = lax.stop_gradient(reduce(jnp.maximum, terms))
         return largest + jnp.log(sum(jnp.exp(term - largest) for term in terms))
 
     def pull(self, value: Array, shape: Array) -> Array:
-        terms = self._log_terms(value, shape)
+        terms = self.log_components(value, shape)
         largest = reduce(jnp.maximum, terms)
         weights = [jnp.exp(term - largest) for term in terms]
         pulls = [2 * curvature * (value - centre) for _, centre, curvature in self._table(shape)]
@@ -163,18 +176,22 @@ class LearnedShapes(Sources):
         distance = (mean - own_centre) ** 2 + variance
         return own_centre + 0 * mean, (3 * jnp.minimum(own_spread, 2) + distance) / 4
 
-    def _log_terms(self, value: Array, shape: Array) -> list[Array]:
-        """A list, since sums over a short axis do not fuse into one pass over the cells."""
-        return [
-            height - (value - centre) ** 2 * curvature
-            for height, centre, curvature in self._table(shape)
-        ]
-
-    def _table(self, shape: Array) -> Array:
+    def _table(self, shape: Array) -> Iterator[tuple[Array, ...]]:
         share, mean, variance = dictionary()
         table = np.stack([np.log(share / np.sqrt(2 * np.pi * variance)), mean, 0.5 / variance])
-        # The barrier keeps this look-up out of the loop over cells.
-        return lax.optimization_barrier(jnp.asarray(table.transpose(2, 0, 1))[:, :, shape])
+        return zip(*_looked_up(table, shape), strict=True)
+
+
+def _looked_up(table: np.ndarray, shape: Array) -> list[tuple[Array, ...]]:
+    """Quantity x component, from quantities x shapes x components.
+
+    As a product: an index would fuse into the loop over cells, and keep it from being vectorised.
+    """
+    count, num_shapes, width = table.shape
+    is_shape = jax.nn.one_hot(shape, num_shapes)
+    flat = table.transpose(0, 2, 1).reshape(-1, num_shapes)
+    values = jnp.unstack(jnp.tensordot(flat, is_shape, (1, -1), precision="highest"))
+    return [values[at * width : (at + 1) * width] for at in range(count)]
 
 
 def hidden_sources(noise: Sources) -> Sources:
