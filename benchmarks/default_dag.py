@@ -90,4 +90,4 @@ def sachs_interventions(harness: Harness) -> None:
 if __name__ == "__main__":
     simulated = (dense, sparse, sparse_50, sparse_100, networks, calibration)
     studies = (*simulated, real, sachs_conditions, sachs_true_order, sachs_interventions)
-    Harness(__doc__, {study.__name__: study for study in studies}).run()
+    Harness(__doc__, studies).run()

@@ -7,7 +7,7 @@ import resource
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
@@ -25,7 +25,8 @@ SACHS_ORDER = ["pip3", "plc", "pip2", "pkc", "pka", "raf", "mek", "erk", "akt", 
 class Harness:
     """The parsed command line, with the data and the peers that it points to."""
 
-    def __init__(self, description: str, studies: Mapping[str, Callable[["Harness"], None]]):
+    def __init__(self, description: str, functions: Sequence[Callable[["Harness"], None]]):
+        studies = {study.__name__: study for study in functions}
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("studies", nargs="*", help=f"of {', '.join(studies)}; by default all")
         parser.add_argument(

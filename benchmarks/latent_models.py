@@ -192,4 +192,4 @@ def _report(rows: list[dict]) -> None:
 if __name__ == "__main__":
     hidden = (confounded, unconfounded, two_variables, paper_study)
     studies = (*hidden, factors, smooth_factors, ecoli, long_series, wide_table)
-    Harness(__doc__, {study.__name__: study for study in studies}).run()
+    Harness(__doc__, studies).run()

@@ -43,4 +43,4 @@ def rows_1000(harness: Harness) -> None:
 
 
 if __name__ == "__main__":
-    Harness(__doc__, {study.__name__: study for study in (rows_500, rows_1000)}).run()
+    Harness(__doc__, (rows_500, rows_1000)).run()

@@ -73,4 +73,4 @@ def pairs(harness: Harness) -> None:
 
 if __name__ == "__main__":
     studies = (paper_example, nonlinear, linear_data, large, faithful_and_abalone, pairs)
-    Harness(__doc__, {study.__name__: study for study in studies}).run()
+    Harness(__doc__, studies).run()

@@ -48,4 +48,4 @@ def sachs(harness: Harness) -> None:
 
 
 if __name__ == "__main__":
-    Harness(__doc__, {study.__name__: study for study in (dense, sachs)}).run()
+    Harness(__doc__, (dense, sachs)).run()

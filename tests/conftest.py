@@ -10,9 +10,12 @@ import pytest
 
 import slimjax
 
-# This version's older code generator compiles a third faster. Later versions refuse the flag.
+# Most of the tests' time is compilation, which these flags halve.
+FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
 if version("jaxlib").startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    # Later versions refuse this one.
+    FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 SHARED_FITS = (
     ("causal", "cli", "dag_fit", "graphs", "hidden", "package", "saving"),

@@ -13,7 +13,7 @@ from conftest import QUICK, TRUE_WEIGHTS, edge_set, garden
 from scipy import stats
 
 import slimjax
-from slimjax._fitting import runner
+from slimjax._running.sampler import CHUNK
 
 ORDER = ["rain", "sun", "soil", "crop"]
 
@@ -117,7 +117,7 @@ def test_the_schedule_only_selects_from_one_stream_of_sweeps():
         dag = slimjax.fit_dag(garden(), num_warmup=num_warmup, num_samples=num_samples)
         return dag._draws["intercept"]
 
-    whole, tail = draws(0, runner.CHUNK + 11), draws(2 * runner.CHUNK, 11)
+    whole, tail = draws(0, CHUNK + 11), draws(2 * CHUNK, 11)
     np.testing.assert_array_equal(whole[:, -11:], tail)
     assert len(np.unique(whole[..., 0])) == whole[..., 0].size
 

@@ -15,7 +15,7 @@ from numpyro import handlers
 from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, bounded_moments, keys, prior_draw, z_score
 
 from slimjax import SlimGibbs, models
-from slimjax._blocks import blends, handover, mechanism, sources, sparsity, trade
+from slimjax._blocks import blends, exchange, handover, mechanism, sources, sparsity, trade
 from slimjax._blocks import curves as curve_block
 from slimjax._blocks import gaps as gap_block
 from slimjax._kernel import curves, gibbs, hidden, series, shared, views
@@ -164,7 +164,14 @@ def assert_small(scores):
 REDRAWS = (dag_kernel.step_sides, shared.step_slab_variance, shared.step_mixing, hidden.step_mixing)
 ONE_CAUSE = dag(order=[1, 2, 0], num_latent=1)
 CURVED = dag(order=[1, 2, 0], sources="laplace", nonlinear=True, interventions=SET)
+EXCHANGES = (
+    dag_kernel.step_exchange,
+    dag_kernel.step_sides,
+    shared.step_eligibility,
+    *REDRAWS[1:3],
+)
 MOVES = {
+    "exchange": (dag(order=[1, 2, 0], interventions=SET), False, EXCHANGES, "included"),
     "trade": (ONE_CAUSE, False, (hidden.step_trade, *REDRAWS), "hidden"),
     "hidden shape": (ONE_CAUSE, False, (hidden.step_shape, hidden.step_mixing), "hidden_shape"),
     "blends": (
@@ -188,6 +195,7 @@ def test_one_move_keeps_the_joint_distribution(move):
 @pytest.mark.parametrize(
     ("move", "module", "name", "spoil"),
     [
+        ("exchange", exchange, "log_student_t4", lambda density: 0 * density),
         ("trade", trade, "log_mechanism_prior", lambda prior: 0 * prior),
         ("blends", blends, "_blends", lambda matrices: 1.05 * matrices),
         ("curves", curve_block, "choose_candidates", lambda pair: (pair[0], pair[1] + 0.3)),

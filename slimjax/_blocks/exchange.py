@@ -59,7 +59,7 @@ def exchange_parents(
         return jnp.log(shares / shares.sum(-1, keepdims=True))
 
     # Weights are in units of their target's noise from here on.
-    weights, included = _with_none(graph.weights / scale), _with_none(graph.included, False)
+    weights, included = _with_none(graph.weights / scale), _with_none(graph.included)
     old = categorical(old_key, log_leaving(weights, included).T)[:, None]
     rest = included & (options != old)
     priority, others = lax.top_k(
@@ -119,5 +119,5 @@ def exchange_parents(
     )
 
 
-def _with_none(values: Array, fill: float = 0) -> Array:
+def _with_none(values: Array, fill: bool = False) -> Array:
     return jnp.pad(values, ((0, 0), (0, 1)), constant_values=fill)

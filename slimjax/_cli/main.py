@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,9 @@ from slimjax._data.messages import listed
 from slimjax._results.analysis import verdict
 from slimjax._results.text import render
 from slimjax._storage.atomic import require_writable
+from slimjax._storage.cache import keep_compiled_code
 
+_CHECKPOINT = ".checkpoint"
 Result = Analysis | DagFit | FactorFit
 
 
@@ -32,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _tell(f"error: {error}")
         return 2
     except KeyboardInterrupt:
-        _tell("interrupted")
+        _tell("interrupted" + ". The same command goes on from here." * ("out" in options))
         return 130
     return 0
 
@@ -46,6 +49,8 @@ def _run(command: str, out: Path | None = None, **options: Any) -> None:
         options["prior"] = PRIORS[options["prior"]]
     if out is not None:
         require_writable(out, "--out")
+        options["checkpoint"] = out / _CHECKPOINT
+    keep_compiled_code()
     result: Result
     if command == "demo":
         data = demo.simulate()
@@ -63,6 +68,9 @@ def _run(command: str, out: Path | None = None, **options: Any) -> None:
     if out is not None:
         files = tables | _files(result)
         write_files(out, files)
+        # It stays if another run has its progress there.
+        with suppress(OSError):
+            (out / _CHECKPOINT).rmdir()
         _tell(f"wrote {', '.join(files)} to {out}")
 
 

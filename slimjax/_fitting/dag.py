@@ -9,7 +9,7 @@ import numpy as np
 from slimjax._data.table import Table, prepare_table
 from slimjax._fitting import exhaustive_search, factor_search
 from slimjax._fitting.bagging import bag
-from slimjax._fitting.dag_plan import SCHEDULE, DagPlan, Edges, Tiers, plan_dag
+from slimjax._fitting.dag_plan import DagPlan, Edges, Tiers, plan_dag
 from slimjax._fitting.runner import Run
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import Stragglers
@@ -150,7 +150,7 @@ def sample_dag(
     elif plan.order is not None:
         candidates = most_visited(plan.order[None])
     sampler, arguments = plan.sampler(table, settings), plan.arguments(table, settings)
-    schedule, stragglers = settings.schedule(SCHEDULE), Stragglers(len(table.frame))
+    schedule, stragglers = plan.schedule, Stragglers(len(table.frame))
 
     def result(draws: Draws, run_length: int | None = None) -> DagFit:
         kind = CurvedDagFit if plan.nonlinear else DagFit

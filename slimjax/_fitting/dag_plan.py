@@ -17,8 +17,7 @@ from slimjax._fitting.limits import (
     MAX_DAG_VARIABLES,
     MAX_EXHAUSTIVE_VARIABLES,
     MAX_SEARCH_VARIABLES,
-    require_memory,
-    require_variables,
+    Footprint,
 )
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
@@ -28,7 +27,9 @@ from slimjax.models._curves import NUM_FEATURES
 from slimjax.models._knowledge import checked_knowledge
 
 ORDER_SEARCHES = ("joint", "factor", "exhaustive")
-SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=1, max_sweeps=6000)
+_SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=1, max_sweeps=6000)
+_FLOATS_A_CHAIN = 4 * 10**7
+_USE_JOINT = "Use the joint search."
 Edges = Iterable[tuple[Hashable, Hashable]]
 Tiers = Iterable[Iterable[Hashable]]
 
@@ -44,6 +45,7 @@ class DagPlan:
     bagging: bool | None
     num_latent: int
     nonlinear: bool
+    schedule: Schedule
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -96,23 +98,9 @@ def plan_dag(
         raise ValueError(
             f"num_latent is {num_latent}; give at most one for each of the {size} variables."
         )
-    require_variables(size, MAX_DAG_VARIABLES, "a DAG", "Use fewer columns, or fit_factors.")
-    if nonlinear:
-        require_variables(size, MAX_CURVED_VARIABLES, "a non-linear DAG", "Use fewer columns.")
-    require_memory(
-        table.frame.shape,
-        size + num_latent + nonlinear * size * (NUM_FEATURES + 1),
-        settings.num_chains,
-        settings.schedule(SCHEDULE).num_samples,
-    )
-    if search == "exhaustive":
-        require_variables(
-            size, MAX_EXHAUSTIVE_VARIABLES, "the exhaustive search", "Use the joint search."
-        )
-    if search == "factor":
-        require_variables(size, MAX_SEARCH_VARIABLES, "the factor search", "Use the joint search.")
-        if table.intervened is not None:
-            raise ValueError("The factor search cannot use interventions. Use the joint search.")
+    if search == "factor" and table.intervened is not None:
+        raise ValueError(f"The factor search cannot use interventions. {_USE_JOINT}")
+    schedule = _affordable_schedule(table, settings, search, num_latent, nonlinear)
     require_independent_columns(table)
 
     positions = None if order is None else _order_positions(table, order)
@@ -122,7 +110,33 @@ def plan_dag(
         "tiers": _tier_numbers(table, tiers),
     }
     before = np.asarray(checked_knowledge(list(table.names), **knowledge, order=positions).before)
-    return DagPlan(positions, search, knowledge, before, bagging, int(num_latent), bool(nonlinear))
+    return DagPlan(
+        positions, search, knowledge, before, bagging, int(num_latent), bool(nonlinear), schedule
+    )
+
+
+def _affordable_schedule(
+    table: Table, settings: Settings, search: str, num_latent: int, nonlinear: bool
+) -> Schedule:
+    """Or a refusal, if the table is past the limits."""
+    shape, size = table.frame.shape, len(table.names)
+    width = num_latent + size * (1 + nonlinear * (NUM_FEATURES + 1))
+    schedule = settings.schedule(
+        _SCHEDULE.sized_for(shape, width, _FLOATS_A_CHAIN // (size * width))
+    )
+    # With interventions, the starting search has cross products for each target's own rows.
+    products = width**2 * (1 if table.intervened is None else size)
+    footprint = Footprint.of(shape, width, settings.num_chains, schedule, 0, products)
+    for applies, limit, task, remedy in (
+        (True, MAX_DAG_VARIABLES, "a DAG", "Use fewer columns, or fit_factors."),
+        (nonlinear, MAX_CURVED_VARIABLES, "a non-linear DAG", "Use fewer columns."),
+        (search == "factor", MAX_SEARCH_VARIABLES, "the factor search", _USE_JOINT),
+        (search == "exhaustive", MAX_EXHAUSTIVE_VARIABLES, "the exhaustive search", _USE_JOINT),
+    ):
+        if applies:
+            footprint.require_variables(size, limit, task, remedy)
+    footprint.require_memory()
+    return schedule
 
 
 def _order_positions(table: Table, order: Sequence[Hashable]) -> np.ndarray:

@@ -8,7 +8,6 @@ import pandas as pd
 from slimjax import models
 from slimjax._data.table import Table
 from slimjax._fitting.dag_plan import DagPlan
-from slimjax._fitting.limits import require_memory
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
@@ -26,7 +25,6 @@ _SCREENING = Schedule(num_warmup=100, num_samples=300, thinning=1)
 def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> pd.DataFrame:
     """The most visited orders (column numbers), with their `share` and `score`, best first."""
     size = len(table.names)
-    require_memory(table.frame.shape, size, max(NUM_CANDIDATES, settings.num_chains), 0)
     options = (("sources", settings.sources), ("has_gaps", table.has_gaps))
     sampler = Sampler(models.factor, options, ("order",), search_orders=True)
     visits = run_chains(

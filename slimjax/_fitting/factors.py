@@ -9,7 +9,7 @@ from slimjax import models
 from slimjax._data.masks import loading_mask
 from slimjax._data.options import require_count
 from slimjax._data.table import Table, prepare_table
-from slimjax._fitting.limits import require_memory
+from slimjax._fitting.limits import Footprint
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
@@ -25,8 +25,7 @@ from slimjax.models._time import require_process
 _SCHEDULE = Schedule(num_warmup=300, num_samples=500, thinning=2, max_sweeps=6000)
 _SERIES_SCHEDULE = Schedule(num_warmup=300, num_samples=400, thinning=2, max_sweeps=4000)
 _DEFAULT_MAX_FACTORS, _DEFAULT_MAX_PROCESSES = 20, 10
-# Large draws are kept in smaller numbers, by default.
-_FLOATS_A_CHAIN, _LEAST_SAMPLES = 10**7, 100
+_FLOATS_A_CHAIN = 10**7
 _FIELDS = (
     "loadings",
     "intercept",
@@ -108,17 +107,14 @@ def plan_factors(
         num_factors = min(
             size, num_rows // 2, _DEFAULT_MAX_PROCESSES if is_series else _DEFAULT_MAX_FACTORS
         )
-    floats_a_draw = num_factors * (size + is_series * num_rows)
-    default = _SERIES_SCHEDULE if is_series else _SCHEDULE
-    affordable = max(_LEAST_SAMPLES, min(default.num_samples, _FLOATS_A_CHAIN // floats_a_draw))
-    schedule = settings.schedule(replace(default, num_samples=affordable))
-    require_memory(
-        (num_rows, max(size, num_factors)),
-        num_factors,
-        settings.num_chains,
-        schedule.num_samples,
-        is_series * num_rows * num_factors,
+    paths = is_series * num_rows * num_factors
+    shape, most_draws = (
+        (num_rows, size + num_factors),
+        _FLOATS_A_CHAIN // (num_factors * size + paths),
     )
+    default = _SERIES_SCHEDULE if is_series else _SCHEDULE
+    schedule = settings.schedule(default.sized_for(shape, num_factors, most_draws))
+    Footprint.of(shape, num_factors, settings.num_chains, schedule, paths).require_memory()
     return FactorPlan(int(num_factors), mask, schedule)
 
 

@@ -1,6 +1,6 @@
 """How long chains run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from slimjax._results.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics
 from slimjax._running.sampler import CHUNK
@@ -8,6 +8,11 @@ from slimjax._running.sampler import CHUNK
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 2.0
 # A chain that sat in a rare state for a while looks several times further from done than it is.
 _HOPELESS = 8
+_LEAST_SAMPLES = 100
+# A sweep's time goes as its cells, and doubles with this many regressors.
+_DOUBLING_REGRESSORS = 170
+# Cells times sweeps: a few minutes for each chain.
+_MOST_WORK = 1.2e9
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,14 @@ class Schedule:
     @property
     def num_sweeps(self) -> int:
         return self.num_warmup + self.num_samples * self.thinning
+
+    def sized_for(self, shape: tuple[int, int], num_regressors: int, most_draws: int) -> "Schedule":
+        """A large problem keeps fewer draws, further apart, and has a lower cap."""
+        count = max(_LEAST_SAMPLES, min(self.num_samples, most_draws))
+        thinning = self.thinning if count == self.num_samples else max(2, self.thinning)
+        work = shape[0] * shape[1] * (1 + num_regressors / _DOUBLING_REGRESSORS)
+        cap = min(self.max_sweeps, int(_MOST_WORK / work) // CHUNK * CHUNK)
+        return replace(self, num_samples=count, thinning=thinning, max_sweeps=cap)
 
     def next_length(self, done: int, checks: Diagnostics) -> int:
         """The sweeps to have run at the next check; `done` if the run is to end here."""

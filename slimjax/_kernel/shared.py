@@ -6,6 +6,7 @@ A step takes a key, a chain's sites and the problem, and returns the sites that 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, random
 
@@ -29,7 +30,9 @@ Step = Callable[[Array, Sites, Any], Sites]
 
 def run_steps(key: Array, steps: Sequence[Step], z: Sites, problem: Problem) -> Sites:
     for step_key, step in zip(random.split(key, len(steps)), steps, strict=True):
-        z = z | step(step_key, z, problem)
+        # The name shows in profiles.
+        with jax.named_scope(getattr(step, "__name__", "step")):
+            z = z | step(step_key, z, problem)
     return z
 
 

@@ -16,6 +16,7 @@ from slimjax._running.traces import stored
 
 # Each holds a thousand or more of the 65,530 memory maps that Linux allows a process.
 _MOST_KEPT = 12
+_SMALL_ARRAY = 50_000
 _kept: OrderedDict[Hashable, "Programs"] = OrderedDict()
 _lock = threading.Lock()
 
@@ -48,7 +49,10 @@ def _compile(sampler: Sampler, layout: Layout, arguments: Any, identity: tuple) 
         # JAX keeps compiled code as long as the function lives, so this one is not shared.
         return layout.jit(lambda *inputs: function(*inputs)).lower(first, arguments)
 
-    options = _cpu_options() if layout.devices[0].platform == "cpu" else {}
+    options = dict(_cpu_options()) if layout.devices[0].platform == "cpu" else {}
+    if max(leaf.size for leaf in jax.tree.leaves(arguments)) > _SMALL_ARRAY:
+        # The older code generator compiles faster, but some of its loops run far slower.
+        options.pop("xla_cpu_use_fusion_emitters", None)
     start = lower("start", sampler.start, np.zeros(2, np.uint32))
     with ThreadPoolExecutor(1) as pool:
         starting = pool.submit(start.compile, options)
@@ -63,7 +67,7 @@ def _compile(sampler: Sampler, layout: Layout, arguments: Any, identity: tuple) 
 def _cpu_options() -> dict[str, Any]:
     """Those of our options that this version of XLA has."""
     options = {
-        # These shorten compilation by a third or more, and cost no speed.
+        # These shorten compilation by a third or more.
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_use_fusion_emitters": False,

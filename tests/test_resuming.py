@@ -1,0 +1,127 @@
+"""Checkpoints, the limits of memory, and what many fits leave behind."""
+
+import gc
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+from conftest import QUICK, garden
+
+import slimjax
+from slimjax._running import layouts, programs
+from slimjax._storage import cache
+
+TESTS = Path(__file__).parent
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """Counts the calls of compiled code, and presses Ctrl-C at call number `stop`."""
+    right, state = layouts.Threaded.run, {"count": 0, "stop": None}
+
+    def run(*arguments):
+        state["count"] += 1
+        if state["count"] == state["stop"]:
+            raise KeyboardInterrupt
+        return right(*arguments)
+
+    monkeypatch.setattr(layouts.Threaded, "run", run)
+    return state
+
+
+def interrupt(calls, stop, folder, **options):
+    calls.update(count=0, stop=stop)
+    with pytest.raises(KeyboardInterrupt):
+        slimjax.fit_dag(garden(), checkpoint=folder, **options)
+    calls.update(count=0, stop=None)
+
+
+@pytest.mark.parametrize(("stop", "options"), [(4, {}), (11, {}), (9, {"bagging": True})])
+def test_an_interrupted_fit_goes_on_to_the_same_draws(calls, tmp_path, stop, options):
+    whole, needed = slimjax.fit_dag(garden(), **options), calls["count"]
+    interrupt(calls, stop, tmp_path, **options)
+    resumed = slimjax.fit_dag(garden(), checkpoint=tmp_path, **options)
+    np.testing.assert_equal(resumed._draws, whole._draws)
+    assert calls["count"] == needed - stop + 1
+    assert not list(tmp_path.iterdir())
+
+
+def test_another_fit_neither_uses_nor_removes_a_checkpoint(calls, tmp_path):
+    interrupt(calls, 6, tmp_path, **QUICK)
+    files = set(tmp_path.iterdir())
+    for data, seed in ((garden(), 1), (garden(seed=1), 0)):
+        other = slimjax.fit_dag(data, checkpoint=tmp_path, seed=seed, **QUICK)
+        np.testing.assert_equal(other._draws, slimjax.fit_dag(data, seed=seed, **QUICK)._draws)
+    assert set(tmp_path.iterdir()) == files
+
+
+def test_a_damaged_checkpoint_starts_again(calls, tmp_path, garden_dag):
+    interrupt(calls, 6, tmp_path)
+    next(tmp_path.glob("*-0.npz")).write_bytes(b"PK")
+    with pytest.warns(slimjax.DataWarning, match="damaged"):
+        resumed = slimjax.fit_dag(garden(), checkpoint=tmp_path)
+    np.testing.assert_equal(resumed._draws, garden_dag._draws)
+
+
+def test_a_killed_process_is_resumed_by_another(calls, tmp_path):
+    whole, needed = slimjax.fit_dag(garden(), num_samples=1500), calls["count"]
+    script = """
+import sys, slimjax
+from conftest import garden
+slimjax._storage.checkpoint.SECONDS_BETWEEN_WRITES = 0
+slimjax.fit_dag(garden(), num_samples=1500, checkpoint=sys.argv[1])
+"""
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], cwd=TESTS) as process:
+        while process.poll() is None and not list(tmp_path.glob("*-3.npz")):
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    resumed = slimjax.fit_dag(garden(), num_samples=1500, checkpoint=tmp_path)
+    np.testing.assert_equal(resumed._draws, whole._draws)
+    assert calls["count"] - needed < needed - 3
+
+
+def test_thirty_fits_compile_once_and_keep_memory_flat(garden_dag, monkeypatch):
+    slimjax.fit_dag(garden(), num_warmup=0, num_samples=25, bagging=False)
+    monkeypatch.setattr(programs, "_compile", None)
+    sizes = []
+    for seed in range(30):
+        slimjax.fit_dag(garden(seed=seed), num_warmup=0, num_samples=25, bagging=False)
+        if seed in (4, 29):
+            gc.collect()
+            sizes.append(psutil.Process().memory_info().rss)
+    assert sizes[1] - sizes[0] < 30e6
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
+def test_a_fit_past_a_cap_on_memory_is_refused_with_its_estimate():
+    script = """
+import resource
+resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
+import numpy as np, slimjax
+for size in (900, 3000):
+    try:
+        slimjax.fit_dag(np.random.default_rng(0).normal(size=(50, size)))
+    except slimjax.DataError as error:
+        print(error)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    capped, too_wide = done.stdout.splitlines()
+    assert "GB of memory, and the process may have 3 GB" in capped
+    assert "1000 at most. This one would need about" in too_wide
+
+
+def test_the_cache_of_compiled_code_drops_its_oldest_files(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_MOST_COMPILED_BYTES", 25)
+    for age in range(4):
+        (tmp_path / str(age)).write_bytes(bytes(10))
+        os.utime(tmp_path / str(age), (100 - age,) * 2)
+    cache._drop_oldest(tmp_path)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1"]
