@@ -124,7 +124,7 @@ def whole_fit(data: pd.DataFrame, edges: frozenset) -> str:
     found, checks = found_edges(dag), dag.diagnostics()
     return (
         f"{seconds:.0f} s with compilation, {peak_memory()}; of {len(edges)} edges, "
-        f"{len(edges - found)} missed, and {len(found - edges)} false; bagged {dag.bagged}\n{checks}"
+        f"{len(edges - found)} missed, and {len(found - edges)} false\n{checks}"
     )
 
 

@@ -1,12 +1,13 @@
 """Bayesian sparse DAGs and factor models for NumPyro, after Henao and Winther's SLIM."""
 
-from slimjax import models
-from slimjax._data.files import read_table
-from slimjax._data.messages import DataError, DataWarning
+from slimjax import datasets, models
 from slimjax._fitting.dag import fit_dag
 from slimjax._fitting.factors import fit_factors
 from slimjax._fitting.workflow import fit
+from slimjax._input.messages import DataError, DataWarning
 from slimjax._kernel.gibbs import SlimGibbs
+from slimjax._reading.files import read_table
+from slimjax._report.page import write_report
 from slimjax._results.analysis import Analysis
 from slimjax._results.comparison import compare
 from slimjax._results.dag import DagFit
@@ -27,10 +28,12 @@ __all__ = [
     "Prior",
     "SlimGibbs",
     "compare",
+    "datasets",
     "fit",
     "fit_dag",
     "fit_factors",
     "load",
     "models",
     "read_table",
+    "write_report",
 ]

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from slimjax._data.messages import warn
 from slimjax._fitting.factors import fit_factors
+from slimjax._input.messages import warn
 from slimjax.models._prior import Prior
 
 try:

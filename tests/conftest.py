@@ -1,5 +1,7 @@
 import gc
+import hashlib
 import os
+import shutil
 from importlib.metadata import version
 from pathlib import Path
 
@@ -9,6 +11,8 @@ import pandas as pd
 import pytest
 
 import slimjax
+from slimjax import datasets
+from slimjax._storage.cache import keep_compiled_code
 
 # Most of the tests' time is compilation, which these flags halve.
 FLAGS = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
@@ -18,9 +22,10 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 SHARED_FITS = (
-    ("causal", "cli", "dag_fit", "graphs", "hidden", "package", "saving"),
+    ("causal", "cli", "dag_fit", "devices", "graphs", "hidden", "package", "resuming", "saving"),
     ("factor_fit", "sklearn"),
 )
+SAVED = Path(__file__).parent / "saved"
 QUICK = {"num_warmup": 200, "num_samples": 200}
 TRUE_WEIGHTS = {("rain", "soil"): 0.05, ("soil", "crop"): -300.0, ("sun", "crop"): 40.0}
 
@@ -78,6 +83,15 @@ def assert_survives_saving(fit, folder):
     return loaded
 
 
+def pytest_configure(config):
+    """Workers, the processes that tests start, and later runs all share compiled code."""
+    folder = config.rootpath / ".pytest_cache" / "slimjax"
+    os.environ["SLIMJAX_CACHE_DIR"] = str(folder)
+    keep_compiled_code()
+    for name in ("jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"):
+        os.environ[name.upper()] = str(jax.config.values[name])
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Compiling takes most of the time, so tests that share compiled fits go to one worker."""
@@ -109,3 +123,36 @@ def no_sampling(monkeypatch):
         raise AssertionError("sampling began")
 
     monkeypatch.setattr("slimjax._running.chains.Chains.advance", refuse)
+
+
+@pytest.fixture
+def sachs_files(tmp_path, monkeypatch):
+    """A folder laid out like the published one, with simulated values, and their checksums."""
+    names = ["raf", "mek", "plc", "pip2", "pip3", "erk", "akt", "pka", "pkc", "p38", "jnk"]
+    data = pd.DataFrame(np.random.default_rng(0).gamma(3, size=(400, 11)), columns=names)
+    data["mek"] += data["raf"]
+    reagents = pd.DataFrame({"cd3_cd28": np.ones(400, int), "icam2": 0})
+    for number, reagent in enumerate(datasets._TARGETS):
+        reagents[reagent] = (np.arange(400) // 25 == 9 + number).astype(int)
+    texts = {
+        datasets._VALUES: data.to_csv(sep="\t", index=False),
+        datasets._REAGENTS: np.log(data + 10).join(reagents).to_csv(sep="\t", index=False),
+        datasets._GRAPH: "Graph Edges:\n1. raf --> mek\n2. mek --> erk\n",
+    }
+    for address, text in texts.items():
+        path = tmp_path / "published" / address
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(text.encode())
+        monkeypatch.setitem(datasets._SHA256, address, hashlib.sha256(text.encode()).hexdigest())
+    monkeypatch.delenv("SLIMJAX_SACHS_DIR", raising=False)
+    monkeypatch.setenv("SLIMJAX_CACHE_DIR", str(tmp_path / "cache"))
+    return tmp_path / "published"
+
+
+@pytest.fixture
+def local_sachs(sachs_files, tmp_path, monkeypatch):
+    (tmp_path / "copy").mkdir()
+    for path in sachs_files.rglob("*.txt"):
+        shutil.copy(path, tmp_path / "copy")
+    monkeypatch.setenv("SLIMJAX_SACHS_DIR", str(tmp_path / "copy"))
+    return tmp_path / "copy"

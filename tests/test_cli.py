@@ -7,8 +7,10 @@ import pytest
 from conftest import TRUE_WEIGHTS, garden
 
 import slimjax
+from slimjax._cli import main as cli
 from slimjax._cli.main import main
 from slimjax._cli.output import write_files
+from slimjax._data.table import prepare_table
 
 SHORT = ["--num-warmup", "200", "--num-samples", "200"]
 
@@ -84,12 +86,56 @@ def test_dag_and_factors_take_their_options(file, tmp_path, capsys):
     ]
 
 
+def test_knowledge_and_interventions_are_given_by_name(tmp_path, monkeypatch, garden_dag):
+    calls = []
+    monkeypatch.setitem(
+        cli._FITS, "dag", lambda data, **own: calls.append((data, own)) or garden_dag
+    )
+    data = garden(6).assign(set=["", "sun", "none", "soil+sun", "", "rain"], id=range(6))
+    data.to_csv(tmp_path / "a.csv", index=False, sep=";", decimal=",")
+    marks = pd.DataFrame({"sun": [0, 1, 0, 1, 0, 0], "soil": [0, 0, 0, 1, 0, 0]})
+    marks.to_excel(tmp_path / "set.xlsx", index=False)
+    known = "--required sun,crop --forbidden crop->sun --tier sun --tier soil,crop"
+    common = ["dag", str(tmp_path / "a.csv"), "--columns", "sun,soil,crop", *known.split()]
+    assert main([*common, "--intervention-column", "set"]) == 0
+    assert main([*common, "--interventions", str(tmp_path / "set.xlsx")]) == 0
+    for given, options in calls:
+        table = prepare_table(given, options.pop("interventions"))
+        assert list(table.names) == ["sun", "soil", "crop"]
+        np.testing.assert_array_equal(table.intervened, marks.assign(crop=0))
+        assert options == {
+            "required": [("sun", "crop")],
+            "forbidden": [("crop", "sun")],
+            "tiers": [["sun"], ["soil", "crop"]],
+        }
+
+
+def test_a_run_that_fails_at_its_last_step_leaves_earlier_results_whole(
+    file, tmp_path, monkeypatch
+):
+    def contents():
+        return {path.name: path.read_bytes() for path in out.iterdir() if path.is_file()}
+
+    def full_disk(*_):
+        raise OSError("No space left on device")
+
+    out = tmp_path / "out"
+    assert main(["dag", file, "--out", str(out), *SHORT]) == 0
+    before = contents()
+    assert b"Columns left out: &#39;site&#39;" in before["report.html"]
+    assert b"--num-samples 200" in before["report.html"]
+    monkeypatch.setattr(slimjax.DagFit, "write_graph", full_disk)
+    assert main(["dag", file, "--out", str(out), "--seed", "1", *SHORT]) == 2
+    assert contents() == before
+
+
 def test_demo_finds_its_graph(tmp_path, capsys):
     assert main(["demo", "--out", str(tmp_path)]) == 0
     assert "Found 7 of 7 true edges, and 0 false" in capsys.readouterr().out
     assert {path.name for path in tmp_path.iterdir()} == {
-        "data.csv",
-        "truth.csv",
+        "demo_data.csv",
+        "demo_truth.csv",
+        "report.html",
         "edges.csv",
         "dag.nc",
         "dag.graphml",
@@ -113,6 +159,9 @@ def test_fit_prefers_factors_where_no_dag_fits():
     [
         (["--drop", "corn"], "--drop names 'corn'"),
         (["--columns", "sun"], "Too few columns"),
+        (["--required", "rain,corn", "--drop", "site"], "required names 'corn'"),
+        (["--intervention-column", "site"], "line 2: 'north' is not a column"),
+        (["--sheet", "a"], "not a workbook"),
         (["--num-chains", "0"], "num_chains"),
         (["--out", __file__], "Cannot write"),
     ],

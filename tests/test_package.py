@@ -2,28 +2,35 @@
 
 import ast
 import doctest
+import inspect
 import json
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
+import slimjax
 from slimjax._kernel import gibbs
 from slimjax.models import _prior
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     "_numerics",
+    "_input",
+    "_reading",
     "_data",
     "_storage",
     "models",
     "_blocks",
     "_kernel",
     "_running",
+    "_figures",
     "_results",
     "_fitting",
+    "_report",
     "_cli",
 ]
 
@@ -42,7 +49,7 @@ import sys, jax, numpyro
 before = dict(jax.config.values)
 import slimjax, slimjax._cli.main
 assert all(jax.config.values[name] == value for name, value in before.items())
-assert "arviz" not in sys.modules
+assert not {"arviz", "matplotlib", "pooch"} & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 3)  # refused once any array exists
 assert jax.device_count() == 3
 """
@@ -72,9 +79,38 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if code_of(page)], ids=lambda p: p.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path, monkeypatch, local_sachs):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in code_of(page):
-        exec(code, names)
+        *statements, last = ast.parse(code).body
+        exec(compile(ast.Module(statements, []), page.name, "exec"), names)
+        if not isinstance(last, ast.Expr):
+            exec(ast.unparse(last), names)
+            continue
+        # As in a notebook, the last value is displayed.
+        shown = eval(ast.unparse(last), names)
+        assert getattr(shown, "_repr_png_", partial(repr, shown))()
     assert len(names) > 1
+
+
+def test_links_between_pages_lead_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^)\s]+)\)", page.read_text(encoding="utf-8")):
+            file, _, anchor = link.partition("#")
+            target = page.parent / file if file else page
+            assert target.exists(), f"{page.name}: {link}"
+            if anchor:
+                titles = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8").lower())
+                anchors = [re.sub(r"[^\w -]", "", title).replace(" ", "-") for title in titles]
+                assert anchor in anchors, f"{page.name}: {link}"
+
+
+def test_the_reference_names_the_whole_public_surface():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    names = [*slimjax.__all__, *slimjax.models.__all__, *slimjax.datasets.__all__]
+    for kind in (slimjax.Analysis, slimjax.DagFit, slimjax.FactorFit):
+        names += [name for name in dir(kind) if not name.startswith("_")]
+    for function in (slimjax.fit, slimjax.read_table):
+        names += inspect.signature(function).parameters
+    assert [name for name in names if not re.search(rf"`[^`]*\b{name}\b", reference)] == []

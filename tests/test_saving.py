@@ -12,14 +12,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray
-from conftest import assert_survives_saving, garden
+from conftest import SAVED, assert_survives_saving, garden
 
 import slimjax
 from slimjax._storage import netcdf
 from slimjax._storage.records import decode, encode
 from slimjax.models._shapes import dictionary
 
-SAVED = Path(__file__).parent / "saved"
 SMALL = SAVED / "1" / "curved_dag.nc"
 
 
@@ -31,7 +30,9 @@ def test_a_loaded_dag_answers_as_before_and_arviz_opens_its_file(garden_dag, tmp
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
 
 
-@pytest.mark.parametrize("file", sorted(SAVED.glob("*/*.nc")), ids=lambda file: file.stem)
+@pytest.mark.parametrize(
+    "file", sorted(SAVED.glob("*/*.nc")), ids=lambda file: f"{file.parent.name}-{file.stem}"
+)
 def test_files_of_every_format_give_their_recorded_answers(file):
     loaded = slimjax.load(file)
     fits = [loaded.dag, loaded.factor_model] if file.stem == "analysis" else [loaded]
@@ -42,6 +43,11 @@ def test_files_of_every_format_give_their_recorded_answers(file):
         np.testing.assert_allclose(matrix, expected["matrix"], rtol=1e-4)
         density = fit.log_density(pd.DataFrame(expected["rows"]))
         np.testing.assert_allclose(density, expected["log_density"], atol=0.1)
+
+
+def test_only_format_1_lacks_the_call():
+    assert slimjax.load(SMALL)._provenance is None
+    assert slimjax.load(SAVED / "2" / "dag.nc")._provenance.call.startswith("slimjax.fit_dag(data,")
 
 
 def test_the_current_format_has_kept_files():

@@ -81,7 +81,7 @@ def reverse_edge(
 
     is_target = jnp.array([[False, True], [True, False]])[..., None]
     is_edge = np.arange(own.terms.shape[1]) >= count
-    available = jnp.where(is_edge, is_target, jnp.pad(own.is_parent, (0, is_edge.sum())))
+    available = jnp.where(is_edge, is_target, jnp.pad(own.is_parent, (0, int(is_edge.sum()))))
     log_present, log_absent = edge_prior.log_present.T[terms], edge_prior.log_absent.T[terms]
     evidence_of_end = partial(parent_evidence, slab=edge_prior.slab, curves=own.curves)
     evidence = jax.vmap(jax.vmap(evidence_of_end), (None, 0))(

@@ -34,8 +34,8 @@ class ShapeFits(NamedTuple):
     def of(self, shape: Array) -> "ShapeFits":
         """The fit of one shape to each residual."""
         leaves, tree = jax.tree.flatten(self)
-        return tree.unflatten(
-            jnp.take_along_axis(jnp.stack(leaves), shape[None, :, None], 2)[..., 0]
+        return jax.tree.unflatten(
+            tree, jnp.take_along_axis(jnp.stack(leaves), shape[None, :, None], 2)[..., 0]
         )
 
 

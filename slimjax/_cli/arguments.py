@@ -62,10 +62,27 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
 
 
+def _edge(text: str) -> tuple[str, ...]:
+    names = _names(text)
+    if len(names) != 2:
+        names = [name.strip() for name in text.split("->")]
+    if len(names) != 2:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a source and a target, such as rain,soil"
+        )
+    return tuple(names)
+
+
 def _add_data_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", type=Path, metavar="FILE", help="CSV or TSV, with a header")
+    command.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV, Excel or Parquet")
     _add_names(command, "--columns", "use only these columns")
     _add_names(command, "--drop", "leave these columns out")
+    file = command.add_argument_group("reading FILE", "each is detected unless it is given")
+    file.add_argument("--sheet", metavar="NAME", help="of a workbook")
+    file.add_argument("--header-line", type=int, metavar="N", help="counted from 1; 0 for none")
+    file.add_argument("--separator", metavar="CHARACTER", help="such as ';' or tab")
+    file.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
+    file.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
 
 
 def _add_dag_options(command: argparse.ArgumentParser) -> None:
@@ -77,6 +94,32 @@ def _add_dag_options(command: argparse.ArgumentParser) -> None:
         "--bagging",
         action=argparse.BooleanOptionalAction,
         help="average over resampled rows (default: if the data do not fit the model)",
+    )
+    known = command.add_argument_group("knowledge", "the first three can be repeated")
+    for flag, purpose in (
+        ("--required", "an edge that exists"),
+        ("--forbidden", "one that cannot"),
+    ):
+        known.add_argument(flag, type=_edge, action="append", metavar="SOURCE,TARGET", help=purpose)
+    known.add_argument(
+        "--tier",
+        dest="tiers",
+        type=_names,
+        action="append",
+        metavar="A,B,...",
+        help="earliest first; no edge runs to an earlier tier",
+    )
+    setting = known.add_mutually_exclusive_group()
+    setting.add_argument(
+        "--intervention-column",
+        metavar="COLUMN",
+        help="a column of FILE that names the variables set from outside in each row",
+    )
+    setting.add_argument(
+        "--interventions",
+        type=Path,
+        metavar="TABLE",
+        help="a file with FILE's rows, and 1 where a value was set from outside",
     )
 
 

@@ -1,1 +1,1 @@
-"""From a file, frame or array to a checked table of numbers. Imports nothing else of slimjax."""
+"""From a frame or array to a checked table."""

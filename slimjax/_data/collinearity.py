@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from slimjax._data.messages import DataError, listed
 from slimjax._data.table import Table
+from slimjax._input.messages import DataError, listed
 
 # Relative to a column's spread. It is above float32 rounding and below any measurement's noise.
 _TOLERANCE = 1e-6

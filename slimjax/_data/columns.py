@@ -2,29 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from slimjax._data.messages import DataError
+from slimjax._input.cells import cell_numbers
+from slimjax._input.messages import DataError
 
-_MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "?"})
-_TRUTH_VALUES = {"true": "1", "false": "0"}
 _FEW_VALUES = 7
-_ROW_NUMBER_NAMES = frozenset({"", "unnamed: 0", "index", "id", "row", "#"})
-
-
-def cell_numbers(column: pd.Series) -> tuple[pd.Series, pd.Series]:
-    """Each cell as a float (NaN if it is not a number), and whether it holds anything at all."""
-    if types.is_numeric_dtype(column) and not types.is_complex_dtype(column):
-        numbers = pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
-        return numbers, numbers.notna()
-    text = column.astype(object).where(column.notna(), "").map(_normalised).astype(object)
-    present = ~text.isin(_MISSING)
-    return pd.to_numeric(text.where(present), errors="coerce").astype(float), present
-
-
-def _normalised(cell: object) -> str:
-    text = str(cell).strip().lower().replace("\N{MINUS SIGN}", "-")
-    return _TRUTH_VALUES.get(text, text)
+_ROW_NUMBER_NAMES = frozenset({"", "index", "id", "row", "#"})
 
 
 def column_values(column: pd.Series) -> np.ndarray:
@@ -60,6 +43,8 @@ def reason_to_leave_out(column: pd.Series) -> str | None:
 
 
 def _numbers_rows(name: str, values: np.ndarray) -> bool:
+    if name.startswith("Unnamed: 0"):
+        return True
     if (values != np.round(values)).any() or len(np.unique(values)) < len(values):
         return False
     return name.strip().lower() in _ROW_NUMBER_NAMES or bool((np.diff(values) == 1).all())

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slimjax._data.columns import cell_numbers
-from slimjax._data.messages import listed
+from slimjax._input.cells import cell_numbers
+from slimjax._input.messages import listed
 
 
 def intervened_cells(marks: pd.DataFrame, data: pd.DataFrame, names: pd.Index) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slimjax._data.columns import cell_numbers
-from slimjax._data.messages import listed
 from slimjax._data.table import Table, as_frame
+from slimjax._input.cells import cell_numbers
+from slimjax._input.messages import listed
 
 
 def loading_mask(mask: Any, table: Table) -> pd.DataFrame:

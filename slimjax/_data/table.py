@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from slimjax._data.columns import column_values, has_few_values, reason_to_leave_out
-from slimjax._data.files import read_table
 from slimjax._data.interventions import intervened_cells
-from slimjax._data.messages import DataError, listed, warn
 from slimjax._data.times import Clock, take_times
+from slimjax._input.messages import DataError, listed, warn
+from slimjax._reading.files import read_table
 
 MIN_ROWS = 5
 

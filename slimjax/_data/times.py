@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from slimjax._data.columns import cell_numbers, column_values
-from slimjax._data.messages import DataError, listed
+from slimjax._data.columns import column_values
+from slimjax._input.cells import cell_numbers
+from slimjax._input.messages import DataError, listed
 
 _EPOCH = pd.Timestamp(0, tz="UTC")
 
@@ -43,6 +44,13 @@ class Clock:
         if self.column is not None and str(self.column) in by_text:
             return self.steps(frame[by_text[str(self.column)]])
         return self.steps(frame.index) if self.in_index else np.full(len(frame), np.nan)
+
+    def times(self, steps: np.ndarray) -> pd.Series:
+        """For a figure's axis, under its name: numbers, dates in UTC, or seconds."""
+        values, name = self.origin + steps * self.step, self.column or "time"
+        if self.kind == "dates":
+            return pd.Series(pd.to_datetime(values, unit="s"), name=name)
+        return pd.Series(values, name=name if self.kind == "numbers" else f"{name} (s)")
 
     def durations(self, steps: np.ndarray) -> Any:
         """In the user's units."""

@@ -20,6 +20,7 @@ from slimjax._results.doubts import disputed_edges, undirected_edges
 from slimjax._results.effects import edges_of
 from slimjax._results.misfit import Misfit, find_misfit
 from slimjax._results.orders import most_visited
+from slimjax._results.provenance import Provenance
 from slimjax._storage.atomic import FilePath
 from slimjax.models._prior import Prior
 from slimjax.models._sites import Draws
@@ -103,6 +104,7 @@ def fit_dag(
     DataError
         If the data cannot be fitted. It is raised before any sampling.
     """
+    arguments = dict(locals())
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
@@ -120,7 +122,9 @@ def fit_dag(
         nonlinear,
     )
     with settings.resumable():
-        return sample_dag(table, plan, settings)[0]
+        dag, _ = sample_dag(table, plan, settings)
+    dag._provenance = Provenance.of(fit_dag, arguments)
+    return dag
 
 
 @dataclass(frozen=True)

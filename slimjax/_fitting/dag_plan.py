@@ -9,8 +9,6 @@ import numpy as np
 
 from slimjax import models
 from slimjax._data.collinearity import require_independent_columns
-from slimjax._data.messages import listed
-from slimjax._data.options import require_count
 from slimjax._data.table import Table
 from slimjax._fitting.limits import (
     MAX_CURVED_VARIABLES,
@@ -22,6 +20,8 @@ from slimjax._fitting.limits import (
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
 from slimjax._fitting.stragglers import SCORE_FIELDS
+from slimjax._input.messages import listed
+from slimjax._input.options import require_count
 from slimjax._running.sampler import Sampler
 from slimjax.models._curves import NUM_FEATURES
 from slimjax.models._knowledge import checked_knowledge

@@ -7,13 +7,14 @@ import pandas as pd
 
 from slimjax import models
 from slimjax._data.masks import loading_mask
-from slimjax._data.options import require_count
 from slimjax._data.table import Table, prepare_table
 from slimjax._fitting.limits import Footprint
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
+from slimjax._input.options import require_count
 from slimjax._results.factors import FactorFit
+from slimjax._results.provenance import Provenance
 from slimjax._results.series import SeriesFit
 from slimjax._running.sampler import Sampler
 from slimjax._storage.atomic import FilePath
@@ -77,13 +78,16 @@ def fit_factors(
     data, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
         As in `fit_dag`.
     """
+    arguments = dict(locals())
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
     table = prepare_table(data, time=time)
     plan = plan_factors(table, num_factors, settings, mask)
     with settings.resumable():
-        return sample_factors(table, plan, settings)
+        model = sample_factors(table, plan, settings)
+    model._provenance = Provenance.of(fit_factors, arguments)
+    return model
 
 
 def plan_factors(

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from slimjax._data.messages import DataError
 from slimjax._data.table import MIN_ROWS, Table
+from slimjax._input.messages import DataError
 
 _MIN_TEST_ROWS = 2
 

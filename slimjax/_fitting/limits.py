@@ -7,8 +7,8 @@ from pathlib import Path
 import psutil
 
 from slimjax._blocks.weights import MAX_CANDIDATES
-from slimjax._data.messages import DataError
 from slimjax._fitting.schedule import Schedule
+from slimjax._input.messages import DataError
 from slimjax._running.layouts import choose_layout
 from slimjax._running.sampler import CHUNK
 

@@ -101,7 +101,7 @@ class Run:
     def _evenly_spaced(self, length: int) -> Draws:
         times, count = self._times(), self._schedule.num_samples
         times = times[times < length]
-        first = min(np.searchsorted(times, _LEAST_WARMUP_SHARE * length), len(times) - count)
+        first = min(int(np.searchsorted(times, _LEAST_WARMUP_SHARE * length)), len(times) - count)
         chosen = times[np.linspace(first, len(times) - 1, count).round().astype(int)]
         parts = [_only(piece, np.isin(piece[0], chosen))[1] for piece in self._pieces]
         return {name: np.concatenate([part[name] for part in parts], 1) for name in parts[0]}

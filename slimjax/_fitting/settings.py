@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from slimjax._data.options import require_count, require_seed
 from slimjax._fitting.schedule import Schedule
+from slimjax._input.options import require_count, require_seed
 from slimjax._running.chains import Chains
 from slimjax._running.sampler import Arguments, Sampler
 from slimjax._storage.atomic import FilePath

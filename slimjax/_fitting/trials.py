@@ -66,4 +66,4 @@ def chain_log_densities(draws: Draws, table: Table, settings: Settings) -> np.nd
         logsumexp(batch.reshape(num_chains, num_draws, -1), axis=1, b=1 / num_draws).sum(1)
         for batch in batches
     )
-    return np.nan_to_num(total, nan=-np.inf)
+    return np.nan_to_num(np.asarray(total), nan=-np.inf)

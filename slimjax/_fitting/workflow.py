@@ -14,6 +14,7 @@ from slimjax._fitting.settings import Settings
 from slimjax._results.analysis import Analysis
 from slimjax._results.comparison import compare
 from slimjax._results.fit import HeldOut
+from slimjax._results.provenance import Provenance
 from slimjax._storage.atomic import FilePath
 from slimjax.models._prior import Prior
 
@@ -51,6 +52,7 @@ def fit(
     model, which has no notion of them, is compared without those rows. With `time`, single cells
     are held out instead of rows; the DAG takes no notice of the times.
     """
+    arguments = dict(locals())
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
@@ -73,7 +75,9 @@ def fit(
             table, test_fraction, dag_plan, factor_plan, settings
         )
         dag, _ = sample_dag(table, dag_plan, settings, earlier=checks)
-        return Analysis(dag, sample_factors(table, factor_plan, settings), comparison)
+        model = sample_factors(table, factor_plan, settings)
+    dag._provenance = model._provenance = Provenance.of(fit, arguments)
+    return Analysis(dag, model, comparison)
 
 
 def compare_on_held_out_data(

@@ -1,6 +1,7 @@
 """The result of `fit`."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -10,6 +11,9 @@ from slimjax._results.fit import Summarised
 from slimjax._results.text import render
 from slimjax._storage import netcdf
 from slimjax._storage.atomic import FilePath
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _DESCRIPTIONS = {"dag": "DAG", "factors": "factor model"}
 
@@ -27,6 +31,13 @@ class Analysis(Summarised):
         parts = [self.dag.summary(), self.factor_model.summary(), verdict(self.comparison)]
         return "\n\n".join(parts)
 
+    def plot(self) -> "Figure":
+        """The comparison. `dag.plot()` draws the graph, and `factor_model.plot()` the loadings."""
+        from slimjax._figures.comparison import comparison_figure
+
+        table = self.comparison.rename(index=_DESCRIPTIONS)
+        return comparison_figure(table["difference"], _errors(table), _held_out(self.comparison))
+
     def save(self, path: FilePath) -> None:
         """As a fit's `save`. To ArviZ, `posterior` is the DAG's, beside `factors_posterior`."""
         record = {
@@ -43,14 +54,28 @@ class Analysis(Summarised):
 
 def verdict(comparison: pd.DataFrame) -> str:
     """The comparison of the two kinds of model: a sentence, then the table."""
+    return f"{verdict_sentence(comparison)}\n{render(comparison.rename_axis(None))}"
+
+
+def verdict_sentence(comparison: pd.DataFrame) -> str:
     best, other = (_DESCRIPTIONS[name] for name in comparison.index)
-    gap, between_rows = -comparison["difference"].iloc[1], comparison["standard_error"].iloc[1]
-    error = (between_rows**2 + (comparison["monte_carlo_error"] ** 2).sum()) ** 0.5
-    held_out = comparison.attrs.get("held_out", "rows")
-    if gap > 2 * error:
-        sentence = f"The {best} predicts held-out {held_out} better than the {other}."
-    else:
-        sentence = (
-            f"The {best} predicts held-out {held_out} best, but the {other} is within two errors."
-        )
-    return f"{sentence}\n{render(comparison.rename_axis(None))}"
+    start = f"The {best} predicts held-out {_held_out(comparison)}"
+    if clear_winner(comparison):
+        return f"{start} better than the {other}."
+    return f"{start} best, but the {other} is within two errors."
+
+
+def clear_winner(comparison: pd.DataFrame) -> str | None:
+    is_clear = -comparison["difference"].iloc[1] > 2 * _errors(comparison).iloc[1]
+    return comparison.index[0] if is_clear else None
+
+
+def _errors(comparison: pd.DataFrame) -> pd.Series:
+    """Of each difference from the best: from row to row, and the sampler's in both models."""
+    own = comparison["monte_carlo_error"] ** 2
+    errors = (comparison["standard_error"] ** 2 + own + own.iloc[0]) ** 0.5
+    return errors.where(comparison.index != comparison.index[0], 0)
+
+
+def _held_out(comparison: pd.DataFrame) -> str:
+    return comparison.attrs.get("held_out", "rows")

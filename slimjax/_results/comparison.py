@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slimjax._data.messages import listed
+from slimjax._input.messages import listed
 from slimjax._results.fit import Fit, HeldOut
 
 

@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from slimjax._results import effects
 from slimjax._results.arviz import Group
@@ -14,6 +15,8 @@ from slimjax.models._curves import LENGTH_SCALES, feature_slopes, features
 
 # Total effects multiply slopes row by row, for up to this many entries in each draw.
 _SLOPES_A_DRAW, _LEAST_ROWS = 10**5, 50
+# A curve that gives back this share of its rise has no single sign.
+_TURNING_BACK = 0.2
 
 
 class CurvedDagFit(DagFit):
@@ -57,6 +60,16 @@ class CurvedDagFit(DagFit):
         weights, curves = (self._pooled(self._draws[name]) for name in ("weights", "curves"))
         basis = features(x) - self._feature_means[source][:, None]
         return weights[:, source, target, None] * x + curves[:, source, target] @ basis
+
+    def _signed_edges(self, threshold: float) -> pd.DataFrame:
+        edges, data = super()._signed_edges(threshold), self._table.frame
+        for edge in edges[edges["source"].isin(data.columns)].itertuples():
+            function = self.edge_function(edge.source, edge.target)
+            bulk = function["x"].between(*data[edge.source].quantile([0.02, 0.98]))
+            steps = edge.sign * np.diff(function["median"][bulk])
+            if -steps.clip(max=0).sum() > _TURNING_BACK * steps.clip(0).sum():
+                edges.loc[edge.Index, "sign"] = 0
+        return edges
 
     def _further_lines(self) -> list[str]:
         names, probability = self._table.names, self._is_curved.mean((0, 1))

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from slimjax._data.options import require_count, require_seed
 from slimjax._data.table import Table
+from slimjax._input.options import require_count, require_seed
 from slimjax._results import effects
 from slimjax._results.arviz import Group
+from slimjax._results.bands import band, shape_bands
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import Fit
 from slimjax._results.hidden import HiddenCauses
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
 from slimjax._results.orders import best_order
-from slimjax._results.plots import edge_function_figure
-from slimjax._results.text import render
+from slimjax._results.text import counted, render
 from slimjax._storage.atomic import FilePath
 from slimjax._storage.graphs import write_graph
 from slimjax._storage.records import Record
@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 _EDGES_IN_SUMMARY = 10
 _POINTS_A_FUNCTION = 101
+_ORDERS_SHOWN = 10
 
 
 class DagFit(Fit):
@@ -102,14 +103,42 @@ class DagFit(Fit):
         x = np.linspace(values.min(), values.max(), _POINTS_A_FUNCTION)
         draws = self._function_draws(cause, effect, (x - table.centre[cause]) / table.scale[cause])
         draws = draws[self._pooled(self._edge_draws)[:, cause, effect] != 0] * table.scale[effect]
-        bands = np.quantile(draws if len(draws) else 0 * x[None], [0.5, 0.025, 0.975], axis=0)
-        return pd.DataFrame({"x": x, **dict(zip(("median", "lower", "upper"), bands, strict=True))})
+        return band(x, draws if len(draws) else 0 * x[None])
+
+    def plot(self, threshold: float = 0.5) -> "Figure":
+        """The graph in layers, causes on the left. Hidden causes are dashed.
+
+        An edge's strength of line shows its probability, and its colour and head show its sign.
+        """
+        from slimjax._figures.graph import graph_figure
+
+        return graph_figure(
+            list(self._table.names), list(self._hidden.names), self._signed_edges(threshold)
+        )
+
+    def plot_edge_probabilities(self) -> "Figure":
+        """The matrix of `edge_probabilities`, with the variables in `order`."""
+        from slimjax._figures.matrices import probability_figure
+
+        order = self._table.positions(self.order, "order")
+        return probability_figure(self.edge_probabilities.iloc[order, order])
 
     def plot_edge_functions(self, threshold: float = 0.5) -> "Figure":
         """A panel for each of `edges(threshold)`: its function and band, over a rug of the data."""
-        edges = self.edges(threshold)
-        functions = map(self.edge_function, edges["source"], edges["target"])
-        return edge_function_figure(edges, functions, self._table.frame)
+        return self._function_figure(self.edges(threshold))
+
+    def plot_orders(self) -> "Figure":
+        """The first ten of `orders()`: where each puts the variables, and its share."""
+        from slimjax._figures.matrices import order_figure
+
+        shown = self._candidates.head(_ORDERS_SHOWN)
+        orders = np.array(shown["order"].tolist())
+        positions = pd.DataFrame(orders.argsort() + 1, shown.index + 1, self._table.names)
+        return order_figure(shown, positions.iloc[:, orders[0]])
+
+    def plot_shapes(self) -> "Figure":
+        """The density of each variable's own noise, with its 95 % band."""
+        return self._shape_figure(self._table.names)
 
     def simulate(
         self, num_rows: int, do: Mapping[Any, float] | None = None, seed: int = 0
@@ -200,13 +229,33 @@ class DagFit(Fit):
         edges = self.edges()
         kind = "Bagged DAG" if self.bagged else "DAG"
         lines = [
-            f"{kind} of {self._describe_data()}: {len(edges)} edges of probability 0.5 or more."
+            f"{kind} of {self._describe_data()}: {counted(len(edges), 'edge')} of probability "
+            "0.5 or more."
         ]
         if len(edges):
             lines.append(render(edges.head(_EDGES_IN_SUMMARY), index=False))
         if len(edges) > _EDGES_IN_SUMMARY:
             lines.append(f"... and {len(edges) - _EDGES_IN_SUMMARY} more in edges().")
         return "\n".join([*lines, *self._further_lines(), str(self.diagnostics())])
+
+    def _shape_figure(self, names: pd.Index) -> "Figure":
+        from slimjax._figures.bands import shape_figure
+
+        shapes = self._pooled(self._draws["source_shape"])[:, self._table.positions(names, "names")]
+        return shape_figure(shape_bands(self._sources, shapes, names), "noise")
+
+    def _function_figure(self, edges: pd.DataFrame) -> "Figure":
+        from slimjax._figures.bands import edge_function_figure
+
+        functions = map(self.edge_function, edges["source"], edges["target"])
+        return edge_function_figure(edges, functions, self._table.frame)
+
+    def _signed_edges(self, threshold: float) -> pd.DataFrame:
+        """From variables and hidden causes. `sign` is zero where it is in doubt."""
+        both = self.edges(threshold), self.latent_edges(threshold)
+        edges = pd.concat([own for own in both if len(own)] or both[:1])
+        edges["sign"] = (edges["lower"] > 0).astype(int) - (edges["upper"] < 0)
+        return edges.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
     def _total_effects(self) -> np.ndarray:
         return effects.total_effects(self._pooled(self._edge_draws))

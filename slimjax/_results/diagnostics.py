@@ -1,5 +1,6 @@
 """Whether the chains agree, in figures and in plain sentences."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -51,7 +52,7 @@ def diagnose(
     rhats: list[tuple[float, str]] = []
     sizes: list[tuple[float, str]] = []
     for template, (draws, labels) in quantities.items():
-        flat = draws.reshape(*draws.shape[:2], np.prod(draws.shape[2:]))
+        flat = draws.reshape(*draws.shape[:2], math.prod(draws.shape[2:]))
         varying = np.flatnonzero((flat != flat[:1, :1]).any((0, 1)))
         if not len(varying):
             continue

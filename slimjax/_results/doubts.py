@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from slimjax._data.messages import listed
+from slimjax._input.messages import listed
 from slimjax._results.text import some
 
 _DISAGREEMENT = 0.5

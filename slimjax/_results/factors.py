@@ -1,14 +1,16 @@
 """The result of `fit_factors`."""
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from slimjax._data.table import Table
 from slimjax._results.alignment import LEAST_LOADINGS, Alignment, align, in_use
 from slimjax._results.arviz import Group
+from slimjax._results.bands import shape_bands
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import PREDICTIVE_DRAWS, Fit
 from slimjax._results.links import quantiles_given_link
@@ -16,6 +18,9 @@ from slimjax._storage.records import Record
 from slimjax.models._rows import factor_row
 from slimjax.models._sites import Draws
 from slimjax.models._sources import Sources
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _NAMES_IN_SUMMARY = 6
 
@@ -70,6 +75,31 @@ class FactorFit(Fit):
         bound the expected value, or with `noise` a new measurement.
         """
         raise ValueError("This model has no times. Fit it with time= to predict at other times.")
+
+    def plot(self) -> "Figure":
+        """The loadings, for standardised variables, which are grouped by their main factor."""
+        from slimjax._figures.matrices import loading_figure
+
+        sizes = np.abs(self._median_loadings)
+        main = np.column_stack([sizes, np.full(len(sizes), 1e-9)]).argmax(1)
+        rows = np.lexsort((-sizes.max(1, initial=0), main))
+        return loading_figure(self._matrix(self._median_loadings).iloc[rows])
+
+    def plot_factors(self) -> "Figure":
+        """For time series: each factor over the fitted period, with its 95 % band."""
+        raise ValueError("This model has no times. Fit it with time=, or see factors.")
+
+    def plot_shapes(self) -> "Figure":
+        """The density of each factor, with its 95 % band."""
+        from slimjax._figures.bands import shape_figure
+
+        if self._table.time is not None:
+            raise ValueError("Factors over time have no learned shape. See plot_factors().")
+        shapes = self._pooled(self._source_shapes())
+        shapes = np.where(
+            self._alignment.sign < 0, self._sources.mirrored(jnp.asarray(shapes)), shapes
+        )
+        return shape_figure(shape_bands(self._sources, shapes, self._labels), "factor")
 
     def diagnostics(self) -> Diagnostics:
         names = list(self._table.names)
@@ -155,6 +185,12 @@ class FactorFit(Fit):
         return pd.DataFrame(values, self._table.names.rename("variable"), self._labels)
 
     def _scores(self, table: Table) -> pd.DataFrame:
+        batches = self._estimates(table, "factors", PREDICTIVE_DRAWS)
+        means = np.concatenate([self._as_reported(batch).mean(0) for batch in batches])
+        return pd.DataFrame(means, table.frame.index, self._labels)
+
+    def _as_reported(self, factors: np.ndarray) -> np.ndarray:
+        """Predictive draws x rows x factors: standardised, aligned, and only those in use."""
         factor, sign, mean, spread = (
             self._pooled(values, PREDICTIVE_DRAWS)
             for values in (
@@ -164,11 +200,7 @@ class FactorFit(Fit):
                 self._draws["factor_spread"],
             )
         )
-        batches = [
-            Alignment(factor, sign).apply((batch - mean[:, None]) / spread[:, None]).mean(0)
-            for batch in self._estimates(table, "factors", PREDICTIVE_DRAWS)
-        ]
-        return pd.DataFrame(np.concatenate(batches), table.frame.index, self._labels)
+        return Alignment(factor, sign).apply((factors - mean[:, None]) / spread[:, None])
 
     def _intercept(self) -> np.ndarray:
         """For factors of mean zero."""

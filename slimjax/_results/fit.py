@@ -3,19 +3,21 @@
 import html
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
-from slimjax._data.messages import DataError
 from slimjax._data.table import Table
+from slimjax._input.messages import DataError
 from slimjax._results.arviz import Group, container, dataset, row_labels
 from slimjax._results.diagnostics import Diagnostics
 from slimjax._results.predictive import Predictive
+from slimjax._results.provenance import Provenance
 from slimjax._results.rows import estimate_rows
 from slimjax._results.saving import sources_record, table_record
+from slimjax._results.text import counted
 from slimjax._storage import netcdf
 from slimjax._storage.atomic import FilePath
 from slimjax._storage.records import Record
@@ -24,6 +26,7 @@ from slimjax.models._sites import Draws, derived_sites
 from slimjax.models._sources import Sources
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
     from xarray import Dataset
 
 HeldOut = Literal["rows", "cells"]
@@ -63,6 +66,11 @@ class Fit(Summarised):
         self._table = replace(table, fitted_rows=np.arange(len(table.frame)))
         self._draws = draws
         self._sources = sources
+        self._provenance: Provenance | None = None
+
+    @abstractmethod
+    def plot(self) -> "Figure":
+        """The main result, as a Matplotlib figure."""
 
     @abstractmethod
     def diagnostics(self) -> Diagnostics:
@@ -138,6 +146,7 @@ class Fit(Summarised):
             "draws": self._draws,
             "sources": sources_record(self._sources),
             "own": self._own_record(),
+            "provenance": self._provenance and asdict(self._provenance),
         }
 
     def _datasets(self, log_likelihood: bool) -> dict[str, "Dataset"]:
@@ -174,7 +183,7 @@ class Fit(Summarised):
     def _describe_data(self) -> str:
         num_rows, size = self._table.frame.shape
         num_gaps = int(self._table.frame.isna().to_numpy().sum())
-        gaps = f" ({num_gaps} cells missing)" if num_gaps else ""
+        gaps = f" ({counted(num_gaps, 'cell')} missing)" if num_gaps else ""
         return f"{size} variables and {num_rows} rows{gaps}"
 
     def _pooled(self, values: np.ndarray, limit: int | None = None) -> np.ndarray:

@@ -6,10 +6,11 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from slimjax._data.messages import listed
+from slimjax._input.messages import listed
 from slimjax._results.alignment import LEAST_LOADINGS, align
 from slimjax._results.effects import total_effects
 from slimjax._results.links import link_table
+from slimjax._results.text import counted
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,7 @@ def _trade(cause: str, first: object, others: str, extra: int, tagged: bool) -> 
             "Only the assumption that hidden causes are Cauchy, and noise Laplace, tells them apart"
         )
     elif extra:
-        verdict = f"That needs {extra} more edge{'s' * (extra > 1)}, but fits equally well"
+        verdict = f"That needs {counted(extra, 'more edge')}, but fits equally well"
     else:
         verdict = "That fits equally well with the same edges, so those weights are not identified"
     return (

@@ -6,6 +6,7 @@ from slimjax._results.analysis import Analysis
 from slimjax._results.curved import CurvedDagFit
 from slimjax._results.dag import DagFit
 from slimjax._results.factors import FactorFit
+from slimjax._results.provenance import Provenance
 from slimjax._results.saving import sources_from, table_from
 from slimjax._results.series import SeriesFit
 from slimjax._storage import netcdf
@@ -31,4 +32,8 @@ def load(path: FilePath) -> DagFit | FactorFit | Analysis:
 
 def _fit(record: Record) -> Any:
     table, sources = table_from(record["table"]), sources_from(record["sources"])
-    return _KINDS[record["kind"]](table, record["draws"], sources, **record["own"])
+    fit = _KINDS[record["kind"]](table, record["draws"], sources, **record["own"])
+    # Format 1 has none.
+    if provenance := record.get("provenance"):
+        fit._provenance = Provenance(**provenance)
+    return fit

@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
-from slimjax._data.messages import listed
 from slimjax._data.table import Table
+from slimjax._input.messages import listed
 from slimjax._results.effects import edges_of, inherited, total_effects
 from slimjax.models._sites import Draws
 

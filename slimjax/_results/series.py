@@ -1,20 +1,26 @@
 """The result of `fit_factors` on a time series."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from slimjax._data.messages import DataError, warn
 from slimjax._data.table import Table
+from slimjax._input.messages import DataError, warn
 from slimjax._results.arviz import Group
+from slimjax._results.bands import band
 from slimjax._results.factors import FactorFit
 from slimjax._results.fit import PREDICTIVE_DRAWS, require_interval
 from slimjax._results.forecasts import FactorNormals, expected_rows, factors_at, rows_given_normals
 from slimjax._results.text import three_digits
 from slimjax.models._sites import Draws
 from slimjax.models._time import length_scale
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_LEAST_POINTS, _MOST_POINTS = 300, 2000
 
 
 class SeriesFit(FactorFit):
@@ -47,6 +53,22 @@ class SeriesFit(FactorFit):
             pd.DataFrame(table.centre + table.scale * values, index, table.names) for values in rows
         )
         return (mean, limits[0], limits[1]) if limits else mean
+
+    def plot_factors(self) -> "Figure":
+        from slimjax._figures.bands import factor_figure
+
+        clock, fitted = self._table.clock, self._table.time
+        assert clock is not None and fitted is not None
+        count = np.clip(2 * len(fitted), _LEAST_POINTS, _MOST_POINTS)
+        steps = np.linspace(fitted.min(), fitted.max(), count)
+        mean, variance = self._normals(self._some_draws(PREDICTIVE_DRAWS), steps)
+        assert variance is not None
+        # One normal number for a whole path keeps the band's edge smooth.
+        noise = np.random.default_rng(0).normal(size=mean[:, :1].shape)
+        paths = self._as_reported(mean + np.sqrt(variance) * noise)
+        times = clock.times(steps)
+        courses = {name: band(times, paths[..., at]) for at, name in enumerate(self._labels)}
+        return factor_figure(courses, clock.times(fitted))
 
     def _estimates(
         self, table: Table, field: str, limit: int | None, count: int = 0

@@ -129,7 +129,7 @@ class Sharded:
         for batch, arguments in zip(self._batches(values), placed, strict=False):
             leaves, tree = jax.tree.flatten(program(self.first_argument(batch), arguments))
             by_chain = list(zip(*map(np.asarray, leaves), strict=True))
-            results += [keep(tree.unflatten(own)) for own in by_chain[: len(batch)]]
+            results += [keep(jax.tree.unflatten(tree, own)) for own in by_chain[: len(batch)]]
         return results
 
     def _batches(self, values: Sequence[Any]) -> Iterator[Sequence[Any]]:

@@ -38,7 +38,7 @@ def stored(function: Callable[..., Any], examples: tuple, identity: object) -> C
     content = _read(path)
     if content is None:
         leaves, tree = jax.tree.flatten(examples)
-        flat = jax.jit(lambda leaves: function(*tree.unflatten(leaves)))
+        flat = jax.jit(lambda leaves: function(*jax.tree.unflatten(tree, leaves)))
         content = bytes(export.export(flat, platforms=["cpu"])(leaves).serialize())
         # A cache that cannot be written to costs time and nothing else.
         with suppress(OSError):

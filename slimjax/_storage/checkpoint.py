@@ -13,7 +13,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from slimjax._data.messages import warn
+from slimjax._input.messages import warn
 from slimjax._storage.atomic import FilePath, replacing, require_writable
 
 SECONDS_BETWEEN_WRITES = 10.0
@@ -115,7 +115,7 @@ class Checkpoint:
 def _write(path: Path, tree: Any) -> None:
     """Lists and dictionaries of arrays, without pickle."""
     leaves, structure = jax.tree.flatten(tree)
-    outline = json.dumps(structure.unflatten(range(len(leaves))))
+    outline = json.dumps(jax.tree.unflatten(structure, range(len(leaves))))
     path.parent.mkdir(parents=True, exist_ok=True)
     # NumPy's own compression is several times slower than this level.
     with (

@@ -1,15 +1,13 @@
 """A graph as a GraphML or DOT file, with every name as text."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from slimjax._input.messages import printable
 from slimjax._storage.atomic import FilePath, replacing
 
 if TYPE_CHECKING:
     from networkx import DiGraph
-
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 def write_graph(graph: "DiGraph", path: FilePath) -> None:
@@ -21,14 +19,9 @@ def write_graph(graph: "DiGraph", path: FilePath) -> None:
         raise ValueError(f"The format of {path} is unknown. End it in .graphml, .dot or .gv.")
     with replacing(path) as draft:
         if suffix == ".graphml":
-            networkx.write_graphml(networkx.relabel_nodes(graph, _for_xml), draft)
+            networkx.write_graphml(networkx.relabel_nodes(graph, printable), draft)
         else:
             draft.write_text(_dot(graph), encoding="utf-8")
-
-
-def _for_xml(name: Any) -> str:
-    """XML cannot hold control characters, so each becomes Unicode's picture of it."""
-    return _NOT_IN_XML.sub(lambda found: chr(0x2400 + ord(found[0])), str(name))
 
 
 def _dot(graph: "DiGraph") -> str:

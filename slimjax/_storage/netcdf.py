@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from slimjax._data.messages import DataError
+from slimjax._input.messages import DataError
 from slimjax._storage.atomic import FilePath, replacing
 from slimjax._storage.records import Record, decode, encode
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _VERSION_ATTRIBUTE, _GROUP = "slimjax_format_version", "slimjax"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHECKED_AND_PACKED = {"fletcher32": True, "zlib": True, "complevel": 1}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slimjax._data.messages import warn
+from slimjax._input.messages import warn
 
 Record = dict[str, Any]
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from numpyro.primitives import Messenger
 
-from slimjax._data.options import require_count
+from slimjax._input.options import require_count
 from slimjax.models._declare import site
 from slimjax.models._knowledge import is_traced
 from slimjax.models._prior import Prior, edge_density_prior

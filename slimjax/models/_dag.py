@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slimjax._data.options import require_count
+from slimjax._input.options import require_count
 from slimjax.models._declare import NotStored, observe, site
 from slimjax.models._distributions import Flat, Shifted, StructuralEquations, UniformOrder
 from slimjax.models._knowledge import checked_knowledge, is_traced

@@ -134,12 +134,10 @@ class LearnedShapes(Sources):
 
     def moments(self, shape: Array, mixing: Array) -> tuple[Array, Array]:
         table = _looked_up(np.stack(dictionary()[1:]), shape)
-        mean, variance = (
-            reduce(
-                lambda value, at: jnp.where(mixing == at, part[at], value), range(len(part)), 0.0
-            )
-            for part in table
-        )
+        mean, variance = table[0][0], table[1][0]
+        for at in range(1, len(table[0])):
+            mean = jnp.where(mixing == at, table[0][at], mean)
+            variance = jnp.where(mixing == at, table[1][at], variance)
         return mean, variance
 
     def mirrored(self, shape: Array) -> Array:

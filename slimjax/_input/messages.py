@@ -1,10 +1,12 @@
 """What the user is told about their data."""
 
 import inspect
+import re
 import warnings
 from collections.abc import Hashable, Iterable
 
 _MAX_LISTED = 12
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 class DataError(ValueError):
@@ -28,3 +30,15 @@ def listed(names: Iterable[Hashable]) -> str:
     quoted = [repr(str(name)) for name in names]
     rest = len(quoted) - _MAX_LISTED
     return ", ".join(quoted[:_MAX_LISTED]) + (f" and {rest} more" if rest > 0 else "")
+
+
+def option(name: str, value: object = "...") -> str:
+    """An option of `read_table`, as Python and the command line spell it."""
+    return f"read_table(..., {name}={value}) or --{name.replace('_', '-')} {value}".removesuffix(
+        " ..."
+    )
+
+
+def printable(name: Hashable) -> str:
+    """XML cannot hold control characters, so each becomes Unicode's picture of it."""
+    return _NOT_IN_XML.sub(lambda found: chr(0x2400 + ord(found[0])), str(name))

@@ -1,0 +1,74 @@
+"""Curves with their 95 % bands. Each is a frame of `x`, `median`, `lower` and `upper`."""
+
+from collections.abc import Hashable, Iterable, Mapping
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import ConciseDateFormatter
+from matplotlib.figure import Figure
+from scipy import stats
+
+from slimjax._figures.canvas import AS_TEXT, BLUE, GREY, label, panels
+
+_MOST_TICKS = 500
+
+
+def edge_function_figure(
+    edges: pd.DataFrame, functions: Iterable[pd.DataFrame], data: pd.DataFrame
+) -> Figure:
+    figure, every = panels(len(edges), "No edge is this probable.")
+    for axes, edge, function in zip(every, edges.itertuples(), functions, strict=True):
+        _band(axes, function)
+        _rug(axes, data[edge.source])
+        title = f"{label(edge.source, 14)} → {label(edge.target, 14)} (p = {edge.probability:.2f})"
+        axes.set_title(title, fontsize="medium", **AS_TEXT)
+        axes.set_xlabel(label(edge.source), **AS_TEXT)
+        axes.set_ylabel(f"effect on {label(edge.target, 18)}", **AS_TEXT)
+    return figure
+
+
+def factor_figure(courses: Mapping[Hashable, pd.DataFrame], times: pd.Series) -> Figure:
+    """`times` are those of the rows, under the name of their axis."""
+    across = 1 if len(courses) <= 5 else 2
+    figure, every = panels(len(courses), "No factor is in use.", across, (7.5 / across**0.5, 1.7))
+    for axes, (name, course) in zip(every, courses.items(), strict=True):
+        _band(axes, course)
+        _rug(axes, times)
+        axes.set_ylabel(label(name, 18), **AS_TEXT)
+        if times.dtype.kind == "M":
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+    for axes in every[-across:]:
+        axes.set_xlabel(label(times.name), **AS_TEXT)
+    return figure
+
+
+def shape_figure(densities: Mapping[Hashable, pd.DataFrame], what: str) -> Figure:
+    """Each density stands beside the normal with its own quartiles."""
+    figure, every = panels(len(densities), "There is no shape to show.", inches=(2.4, 1.7))
+    for axes, (name, density) in zip(every, densities.items(), strict=True):
+        x, height = density["x"].to_numpy(), density["median"].to_numpy()
+        low, middle, high = np.interp([0.25, 0.5, 0.75], height.cumsum() / height.sum(), x)
+        normal = stats.norm(middle, (high - low) / 1.349).pdf(x)
+        axes.plot(x, normal, color=GREY, linewidth=0.8, linestyle="--")
+        _band(axes, density)
+        axes.set_title(label(name, 24), fontsize="medium", **AS_TEXT)
+        axes.set(yticks=[], ylim=(0, None))
+        axes.spines["left"].set_visible(False)
+    if every:
+        figure.set_figheight(figure.get_figheight() + 0.4)
+        figure.supxlabel(f"{what}, in units of its scale\n(dashed: a normal)", fontsize="medium")
+    return figure
+
+
+def _band(axes: Axes, curve: pd.DataFrame) -> None:
+    axes.fill_between(
+        curve["x"], curve["lower"], curve["upper"], color=BLUE, alpha=0.2, linewidth=0
+    )
+    axes.plot(curve["x"], curve["median"], color=BLUE)
+
+
+def _rug(axes: Axes, values: pd.Series) -> None:
+    values = values.dropna().sort_values()
+    values = values.iloc[:: -(-len(values) // _MOST_TICKS)]
+    axes.vlines(values, 0, 0.03, "0.3", alpha=0.3, transform=axes.get_xaxis_transform())

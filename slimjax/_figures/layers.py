@@ -1,0 +1,85 @@
+"""Place a graph's nodes in layers from left to right, with few crossings (Sugiyama's method)."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import networkx
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+_ORDERING_PASSES, _PLACING_PASSES = 24, 12
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Each point's `layer` and `height`: the nodes, then the bends of edges that skip layers.
+
+    A route lists an edge's points from left to right, which is backwards if it closes a cycle.
+    """
+
+    layer: np.ndarray
+    height: np.ndarray
+    routes: list[list[int]]
+
+
+def lay_out(sizes: np.ndarray, edges: list[tuple[int, int]], lane: float) -> Layers:
+    """`sizes` are the heights that the nodes need, and `lane` an edge. Likely edges come first."""
+    layer, routes = _layer_numbers(len(sizes), edges), []
+    for edge in edges:
+        left, right = sorted(edge, key=layer.__getitem__)
+        skipped = range(layer[left] + 1, layer[right])
+        routes.append([left, *range(len(layer), len(layer) + len(skipped)), right])
+        layer.extend(skipped)
+    links = networkx.DiGraph([link for route in routes for link in pairwise(route)])
+    links.add_nodes_from(range(len(layer)))
+    # Walking the graph keeps its unconnected parts apart.
+    walk = list(networkx.dfs_preorder_nodes(links.to_undirected()))
+    columns = [[point for point in walk if layer[point] == at] for at in range(max(layer) + 1)]
+    sizes = np.append(sizes, np.full(len(layer) - len(sizes), lane))
+    return Layers(np.array(layer), _heights(_untangled(columns, links), links, sizes), routes)
+
+
+def _layer_numbers(count: int, edges: list[tuple[int, int]]) -> list[int]:
+    graph = networkx.empty_graph(count, networkx.DiGraph)
+    for source, target in edges:
+        if not networkx.has_path(graph, target, source):
+            graph.add_edge(source, target)
+    layer, order = [0] * count, list(networkx.topological_sort(graph))
+    for node in order:
+        layer[node] = max((layer[parent] + 1 for parent in graph.pred[node]), default=0)
+    # Moving a node up to its children shortens more edges than it lengthens.
+    for node in reversed(order):
+        if graph.out_degree(node) > graph.in_degree(node):
+            layer[node] = min(layer[child] for child in graph.succ[node]) - 1
+    return layer
+
+
+def _untangled(columns: list[list[int]], links: networkx.DiGraph) -> list[list[int]]:
+    """Sort each layer by its neighbours' mean place, to and fro, and keep the best pass."""
+    place = {point: rank / len(own) for own in columns for rank, point in enumerate(own)}
+    passes = []
+    for number in range(_ORDERING_PASSES):
+        near = links.succ if number % 2 else links.pred
+        for own in columns[:: -1 if number % 2 else 1]:
+            pull = {
+                p: sum(map(place.__getitem__, near[p] or [p])) / max(1, len(near[p])) for p in own
+            }
+            own.sort(key=pull.__getitem__)
+            place |= {point: rank / len(own) for rank, point in enumerate(own)}
+        crossings = 0
+        for own in columns[:-1]:
+            ends = np.array([(place[a], place[b]) for a, b in links.out_edges(own)]).reshape(-1, 2)
+            crossings += int(((ends[:, :1] < ends[:, 0]) & (ends[:, 1:] > ends[:, 1])).sum())
+        passes.append((crossings, [list(own) for own in columns]))
+    return min(passes)[1]
+
+
+def _heights(columns: list[list[int]], links: networkx.DiGraph, sizes: np.ndarray) -> np.ndarray:
+    """Each point as near its neighbours as the order and the sizes in its layer allow."""
+    height, near = np.zeros(len(sizes)), links.to_undirected().adj
+    for number in range(_PLACING_PASSES):
+        for own in filter(None, columns[:: -1 if number % 2 else 1]):
+            packed = sizes[own].cumsum() - sizes[own] / 2
+            wanted = [height[list(near[point]) or [point]].mean() if number else 0 for point in own]
+            height[own] = packed + isotonic_regression(wanted - packed).x
+    return height - (height - sizes / 2).min()

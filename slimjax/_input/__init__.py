@@ -1,0 +1,1 @@
+"""What all input shares: the meaning of a cell, checks of options, errors and warnings."""

@@ -1,0 +1,1 @@
+"""One HTML page of a result, which needs no network."""

@@ -1,0 +1,66 @@
+"""Figures as parts of a page."""
+
+import base64
+import io
+from dataclasses import dataclass
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from slimjax._figures.graph import graph_figure
+from slimjax._results.dag import DagFit
+
+_LOWEST_THRESHOLD = 0.05
+_WEAK_EDGES_A_VARIABLE, _MOST_WEAK_EDGES = 4, 150
+_PIXELS_AN_INCH = 96
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    address: str
+    width: int
+
+    @classmethod
+    def of(cls, figure: Figure, title: str, caption: str) -> "Picture":
+        content = base64.b64encode(_svg(figure).encode()).decode()
+        width = round(figure.get_figwidth() * _PIXELS_AN_INCH)
+        return cls(title, caption, f"data:image/svg+xml;base64,{content}", width)
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """The graph with the edges of `threshold` or more, and their `probabilities` by number."""
+
+    threshold: float
+    svg: str
+    probabilities: dict[int, float]
+    width: int
+
+
+def graph_drawings(dag: DagFit) -> list[Drawing]:
+    """Weak edges would clutter the layout of the likely ones, so they get a second drawing."""
+    names, drawings, count = list(dag._table.names), [], 0
+    weak = np.sort(dag._probabilities[dag._probabilities < 0.5])[::-1]
+    room = min(_WEAK_EDGES_A_VARIABLE * len(names), _MOST_WEAK_EDGES)
+    lowest = max([_LOWEST_THRESHOLD, *(np.floor(100 * weak[room : room + 1] + 1) / 100)])
+    for threshold in dict.fromkeys([0.5, float(lowest)]):
+        edges = dag._signed_edges(threshold)
+        edges.index += count
+        count += len(edges)
+        figure = graph_figure(names, list(dag._hidden.names), edges)
+        svg, width = _svg(figure), round(figure.get_figwidth() * _PIXELS_AN_INCH)
+        drawings.append(Drawing(threshold, svg, edges["probability"].to_dict(), width))
+    return drawings
+
+
+def _svg(figure: Figure) -> str:
+    """Text stays text, which the browser draws in any script."""
+    text = io.StringIO()
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "slimjax"}):
+        figure.savefig(
+            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
+    return text.getvalue()[text.getvalue().index("<svg") :]

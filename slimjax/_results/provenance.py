@@ -1,0 +1,63 @@
+"""The call that made a fit, as text from which a report can show how to repeat it."""
+
+import inspect
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from slimjax.models._prior import Prior
+
+_WITHOUT_EFFECT = ("data", "progress_bar", "checkpoint")
+_ALWAYS_SHOWN = ("num_chains", "seed")
+_PACKAGES = ("slimjax", "jax", "numpyro", "numpy", "scipy")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """The fields' names are part of the file format."""
+
+    call: str
+    environment: str
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], arguments: Mapping[str, Any]) -> "Provenance":
+        """A table or array among the `arguments` stands in the call by its option's name."""
+        parts = ["data"]
+        for name, parameter in inspect.signature(function).parameters.items():
+            text = _source(arguments[name], name)
+            is_default = text == _source(parameter.default, name)
+            if name in _ALWAYS_SHOWN or not (is_default or name in _WITHOUT_EFFECT):
+                parts.append(f"{name}={text}")
+        bits = 64 if jax.config.jax_enable_x64 else 32
+        versions = ", ".join(f"{name} {_version(name)}" for name in _PACKAGES)
+        call = f"slimjax.{function.__name__}({', '.join(parts)})"
+        return cls(call, f"{versions}; float{bits} on {jax.default_backend()}")
+
+
+def _source(value: Any, name: str) -> str:
+    match value:
+        case np.generic():
+            return repr(value.item())
+        case None | str() | int() | float():
+            return repr(value)
+        case os.PathLike():
+            return repr(os.fspath(value))
+        case Prior():
+            changed = (f"{k}={v!r}" for k, v in asdict(value).items() if v != getattr(Prior, k))
+            return f"slimjax.Prior({', '.join(changed)})"
+        case list() | tuple() | set() | pd.Index() if name not in ("time", "mask", "interventions"):
+            return f"[{', '.join(_source(part, name) for part in value)}]"
+    return name
+
+
+def _version(package: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return "(not installed)"
