@@ -1,10 +1,9 @@
 """`fit_dag` with its defaults, beside its peers: errors, calibration, and real data."""
 
 import pandas as pd
-from harness import SACHS_OBSERVATIONAL_ROWS, SACHS_ORDER, Harness, report_errors, timed_dag
+from harness import SACHS_OBSERVATIONAL_ROWS, Harness, report_errors, timed_dag
 
 PEERS = ("DirectLiNGAM", "ICA-LiNGAM", "FLOP")
-NETWORKS = ("alarm", "barley", "carpo", "hailfinder", "insurance", "mildew", "water")
 BANDS = (0.1, 0.4, 0.7, 0.9, 1.0)
 
 
@@ -29,14 +28,6 @@ def sparse_50(harness: Harness) -> None:
 def sparse_100(harness: Harness) -> None:
     """d=100, N=1000"""
     sparse(harness, 100, 1000, 2)
-
-
-def networks(harness: Harness) -> None:
-    """the paper's seven, N=500"""
-    for name in NETWORKS:
-        report_errors(
-            harness, name, [harness.problems.network(name, s) for s in harness.seeds(2)], PEERS
-        )
 
 
 def calibration(harness: Harness) -> None:
@@ -71,11 +62,6 @@ def sachs_conditions(harness: Harness) -> None:
     )
 
 
-def sachs_true_order(harness: Harness) -> None:
-    """first 1755 rows, raw values"""
-    report_errors(harness, "Sachs", [harness.sachs()], order=SACHS_ORDER)
-
-
 def sachs_interventions(harness: Harness) -> None:
     """all 7466 rows, raw values; each condition's target counts as set from outside"""
     data = harness.table("sachs/sachs.csv")
@@ -88,6 +74,6 @@ def sachs_interventions(harness: Harness) -> None:
 
 
 if __name__ == "__main__":
-    simulated = (dense, sparse, sparse_50, sparse_100, networks, calibration)
-    studies = (*simulated, real, sachs_conditions, sachs_true_order, sachs_interventions)
+    simulated = (dense, sparse, sparse_50, sparse_100, calibration)
+    studies = (*simulated, real, sachs_conditions, sachs_interventions)
     Harness(__doc__, studies).run()

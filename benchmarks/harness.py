@@ -18,6 +18,7 @@ import pandas as pd
 import slimjax
 
 Edges = set[tuple[str, str]]
+SIZES = ("quick", "standard", "full")
 SACHS_OBSERVATIONAL_ROWS = 1755
 SACHS_ORDER = ["pip3", "plc", "pip2", "pkc", "pka", "raf", "mek", "erk", "akt", "p38", "jnk"]
 
@@ -33,8 +34,11 @@ class Harness:
             "--data", type=Path, required=True, help="folder with suite/problems.py and data/"
         )
         parser.add_argument("--peer-python", default=".venv-peers/bin/python")
-        parser.add_argument("--first-seed", type=int, default=0)
-        parser.add_argument("--max-seeds", type=int, default=sys.maxsize, help="for a quick look")
+        parser.add_argument("--first-seed", type=int, default=100)
+        parser.add_argument("--max-seeds", type=int, default=sys.maxsize)
+        parser.add_argument(
+            "--size", choices=SIZES, default="standard", help="of the paper's studies"
+        )
         self.options = parser.parse_args()
         if unknown := set(self.options.studies) - set(studies):
             parser.error(f"unknown studies {sorted(unknown)}")
@@ -45,11 +49,17 @@ class Harness:
         print(", ".join(f"{name} {version(name)}" for name in ("slimjax", "jax", "numpyro")))
         for name, study in self._studies.items():
             print(f"\n== {name}: {study.__doc__}", flush=True)
+            start = time.perf_counter()
             study(self)
+            print(f"({time.perf_counter() - start:.0f} s)", flush=True)
 
     def seeds(self, count: int) -> range:
         first = self.options.first_seed
         return range(first, first + min(count, self.options.max_seeds))
+
+    def pick(self, *by_size: Any) -> Any:
+        """One of a quick, a standard and a full choice."""
+        return by_size[SIZES.index(self.options.size)]
 
     def table(self, name: str) -> pd.DataFrame:
         return pd.read_csv(self.options.data / "data" / name)

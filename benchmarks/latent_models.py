@@ -5,7 +5,6 @@ import time
 import numpy as np
 import pandas as pd
 from harness import Harness, found_edges, peak_memory, timed_dag
-from scipy import stats
 from scipy.optimize import linear_sum_assignment
 
 import slimjax
@@ -44,43 +43,6 @@ def unconfounded(harness: Harness) -> None:
             rows.append(
                 {f"{noise}: reports a cause": len(dag.latent_edges()) > 0, "errors": errors}
             )
-        _report(rows)
-
-
-def two_variables(harness: Harness) -> None:
-    """the paper's two graphs, a Cauchy cause, order given: ten one-chain fits of each"""
-    for edge, second in ((0, 1), (1, -1)):
-        generator = np.random.default_rng([harness.options.first_seed, edge])
-        cause, (a, b) = generator.standard_cauchy(500), generator.laplace(0, 0.5**0.5, (2, 500))
-        data = pd.DataFrame({"a": cause + a, "b": edge * (cause + a) + second * cause + b})
-        right = 0
-        for seed in range(10):
-            options = {"order": ["a", "b"], "sources": "laplace", "num_chains": 1, "seed": seed}
-            dag, _ = timed_dag(data, num_latent=1, **options)
-            right += len(dag.latent_edges()) == 2 and found_edges(dag) == (
-                {("a", "b")} if edge else set()
-            )
-        print(f"{'with' if edge else 'without'} a -> b: {right} of 10 right", flush=True)
-
-
-def paper_study(harness: Harness) -> None:
-    """d=5, one hidden cause, N=500, on confounded: the paper's method, then the defaults"""
-    for options in ({"order_search": "factor", "sources": "laplace"}, {}):
-        rows = []
-        for seed in harness.seeds(100):
-            problem = harness.problems.confounded(seed)
-            dag, _ = timed_dag(problem.data, num_latent=1, **options)
-            pairs = dag.edge_probabilities.stack().loc[lambda s: [a != b for a, b in s.index]]
-            true = np.array([edge in problem.edges for edge in pairs.index])
-            wins = stats.mannwhitneyu(pairs[true], pairs[~true]).statistic if true.any() else np.nan
-            rows.append(
-                {
-                    "AUC": wins / max(1, true.sum() * (~true).sum()),
-                    "order right": harness.problems.order_is_right(dag.order, problem.edges),
-                    "errors": harness.problems.shd(found_edges(dag), problem.edges),
-                }
-            )
-        print(options or "defaults")
         _report(rows)
 
 
@@ -144,29 +106,6 @@ def smooth_factors(harness: Harness) -> None:
         _report(rows)
 
 
-def ecoli(harness: Harness) -> None:
-    """16 factors; mean squared error in the data's units, with a tenth of the cells held out"""
-    full = harness.table("ecoli/expression.csv")
-    times = full.pop("time_min")
-    mask = harness.table("ecoli/connectivity.csv").set_index("gene") != 0
-    for name, options in {"masked": {"mask": mask}, "free": {"num_factors": 16}}.items():
-        rows = []
-        for seed in harness.seeds(3):
-            gaps, start = np.random.default_rng(seed).random(full.shape) < 0.1, time.perf_counter()
-            model = slimjax.fit_factors(full.mask(gaps), time=times, progress_bar=False, **options)
-            seconds = time.perf_counter() - start
-            squares = (model.predict(times).to_numpy() - full.to_numpy()) ** 2
-            rows.append(
-                {
-                    f"{name}: all cells": squares.mean(),
-                    "held-out cells": squares[gaps].mean(),
-                    "factors": model.loadings.any().sum(),
-                    "seconds": seconds,
-                }
-            )
-        _report(rows)
-
-
 def long_series(harness: Harness) -> None:
     """10,000 times of 6 variables, 3 factors; run alone, since the peak is the process's"""
     data, times = smooth_table(harness.options.first_seed, 10_000)
@@ -190,6 +129,6 @@ def _report(rows: list[dict]) -> None:
 
 
 if __name__ == "__main__":
-    hidden = (confounded, unconfounded, two_variables, paper_study)
-    studies = (*hidden, factors, smooth_factors, ecoli, long_series, wide_table)
+    hidden = (confounded, unconfounded)
+    studies = (*hidden, factors, smooth_factors, long_series, wide_table)
     Harness(__doc__, studies).run()

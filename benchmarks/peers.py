@@ -24,6 +24,10 @@ def flop(x: np.ndarray) -> np.ndarray:
     return (graph == 1) | np.triu(graph == 2)
 
 
+def rcd(x: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(lingam.RCD().fit(x).adjacency_matrix_.T) != 0
+
+
 def cam_uv(x: np.ndarray) -> np.ndarray:
     """A pair that it marks as confounded (NaN) counts as having no edge."""
     return np.nan_to_num(lingam.CAMUV().fit(x).adjacency_matrix_.T) != 0
@@ -38,6 +42,7 @@ METHODS = {
     "DirectLiNGAM": direct_lingam,
     "ICA-LiNGAM": ica_lingam,
     "FLOP": flop,
+    "RCD": rcd,
     "CAM-UV": cam_uv,
     "RESIT": resit,
 }

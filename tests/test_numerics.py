@@ -1,3 +1,6 @@
+import subprocess
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -97,3 +100,30 @@ def test_binned_counts_approximate_sums():
     np.testing.assert_allclose(counts.sum(1), 500, rtol=1e-5)
     exact = jnp.log1p(values**2).sum(1)
     np.testing.assert_allclose(counts @ jnp.log1p(binning.grid() ** 2), exact, rtol=0.01)
+
+
+def test_large_batches_of_solves_finish_on_every_core_at_once():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+import jax, jax.numpy as jnp, numpy as np
+from slimjax._numerics.linalg import inverse_root
+from slimjax._running.layouts import num_cores
+
+x = np.random.default_rng(0).normal(size=(7, 19, 20, 300)).astype(np.float32)
+
+def roots(x):
+    def again(_, roots):
+        # A large product moves the program onto the thread pool.
+        rows = x.reshape(-1, 300) @ (jnp.eye(300) + 0 * roots.sum())
+        grams = rows.reshape(x.shape) @ x.swapaxes(2, 3)
+        return jax.vmap(jax.vmap(lambda gram: inverse_root(gram, jnp.ones(20, bool))))(grams)
+
+    return jax.lax.fori_loop(0, 20, again, jnp.zeros((7, 19, 20, 20)))
+
+program = jax.jit(roots).lower(x).compile()
+with ThreadPoolExecutor(num_cores()) as pool:
+    found, *_ = pool.map(lambda _: np.asarray(program(x)), range(2 * num_cores()))
+expected = np.linalg.inv(np.linalg.cholesky(x @ x.swapaxes(2, 3)))
+np.testing.assert_allclose(found, expected, atol=1e-6)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, timeout=120)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, random
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from slimjax._blocks.candidates import choose_candidates
 from slimjax._blocks.weights import WeightPrior
+from slimjax._numerics import lapack
 from slimjax._numerics.variates import categorical
 
 MAX_VISITS = 6
@@ -119,10 +119,8 @@ def _draw_link(
         scale = jnp.sqrt(
             jnp.hstack([straight.intercept_variance, curve_variance, straight.variance])
         )
-        lower = lax.linalg.cholesky(
-            gram * scale * scale[:, None] + jnp.eye(len(gram)), symmetrize_input=False
-        )
-        return scale, lower, solve_triangular(lower, (scale * cross).at[-1].add(centre), lower=True)
+        lower = lapack.cholesky(gram * scale * scale[:, None] + jnp.eye(len(gram)))
+        return scale, lower, lapack.solve_triangular(lower, (scale * cross).at[-1].add(centre))
 
     scale, lower, whitened = jax.vmap(factorised)(variances[kinds].at[0].set(0))
     gains = whitened**2 / 2 - jnp.log(jnp.diagonal(lower, axis1=1, axis2=2))
@@ -134,7 +132,7 @@ def _draw_link(
     included, option = jnp.divmod(categorical(choice_key, log_weights.ravel()), 3)
 
     noise = (whitened[option] + random.normal(noise_key, cross.shape)).at[-1].multiply(included)
-    values = scale[option] * solve_triangular(lower[option], noise, lower=True, trans="T")
+    values = scale[option] * lapack.solve_triangular(lower[option], noise, transposed=True)
     drawn = Links(included > 0, values[-1], option > 0, kinds[option], values[1:-1])
     change = values[:-1].at[1].add(values[-1]) - old
     # Where even that has no factor, the link waits a sweep.

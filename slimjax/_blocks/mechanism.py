@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import random
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from slimjax._blocks.shape_scores import expected_information, fit_shapes
+from slimjax._numerics import lapack
 from slimjax._numerics.linalg import Root2x2, inverse_root, row_sums
 from slimjax._numerics.variates import categorical, log_student_t4, student_t4
 from slimjax.models._prior import Prior, intercept_prior, signal_variance_prior
@@ -167,7 +167,7 @@ def weigh_mechanism(
         is_normal, random.normal(curve_key, free.shape), student_t4(noise_key, free.shape)
     )
     value = jnp.where(redraw, mode + (noise * free) @ spread, old)
-    noise = solve_triangular(spread, value - mode, lower=True, trans="T")
+    noise = lapack.solve_triangular(spread, value - mode, transposed=True)
     log_noise = jnp.where(
         is_normal,
         dist.Normal(validate_args=False).log_prob(noise),

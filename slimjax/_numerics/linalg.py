@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
+
+from slimjax._numerics import lapack
 
 
 def row_sums(values: Float[Array, "*batch rows"]) -> Float[Array, "*batch"]:
@@ -44,22 +45,22 @@ def masked_cholesky(
 ) -> Float[Array, "size size"]:
     """Cholesky factor of the kept rows and columns, with the identity in place of the rest."""
     kept = jnp.where(keep[:, None] & keep, matrix, jnp.eye(len(keep)))
-    return lax.linalg.cholesky(kept, symmetrize_input=False)
+    return lapack.cholesky(kept)
 
 
 def inverse_root(
     matrix: Float[Array, "size size"], keep: Bool[Array, " size"]
 ) -> Float[Array, "size size"]:
     """A lower triangular R with RᵀR the inverse of the kept part, and zero for the rest."""
-    return solve_triangular(masked_cholesky(matrix, keep), jnp.eye(len(keep)), lower=True) * keep
+    return lapack.solve_triangular(masked_cholesky(matrix, keep), jnp.eye(len(keep))) * keep
 
 
 def gaussian_from_precision(
     cholesky: Float[Array, "size size"], linear: Float[Array, " size"], noise: Float[Array, " size"]
 ) -> Float[Array, " size"]:
     """Turn standard normal `noise` into a draw from N(P⁻¹ linear, P⁻¹), given P's factor."""
-    whitened = solve_triangular(cholesky, linear, lower=True)
-    return solve_triangular(cholesky, whitened + noise, lower=True, trans="T")
+    whitened = lapack.solve_triangular(cholesky, linear)
+    return lapack.solve_triangular(cholesky, whitened + noise, transposed=True)
 
 
 class Root2x2(NamedTuple):

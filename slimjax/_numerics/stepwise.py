@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
+
+from slimjax._numerics import lapack
 
 # Below this share of a column's sum of squares, what remains of it is rounding error.
 _RESOLUTION = 1e-6
@@ -50,7 +51,7 @@ def stepwise_weights(
     )
     kept = jnp.arange(max_size) < count
     triangle = jnp.where(kept[:, None] & kept, factor[:, chosen], jnp.eye(max_size))
-    root = solve_triangular(triangle, jnp.eye(max_size)) * kept
+    root = lapack.solve_triangular(triangle, jnp.eye(max_size), lower=False) * kept
 
     def backward(carry: tuple) -> tuple:
         _, kept, weights, covariance, squares = carry

@@ -1,0 +1,57 @@
+"""The paper's methods as options of slimjax, and its scores of a graph."""
+
+from typing import Any
+
+import pandas as pd
+from harness import Edges, Harness, found_edges, timed_dag
+from scipy import stats
+
+from slimjax import Prior
+
+ITS, DEFAULT = "its method", "default"
+LINEAR = {"order_search": "factor", "sources": "laplace", "prior": Prior.paper(), "bagging": False}
+DENSE = LINEAR | {"prior": Prior.paper(dense=True)}
+CURVED = LINEAR | {"order_search": "exhaustive", "nonlinear": True}
+
+
+def graph_scores(harness: Harness, found: Edges, problem: Any) -> dict[str, float]:
+    size, true = problem.data.shape[1], problem.edges
+    return {
+        "errors": harness.problems.shd(found, true),
+        "true positive rate": len(found & true) / len(true) if true else float("nan"),
+        "false positive rate": len(found - true) / (size * (size - 1) - len(true)),
+        "reversed": len({(b, a) for a, b in found} & true),
+    }
+
+
+def compare_graphs(
+    harness: Harness, title: str, problems: list, methods: dict[str, dict], peers: tuple[str, ...]
+) -> None:
+    """Mean scores of each method and peer."""
+    rows, is_right = [], harness.problems.order_is_right
+    for method, options in methods.items():
+        for problem in problems:
+            dag, _ = timed_dag(problem.data, **options)
+            row = {"method": method, **graph_scores(harness, found_edges(dag), problem)}
+            row["order right"] = is_right(dag.order, problem.edges)
+            orders = dag.orders()["order"][:10]
+            row["one of ten right"] = any(is_right(list(own), problem.edges) for own in orders)
+            rows.append(row | {"AUC": _area_under_curve(dag.edge_probabilities, problem.edges)})
+    for peer in peers:
+        found = harness.peer(peer, [problem.data for problem in problems])
+        for (edges, _), problem in zip(found, problems, strict=True):
+            rows.append({"method": peer, **graph_scores(harness, edges, problem)})
+    show(f"{title} ({len(problems)})", rows)
+
+
+def show(title: str, rows: list[dict]) -> None:
+    means = pd.DataFrame(rows).set_index("method").astype(float).groupby(level=0, sort=False).mean()
+    print(title, means.round(4).rename_axis(None).to_string(na_rep=""), sep="\n", flush=True)
+
+
+def _area_under_curve(probabilities: pd.DataFrame, edges: Edges) -> float:
+    pairs = {(a, b): value for (a, b), value in probabilities.stack().items() if a != b}
+    true = [pairs.pop(edge) for edge in edges]
+    if not true:
+        return float("nan")
+    return stats.mannwhitneyu(true, list(pairs.values())).statistic / (len(true) * len(pairs))

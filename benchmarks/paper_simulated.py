@@ -1,0 +1,90 @@
+"""The paper's experiments on simulated data."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from harness import Harness, found_edges, timed_dag
+from paper_methods import CURVED, DEFAULT, DENSE, ITS, LINEAR, compare_graphs, show
+
+import slimjax
+
+PEERS = ("DirectLiNGAM", "ICA-LiNGAM", "FLOP")
+NETWORKS = ("insurance", "water", "mildew", "alarm", "barley", "hailfinder", "carpo")
+
+
+def artificial(harness: Harness) -> None:
+    """the LiNGAM suite: dense, heavy noise"""
+    grid = list(itertools.product((5, 10), (200, 500, 1000, 2000)))
+    for size, num_rows in harness.pick([(5, 500)], [(5, 500), (10, 500)], grid):
+        seeds = harness.seeds(harness.pick(2, 10, 1000))
+        problems = [harness.problems.dense(seed, size, num_rows) for seed in seeds]
+        compare_graphs(
+            harness, f"d={size}, N={num_rows}", problems, {ITS: DENSE, DEFAULT: {}}, PEERS
+        )
+
+
+def networks(harness: Harness) -> None:
+    """the Bayesian network repository, N=500; its method with one chain, as in the paper"""
+    methods = {ITS: LINEAR | {"num_chains": 1}, DEFAULT: {}}
+    for name in harness.pick(NETWORKS[:1], NETWORKS, NETWORKS):
+        seeds = harness.seeds(harness.pick(1, 1, 10))
+        problems = [harness.problems.network(name, seed) for seed in seeds]
+        compare_graphs(harness, name, problems, methods, PEERS)
+
+
+def model_choice(harness: Harness) -> None:
+    """share of right choices between a DAG (dense) and a factor model (no_dag), d=5"""
+    kinds = {"dag": harness.problems.dense, "factors": harness.problems.no_dag}
+    for num_rows in harness.pick([500], [500], [500, 1000]):
+        rows, seeds = [], harness.seeds(harness.pick(1, 10, 500))
+        for (method, options), seed in itertools.product({ITS: DENSE, DEFAULT: {}}.items(), seeds):
+            row = {"method": method}
+            for kind, make in kinds.items():
+                row[kind] = _better_model(make(seed, 5, num_rows).data, options) == kind
+            rows.append(row)
+        show(f"N={num_rows} ({len(seeds)} of each)", rows)
+
+
+def _better_model(data: pd.DataFrame, options: dict) -> str:
+    """The first half of `fit`. Its second only fits again to every row."""
+    training, test = data[: 4 * len(data) // 5], data[4 * len(data) // 5 :]
+    shared = {name: options[name] for name in ("sources", "prior") if name in options}
+    model = slimjax.fit_factors(training, progress_bar=False, **shared)
+    fits = {"dag": timed_dag(training, **options)[0], "factors": model}
+    return slimjax.compare(fits, test).index[0]
+
+
+def two_variables(harness: Harness) -> None:
+    """its two graphs with a Cauchy hidden cause, order given: share of right one-chain fits"""
+    rows, methods = [], {ITS: DENSE, DEFAULT: {}}
+    for edge, second in ((0, 1), (1, -1)):
+        generator = np.random.default_rng([harness.options.first_seed, edge])
+        cause, (a, b) = generator.standard_cauchy(500), generator.laplace(0, 0.5**0.5, (2, 500))
+        data = pd.DataFrame({"a": cause + a, "b": edge * (cause + a) + second * cause + b})
+        for method, seed in itertools.product(methods, range(harness.pick(1, 10, 10))):
+            shared = {"order": ["a", "b"], "num_latent": 1, "num_chains": 1, "seed": seed}
+            dag, _ = timed_dag(data, **methods[method], **shared)
+            is_right = len(dag.latent_edges()) == 2 and len(found_edges(dag)) == edge
+            rows.append({"method": method, f"{'with' if edge else 'without'} a -> b": is_right})
+    show("right", rows)
+
+
+def hidden_cause(harness: Harness) -> None:
+    """confounded, d=5, N=500, one hidden cause"""
+    problems = [harness.problems.confounded(s) for s in harness.seeds(harness.pick(1, 10, 100))]
+    methods = {ITS: LINEAR | {"num_latent": 1}, DEFAULT: {"num_latent": 1}}
+    compare_graphs(harness, "heavy noise", problems, methods, ("DirectLiNGAM", "RCD"))
+
+
+def four_variables(harness: Harness) -> None:
+    """its non-linear example, N=100, heavy noise"""
+    problems, edges = [], frozenset({("x1", "x2"), ("x1", "x3"), ("x2", "x4"), ("x3", "x4")})
+    for seed in harness.seeds(harness.pick(1, 10, 10)):
+        generator = np.random.default_rng(seed)
+        x1, *noise = (harness.problems.draw_noise(generator, "heavy", 100) for _ in range(4))
+        x2, x3 = x1**2 + noise[0], 4 * np.abs(x1) ** 0.5 + noise[1]
+        columns = {"x4": 2 * np.sin(x2) + 2 * np.sin(x3) + noise[2], "x2": x2, "x1": x1, "x3": x3}
+        problems.append(harness.problems.Problem(pd.DataFrame(columns), edges))
+    methods = {ITS: CURVED, DEFAULT: {"nonlinear": True}}
+    compare_graphs(harness, "order unknown", problems, methods, ("CAM-UV", "RESIT"))
