@@ -25,7 +25,7 @@ from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_value
 from slimjax import Prior, models
 from slimjax._results.alignment import align
 from slimjax._running.chains import Chains
-from slimjax._running.layouts import num_cores
+from slimjax._running.cores import num_cores
 from slimjax._running.sampler import CHUNK, Sampler
 from slimjax.models import _prior as priors
 

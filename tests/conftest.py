@@ -22,7 +22,7 @@ if version("jaxlib").startswith("0.10."):
 os.environ.setdefault("XLA_FLAGS", FLAGS)
 
 SHARED_FITS = (
-    ("causal", "cli", "dag_fit", "devices", "graphs", "hidden", "package", "resuming", "saving"),
+    ("causal", "cli", "dag_fit", "graphs", "hidden", "resuming", "saving"),
     ("factor_fit", "sklearn"),
 )
 SAVED = Path(__file__).parent / "saved"

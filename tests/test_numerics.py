@@ -107,7 +107,7 @@ def test_large_batches_of_solves_finish_on_every_core_at_once():
 from concurrent.futures import ThreadPoolExecutor
 import jax, jax.numpy as jnp, numpy as np
 from slimjax._numerics.linalg import inverse_root
-from slimjax._running.layouts import num_cores
+from slimjax._running.cores import num_cores
 
 x = np.random.default_rng(0).normal(size=(7, 19, 20, 300)).astype(np.float32)
 

@@ -19,7 +19,7 @@ from slimjax.models._sites import Draws
 
 _LEAST_RESAMPLES = 24
 _BY_ROW = ("x", "interventions")
-_WARMUP = 100
+_WARMUP = 80
 _MISFIT_EXPONENT = 0.75
 _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE = 200, 5
 

@@ -23,7 +23,7 @@ from slimjax.models._sites import Draws
 from slimjax.models._sources import StudentT
 from slimjax.models._time import require_process
 
-_SCHEDULE = Schedule(num_warmup=300, num_samples=500, thinning=2, max_sweeps=6000)
+_SCHEDULE = Schedule(num_warmup=300, num_samples=500, thinning=1, max_sweeps=6000)
 _SERIES_SCHEDULE = Schedule(num_warmup=300, num_samples=400, thinning=2, max_sweeps=4000)
 _DEFAULT_MAX_FACTORS, _DEFAULT_MAX_PROCESSES = 20, 10
 _FLOATS_A_CHAIN = 10**7

@@ -39,6 +39,11 @@ def _steps(shape: tuple[int, ...]) -> Array:
     return jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
 
 
+def _split(state: Array, shape: tuple[int, ...]) -> Array:
+    """The barrier keeps the compiler from deriving a key anew in each loop that uses it."""
+    return jax.lax.optimization_barrier(jnp.stack(_outputs(state, _steps(shape)), axis=-1))
+
+
 def _bits(state: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
     high, low = _outputs(state, _steps(shape))
     if bit_width == 64:
@@ -49,7 +54,7 @@ def _bits(state: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
 SPLITMIX = define_prng_impl(
     key_shape=(2,),
     seed=lambda seed: jnp.stack([jnp.zeros((), np.uint32), seed.astype(np.uint32)]),
-    split=lambda state, shape: jnp.stack(_outputs(state, _steps(shape)), axis=-1),
+    split=_split,
     random_bits=_bits,
     fold_in=lambda state, data: jnp.stack(_outputs(state, jnp.asarray(data))),
     name="splitmix64",

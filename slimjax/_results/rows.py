@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax, random
 
 from slimjax._numerics.splitmix import fast_key
+from slimjax._running.cores import num_cores, on_every_core
 from slimjax.models._curves import NUM_FEATURES
 from slimjax.models._rows import MORE_FOR_CURVES, RowModel, dag_row
 from slimjax.models._sites import Draws
@@ -39,32 +40,31 @@ def estimate_rows(
     floats_a_row = size * max(num_latents + count, 1 if field == "log_density" else num_draws)
     num_batches = -(-len(x) * floats_a_row // FLOATS_AT_ONCE)
     batch = -(-len(x) // num_batches)
-    on_device = jax.device_put(draws)
+    # Each core takes a share of the draws. The last wraps around too.
+    share = -(-num_draws // (num_cores() if jax.default_backend() == "cpu" else 1))
+    shares = [np.arange(at, at + share) % num_draws for at in range(0, num_draws, share)]
+    placed = [(own, jax.device_put({n: v[own] for n, v in draws.items()})) for own in shares]
     for start in range(0, len(x), batch):
         # The last batch wraps around, so that all have one shape and one compilation.
         rows = np.arange(start, start + batch) % len(x)
-        result = _estimate(
-            random.key(start),
-            on_device,
-            x[rows],
-            outside[rows],
-            model,
-            sources,
-            field,
-            max_gaps,
-            count,
+        inputs = (start, x[rows], outside[rows], sources)
+        program = _estimate.lower(*placed[0], *inputs, model, field, max_gaps, count).compile()
+        results = on_every_core(
+            lambda own, program=program, inputs=inputs: np.asarray(program(*own, *inputs), float),
+            placed,
         )
-        yield np.asarray(result, float)[:, : len(x) - start]
+        yield np.concatenate(results)[:num_draws, : len(x) - start]
 
 
-@partial(jax.jit, static_argnums=(4, 6, 7, 8))
+@partial(jax.jit, static_argnums=(6, 7, 8, 9))
 def _estimate(
-    key: Array,
+    numbers: Array,
     draws: dict[str, Array],
+    seed: Array,
     x: Array,
     outside: Array,
-    model: RowModel,
     sources: Sources,
+    model: RowModel,
     field: str,
     max_gaps: int,
     count: int,
@@ -76,4 +76,5 @@ def _estimate(
         return jax.vmap(for_row)(random.split(inputs[0], len(x)), x, outside)
 
     with jax.default_matmul_precision("highest"):
-        return lax.map(for_draw, (random.split(fast_key(key), len(draws["intercept"])), draws))
+        keys = jax.vmap(random.fold_in, (None, 0))(fast_key(random.key(seed)), numbers)
+        return lax.map(for_draw, (keys, draws))

@@ -1,8 +1,6 @@
 """Where chains run: on the cores of one CPU device, or sharded over a mesh of devices."""
 
-import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from slimjax._running.cores import num_cores, on_every_core
 from slimjax._running.sampler import Arguments
 
 ChainFunction = Callable[[Any, Arguments], Any]
@@ -30,15 +29,9 @@ def choose_layout(num_chains: int) -> "Layout":
     return Threaded(tuple(devices)) if len(devices) == 1 else Sharded(tuple(devices), 1)
 
 
-def num_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
 @dataclass(frozen=True)
 class Threaded:
-    """One call for each chain, and one thread for each core. JAX computes outside the GIL."""
+    """One call for each chain, and one thread for each core."""
 
     devices: tuple[Any, ...]
 
@@ -65,15 +58,11 @@ class Threaded:
         self, program: Any, values: Sequence[Any], placed: list[Any], keep: Callable[[Any], Any]
     ) -> list[Any]:
         """What `keep` makes of each chain's result."""
-        # This setting belongs to a thread.
-        wide = jax.config.jax_enable_x64
 
         def call(value: Any, arguments: Arguments) -> Any:
-            with jax.enable_x64(wide):
-                return keep(jax.tree.map(np.asarray, program(self._put(value), arguments)))
+            return keep(jax.tree.map(np.asarray, program(self._put(value), arguments)))
 
-        with ThreadPoolExecutor(self.at_once) as pool:
-            return list(pool.map(call, values, placed))
+        return on_every_core(call, values, placed)
 
     def _put(self, tree: Any) -> Any:
         return jax.device_put(_as_arrays(tree), self.devices[0])

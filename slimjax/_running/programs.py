@@ -1,16 +1,19 @@
 """Compile a sampler for one shape of data, and keep the latest few."""
 
+import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from slimjax._running.layouts import ChainFunction, Layout, Threaded, num_cores
+from slimjax._running.cores import num_cores
+from slimjax._running.layouts import ChainFunction, Layout, Threaded
 from slimjax._running.sampler import Sampler
 from slimjax._running.traces import stored
 
@@ -41,6 +44,19 @@ def compiled(sampler: Sampler, layout: Layout, arguments: Any) -> Programs:
     return found
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many lasting objects, and collecting among them takes a sixth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def _compile(sampler: Sampler, layout: Layout, arguments: Any, identity: tuple) -> Programs:
     def lower(name: str, function: ChainFunction, example: Any) -> Any:
         first = layout.first_argument([example])
