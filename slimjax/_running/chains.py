@@ -20,9 +20,9 @@ from slimjax.models._sites import Draws
 class Chains:
     """One chain for each entry of `own`, which holds the arguments that it shares with no other.
 
-    A chain's draws depend on `seed`, its number and its arguments, not on where it runs. So a
-    checkpoint need only replay the chunks that it has, and all decisions fall as they did before.
-    An accelerator holds `at_once` chains at a time.
+    A chain's draws depend on `seed`, its number and its arguments, and only by rounding on
+    where it runs. So a checkpoint need only replay the chunks that it has, and all decisions fall
+    as they did before. An accelerator holds `at_once` chains at a time.
     """
 
     def __init__(

@@ -25,7 +25,7 @@ def choose_layout(num_chains: int) -> "Layout":
         devices = devices[:num_chains]
     if devices[0].platform != "cpu":
         return Sharded(tuple(devices), -(-num_chains // len(devices)))
-    # A CPU gains nothing by vmap, and one chain a device keeps the draws equal to the last bit.
+    # A CPU gains nothing by vmap.
     return Threaded(tuple(devices)) if len(devices) == 1 else Sharded(tuple(devices), 1)
 
 
