@@ -50,3 +50,4 @@ def test_a_large_problem_keeps_fewer_draws_and_has_a_lower_cap():
     large = SCHEDULE.sized_for((1000, 441), 441, 200)
     assert (large.num_samples, large.thinning) == (200, 2)
     assert large.max_sweeps < 1000
+    assert SCHEDULE.sized_for((100_000, 20), 20, 10**5).num_sweeps == 500

@@ -43,7 +43,7 @@ class Footprint:
         sweep = num_rows * size * (min(num_regressors, MAX_CANDIDATES) + 25) + more_to_start
         states = num_rows * size * (4 * num_chains + 12)
         # A run that goes on holds more draws than it will keep.
-        copies = 4.5 if schedule.max_sweeps > 1.5 * schedule.num_sweeps else 3
+        copies = 4.5 if schedule.max_sweeps > 1.5 * schedule.num_sweeps else 3.5
         kept = num_chains * copies * schedule.num_samples + 3 * CHUNK * running
         return cls(
             4 * (running * sweep + states), 4 * kept * (size * (num_regressors + 4) + more_a_draw)

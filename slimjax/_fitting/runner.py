@@ -103,8 +103,16 @@ class Run:
         times = times[times < length]
         first = min(int(np.searchsorted(times, _LEAST_WARMUP_SHARE * length)), len(times) - count)
         chosen = times[np.linspace(first, len(times) - 1, count).round().astype(int)]
-        parts = [_only(piece, np.isin(piece[0], chosen))[1] for piece in self._pieces]
-        return {name: np.concatenate([part[name] for part in parts], 1) for name in parts[0]}
+        # Filled piece by piece, since joining them would need another copy of the draws.
+        draws = {
+            name: np.empty((len(values), count, *values.shape[2:]), values.dtype)
+            for name, values in self.recent.items()
+        }
+        for piece in self._pieces:
+            times, own = _only(piece, np.isin(piece[0], chosen))
+            for name, values in own.items():
+                draws[name][:, np.searchsorted(chosen, times)] = values
+        return draws
 
 
 def _only(piece: tuple[np.ndarray, Draws], kept: np.ndarray) -> tuple[np.ndarray, Draws]:

@@ -12,7 +12,8 @@ _LEAST_SAMPLES = 100
 # A sweep's time goes as its cells, and doubles with this many regressors.
 _DOUBLING_REGRESSORS = 170
 # Cells times sweeps: a few minutes for each chain.
-_MOST_WORK = 1.2e9
+_MOST_WORK = 1.5e9
+_FIRST_SHARE_OF_CAP, _LEAST_SWEEPS = 0.75, 300
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,11 @@ class Schedule:
 
     def sized_for(self, shape: tuple[int, int], num_regressors: int, most_draws: int) -> "Schedule":
         """A large problem keeps fewer draws, further apart, and has a lower cap."""
-        count = max(_LEAST_SAMPLES, min(self.num_samples, most_draws))
-        thinning = self.thinning if count == self.num_samples else max(2, self.thinning)
         work = shape[0] * shape[1] * (1 + num_regressors / _DOUBLING_REGRESSORS)
         cap = min(self.max_sweeps, int(_MOST_WORK / work) // CHUNK * CHUNK)
+        room = max(_LEAST_SWEEPS, int(_FIRST_SHARE_OF_CAP * cap) - self.num_warmup)
+        thinning = self.thinning if most_draws >= self.num_samples else max(2, self.thinning)
+        count = max(_LEAST_SAMPLES, min(self.num_samples, most_draws, room // thinning))
         return replace(self, num_samples=count, thinning=thinning, max_sweeps=cap)
 
     def next_length(self, done: int, checks: Diagnostics) -> int:
