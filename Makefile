@@ -1,15 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 PEERS ?= .venv-peers
+SIZE ?= standard
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
+STUDY = --data "$(or $(DATA),$(error Give the benchmark folder, as in DATA=DIR))" \
+	--peer-python $(PEERS)/bin/python
 
-.PHONY: demo test lint benchmarks
+.PHONY: demo test proofs lint benchmarks paper chains
 
 demo: $(VENV)/.installed
 	$(BIN)/slimjax demo --out demo-output
 
 test: $(VENV)/.installed
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
+
+proofs: $(VENV)/.installed
+	$(PYTEST) -m long $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
@@ -17,11 +24,16 @@ lint: $(VENV)/.installed
 	$(BIN)/mypy
 
 benchmarks: $(VENV)/.installed $(PEERS)/.installed
-	@test -n "$(DATA)" || { echo "Give the benchmark folder: make benchmarks DATA=DIR"; exit 2; }
-	for script in paper_method model_choice default_dag latent_models nonlinear_dag; do \
-		$(BIN)/python benchmarks/$$script.py --data "$(DATA)" --peer-python $(PEERS)/bin/python \
-		|| exit; \
+	for script in speed effective_draws scale default_dag latent_models nonlinear_dag; do \
+		$(BIN)/python benchmarks/$$script.py $(STUDY) || exit; \
 	done
+
+paper: $(VENV)/.installed $(PEERS)/.installed
+	$(BIN)/python benchmarks/paper.py $(STUDY) --size $(SIZE)
+
+chains: $(VENV)/.installed
+	if command -v nvidia-smi; then $(BIN)/python -m pip install --quiet --editable '.[cuda]'; fi
+	$(BIN)/python benchmarks/many_chains.py $(ARGS)
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \

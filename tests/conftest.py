@@ -25,6 +25,7 @@ SHARED_FITS = (
     ("causal", "cli", "dag_fit", "graphs", "hidden", "resuming", "saving"),
     ("factor_fit", "sklearn"),
 )
+LONG = ("devices", "followers", "geweke", "joint_search")
 SAVED = Path(__file__).parent / "saved"
 QUICK = {"num_warmup": 200, "num_samples": 200}
 TRUE_WEIGHTS = {("rain", "soil"): 0.05, ("soil", "crop"): -300.0, ("sun", "crop"): 40.0}
@@ -99,6 +100,8 @@ def pytest_collection_modifyitems(items):
         module = item.path.stem.removeprefix("test_")
         group = next((group for group in SHARED_FITS if module in group), [module])
         item.add_marker(pytest.mark.xdist_group(group[0]))
+        if module in LONG or ".ipynb" in item.name:
+            item.add_marker(pytest.mark.long)
 
 
 @pytest.fixture(autouse=True)
