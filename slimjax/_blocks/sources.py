@@ -21,6 +21,8 @@ from slimjax.models._sources import Laplace, LearnedShapes, Sources, StudentT
 
 # With the square root of the likelihood, a rough score cannot bar the way to a shape or back.
 _TEMPERING = 0.5
+# The sharpest shapes can be scored 20 nats too low, so shares fall off as a power of the gap.
+_TAIL_POWER = 4.0
 _STAYING_COST = 8.0
 _JITTER = 0.4
 
@@ -52,7 +54,8 @@ def propose_placement(
     proposal_key, jitter_key = random.split(key)
     fits, columns = fit_shapes(values, counted, sources), jnp.arange(len(values))
     log_shape_prior = jnp.log(sources.shape_probabilities)
-    log_shares = _TEMPERING * fits.score + (1 - _TEMPERING) * log_shape_prior
+    tempered = _TEMPERING * fits.score + (1 - _TEMPERING) * log_shape_prior
+    log_shares = -_TAIL_POWER * jnp.log1p((tempered.max(1, keepdims=True) - tempered) / _TAIL_POWER)
 
     def leaving(shape: Array) -> Array:
         is_same = shape[:, None] == jnp.arange(len(log_shape_prior))
