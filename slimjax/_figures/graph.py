@@ -95,7 +95,7 @@ def _node(axes: Axes, name: Hashable, centre: Any, box: Any, is_hidden: bool = F
     corner = np.subtract(centre, np.divide(box, 2))
     style = "round,pad=0,rounding_size=0.05"
     axes.add_patch(
-        FancyBboxPatch(tuple(corner), *box, boxstyle=style, zorder=3, **_node_style(is_hidden))
+        FancyBboxPatch(tuple(corner), box[0], box[1], style, zorder=3, **_node_style(is_hidden))
     )
     slant = "italic" if is_hidden else "normal"
     axes.text(

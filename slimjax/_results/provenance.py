@@ -34,7 +34,7 @@ class Provenance:
             is_default = text == _source(parameter.default, name)
             if name in _ALWAYS_SHOWN or not (is_default or name in _WITHOUT_EFFECT):
                 parts.append(f"{name}={text}")
-        bits = 64 if jax.config.jax_enable_x64 else 32
+        bits = 64 if jax.enable_x64.value else 32
         versions = ", ".join(f"{name} {_version(name)}" for name in _PACKAGES)
         call = f"slimjax.{function.__name__}({', '.join(parts)})"
         return cls(call, f"{versions}; float{bits} on {jax.default_backend()}")

@@ -78,7 +78,7 @@ class Chains:
 
 def _fingerprint(*parts: Any) -> str:
     leaves, tree = jax.tree.flatten(parts)
-    setting = (code_version(), jax.config.jax_enable_x64, jax.process_index(), tree)
+    setting = (code_version(), jax.enable_x64.value, jax.process_index(), tree)
     digest = hashlib.sha256(repr(setting).encode())
     for leaf in leaves:
         is_array = isinstance(leaf, np.ndarray | jax.Array)

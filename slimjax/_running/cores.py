@@ -17,7 +17,7 @@ def num_cores() -> int:
 def on_every_core(function: Callable[..., Any], *arguments: Iterable[Any]) -> list[Any]:
     """Like `map`."""
     # This setting belongs to a thread.
-    wide = jax.config.jax_enable_x64
+    wide = jax.enable_x64.value
 
     def call(*own: Any) -> Any:
         with jax.enable_x64(wide):

@@ -18,7 +18,7 @@ _CHAINS = PartitionSpec("chain")
 
 def choose_layout(num_chains: int) -> "Layout":
     """All of JAX's devices, or the one that `jax.default_device` names."""
-    devices, chosen = jax.devices(), jax.config.jax_default_device
+    devices, chosen = jax.devices(), jax.default_device.value
     if chosen is not None:
         devices = jax.local_devices(backend=chosen)[:1] if isinstance(chosen, str) else [chosen]
     elif jax.process_count() == 1:

@@ -35,7 +35,7 @@ def compiled(sampler: Sampler, layout: Layout, arguments: Any) -> Programs:
     """`arguments` are those of one call, as the layout placed them."""
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
-    identity = (sampler, tree, shapes, jax.config.jax_enable_x64)
+    identity = (sampler, tree, shapes, jax.enable_x64.value)
     with _lock:
         found = _kept.pop((layout, identity), None)
         found = _kept[layout, identity] = found or _compile(sampler, layout, arguments, identity)
@@ -82,7 +82,7 @@ def _compile(sampler: Sampler, layout: Layout, arguments: Any, identity: tuple) 
 @cache
 def _cpu_options() -> dict[str, Any]:
     """Those of our options that this version of XLA has."""
-    options = {
+    options: dict[str, Any] = {
         # These shorten compilation by a third or more.
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,

@@ -14,6 +14,7 @@ import scipy
 from jax import export
 
 from slimjax._storage.atomic import replacing
+from slimjax._storage.cache import compiled_code_folder
 
 
 @cache
@@ -30,8 +31,8 @@ def stored(function: Callable[..., Any], examples: tuple, identity: object) -> C
 
     The `repr` of `identity` must tell it from every other function and shape of arguments.
     """
-    folder = jax.config.jax_compilation_cache_dir
-    if not folder or "://" in str(folder) or not jax.config.jax_enable_compilation_cache:
+    folder = compiled_code_folder()
+    if not folder or "://" in str(folder):
         return function
     name = hashlib.sha256(f"{code_version()} {identity!r}".encode()).hexdigest()
     path = Path(folder, f"slimjax-{name}.trace")

@@ -15,9 +15,16 @@ def cache_folder(kind: str) -> Path:
     return Path(root, kind).expanduser()
 
 
+def compiled_code_folder() -> str | None:
+    """That of JAX's compilation cache, if it is on."""
+    settings = jax.config.values
+    is_on = settings["jax_enable_compilation_cache"]
+    return settings["jax_compilation_cache_dir"] if is_on else None
+
+
 def keep_compiled_code() -> None:
     """Turn on JAX's compilation cache for the whole process, unless the user has set it up."""
-    if jax.config.jax_compilation_cache_dir or not jax.config.jax_enable_compilation_cache:
+    if compiled_code_folder() or not jax.config.values["jax_enable_compilation_cache"]:
         return
     folder = cache_folder("compiled")
     # Without a cache a command is only slower.
