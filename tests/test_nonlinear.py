@@ -65,7 +65,9 @@ def test_the_papers_example_has_no_errors(dag):
     assert posterior["length_scale"].dims == ("chain", "draw", "source", "target")
 
 
-def test_an_edge_function_follows_the_true_one(dag):
+def test_an_edge_function_follows_the_true_one():
+    # A short run's Monte Carlo error, 0.02 here, is more than the posterior's room under the bound.
+    dag = slimjax.fit_dag(papers_example(), nonlinear=True, num_samples=4000)
     x1, function = papers_example()["x1"], dag.edge_function("x1", "x2")
     assert list(function) == ["x", "median", "lower", "upper"]
     assert (function["x"].min(), function["x"].max()) == (x1.min(), x1.max())
