@@ -1,5 +1,6 @@
 """The paper's methods as options of slimjax, and its scores of a graph."""
 
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,9 @@ from slimjax import Prior
 ITS, DEFAULT = "its method", "default"
 LINEAR = {"order_search": "factor", "sources": "laplace", "prior": Prior.paper(), "bagging": False}
 DENSE = LINEAR | {"prior": Prior.paper(dense=True)}
+FULL_LOADINGS = DENSE | {
+    "prior": replace(Prior.paper(dense=True), loading_density=0.999, loading_density_precision=1e3)
+}
 CURVED = LINEAR | {"order_search": "exhaustive", "nonlinear": True}
 
 
@@ -25,9 +29,14 @@ def graph_scores(harness: Harness, found: Edges, problem: Any) -> dict[str, floa
 
 
 def compare_graphs(
-    harness: Harness, title: str, problems: list, methods: dict[str, dict], peers: tuple[str, ...]
+    harness: Harness,
+    title: str,
+    problems: list,
+    methods: dict[str, dict],
+    peers: tuple[str, ...],
+    with_oracle: bool = False,
 ) -> None:
-    """Mean scores of each method and peer."""
+    """Mean scores of each method and peer. The oracle picks the best of the ten candidates."""
     rows, is_right = [], harness.problems.order_is_right
     for method, options in methods.items():
         for problem in problems:
@@ -37,6 +46,8 @@ def compare_graphs(
             orders = dag.orders()["order"][:10]
             row["one of ten right"] = any(is_right(list(own), problem.edges) for own in orders)
             rows.append(row | {"AUC": _area_under_curve(dag.edge_probabilities, problem.edges)})
+            if with_oracle and method == ITS:
+                rows.append({"method": "its oracle", **_best_of(harness, problem, orders, options)})
     for peer in peers:
         found = harness.peer(peer, [problem.data for problem in problems])
         for (edges, _), problem in zip(found, problems, strict=True):
@@ -47,6 +58,13 @@ def compare_graphs(
 def show(title: str, rows: list[dict]) -> None:
     means = pd.DataFrame(rows).set_index("method").astype(float).groupby(level=0, sort=False).mean()
     print(title, means.round(4).rename_axis(None).to_string(na_rep=""), sep="\n", flush=True)
+
+
+def _best_of(harness: Harness, problem: Any, orders: pd.Series, options: dict) -> dict[str, float]:
+    short = options | {"order_search": "joint", "num_chains": 2, "num_samples": 200}
+    fits = (timed_dag(problem.data, **short, order=list(order))[0] for order in orders)
+    scores = (graph_scores(harness, found_edges(dag), problem) for dag in fits)
+    return min(scores, key=lambda score: score["errors"])
 
 
 def _area_under_curve(probabilities: pd.DataFrame, edges: Edges) -> float:

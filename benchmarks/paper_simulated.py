@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 from harness import Harness, found_edges, timed_dag
-from paper_methods import CURVED, DEFAULT, DENSE, ITS, LINEAR, compare_graphs, show
+from paper_methods import CURVED, DEFAULT, DENSE, FULL_LOADINGS, ITS, LINEAR, compare_graphs, show
 
 import slimjax
 
@@ -16,12 +16,13 @@ NETWORKS = ("insurance", "water", "mildew", "alarm", "barley", "hailfinder", "ca
 def artificial(harness: Harness) -> None:
     """the LiNGAM suite: dense, heavy noise"""
     grid = list(itertools.product((5, 10), (200, 500, 1000, 2000)))
+    variants = {"its sparse prior": LINEAR, "its dense factor model": FULL_LOADINGS}
+    methods = {ITS: DENSE, **variants, DEFAULT: {}}
     for size, num_rows in harness.pick([(5, 500)], [(5, 500), (10, 500)], grid):
         seeds = harness.seeds(harness.pick(2, 10, 1000))
         problems = [harness.problems.dense(seed, size, num_rows) for seed in seeds]
-        compare_graphs(
-            harness, f"d={size}, N={num_rows}", problems, {ITS: DENSE, DEFAULT: {}}, PEERS
-        )
+        title = f"d={size}, N={num_rows}"
+        compare_graphs(harness, title, problems, methods, PEERS, with_oracle=True)
 
 
 def networks(harness: Harness) -> None:
@@ -56,18 +57,23 @@ def _better_model(data: pd.DataFrame, options: dict) -> str:
 
 
 def two_variables(harness: Harness) -> None:
-    """its two graphs with a Cauchy hidden cause, order given: share of right one-chain fits"""
-    rows, methods = [], {ITS: DENSE, DEFAULT: {}}
-    for edge, second in ((0, 1), (1, -1)):
-        generator = np.random.default_rng([harness.options.first_seed, edge])
-        cause, (a, b) = generator.standard_cauchy(500), generator.laplace(0, 0.5**0.5, (2, 500))
-        data = pd.DataFrame({"a": cause + a, "b": edge * (cause + a) + second * cause + b})
-        for method, seed in itertools.product(methods, range(harness.pick(1, 10, 10))):
-            shared = {"order": ["a", "b"], "num_latent": 1, "num_chains": 1, "seed": seed}
-            dag, _ = timed_dag(data, **methods[method], **shared)
-            is_right = len(dag.latent_edges()) == 2 and len(found_edges(dag)) == edge
-            rows.append({"method": method, f"{'with' if edge else 'without'} a -> b": is_right})
-    show("right", rows)
+    """its two graphs with a hidden cause, order given: share of right one-chain fits"""
+    # Beside Laplace noise a hidden cause is always Cauchy, so Student-t stands in for "all alike".
+    its_methods = {"Cauchy": DENSE, "Laplace": DENSE | {"sources": "student_t"}}
+    for shape in list(its_methods)[: harness.pick(1, 2, 2)]:
+        rows, methods = [], {ITS: its_methods[shape], DEFAULT: {}}
+        for edge, second in ((0, 1), (1, -1)):
+            generator = np.random.default_rng([harness.options.first_seed, edge])
+            cauchy = generator.standard_cauchy(500)
+            a, b, laplace = generator.laplace(0, 0.5**0.5, (3, 500))
+            cause = cauchy if shape == "Cauchy" else laplace
+            data = pd.DataFrame({"a": cause + a, "b": edge * (cause + a) + second * cause + b})
+            for method, seed in itertools.product(methods, range(harness.pick(1, 10, 10))):
+                shared = {"order": ["a", "b"], "num_latent": 1, "num_chains": 1, "seed": seed}
+                dag, _ = timed_dag(data, **methods[method], **shared)
+                is_right = len(dag.latent_edges()) == 2 and len(found_edges(dag)) == edge
+                rows.append({"method": method, f"{'with' if edge else 'without'} a -> b": is_right})
+        show(f"{shape} hidden cause", rows)
 
 
 def hidden_cause(harness: Harness) -> None:
