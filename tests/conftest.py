@@ -9,6 +9,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 import slimjax
 from slimjax import datasets
@@ -20,6 +21,8 @@ if version("jaxlib").startswith("0.10."):
     # Later versions refuse this one.
     FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ.setdefault("XLA_FLAGS", FLAGS)
+# The test processes fill the cores, and kernels that run outside a fit do not limit BLAS.
+threadpool_limits(1, "blas")
 
 SHARED_FITS = (
     ("causal", "cli", "dag_fit", "graphs", "hidden", "resuming", "saving"),

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from slimjax._running.cores import num_cores, on_every_core
+from slimjax._running.cores import num_cores, on_every_core, serial_blas
 from slimjax._running.sampler import Arguments
 
 ChainFunction = Callable[[Any, Arguments], Any]
@@ -116,8 +116,9 @@ class Sharded:
     ) -> list[Any]:
         results = []
         for batch, arguments in zip(self._batches(values), placed, strict=False):
-            leaves, tree = jax.tree.flatten(program(self.first_argument(batch), arguments))
-            by_chain = list(zip(*map(np.asarray, leaves), strict=True))
+            with serial_blas:
+                leaves, tree = jax.tree.flatten(program(self.first_argument(batch), arguments))
+                by_chain = list(zip(*map(np.asarray, leaves), strict=True))
             results += [keep(jax.tree.unflatten(tree, own)) for own in by_chain[: len(batch)]]
         return results
 
