@@ -22,6 +22,7 @@ import slimjax
 from slimjax._blocks.weights import MAX_CANDIDATES
 from slimjax._numerics.splitmix import fast_key
 from slimjax._running.chains import Chains
+from slimjax._running.cores import serial_blas
 from slimjax._running.programs import _cpu_options
 from slimjax._running.sampler import CHUNK
 
@@ -42,8 +43,9 @@ def in_new_process(function: Callable[..., str], *arguments: Any) -> None:
 
 
 def timed(program: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return jax.block_until_ready(program(*arguments)), time.perf_counter() - start
+    with serial_blas:
+        start = time.perf_counter()
+        return jax.block_until_ready(program(*arguments)), time.perf_counter() - start
 
 
 def floor_seconds(num_rows: int, size: int, num_factors: int | None) -> float:
