@@ -87,7 +87,7 @@ def factor_findings(model: FactorFit) -> list[Finding]:
 
 def comparison_finding(comparison: pd.DataFrame) -> Finding:
     meaning = {
-        "dag": "So links between the variables explain the table better than hidden factors do.",
+        "dag": "So links between the variables explain the table better than factors alone do.",
         "factors": "So hidden factors explain the table better than links between its variables.",
         None: "So the data do not say whether links or hidden factors explain the table better.",
     }
