@@ -4,13 +4,14 @@ import itertools
 
 import numpy as np
 import pandas as pd
-from harness import Harness, found_edges, timed_dag
+from harness import Harness, timed_dag
 from paper_methods import CURVED, DEFAULT, DENSE, FULL_LOADINGS, ITS, LINEAR, compare_graphs, show
 
 import slimjax
 
 PEERS = ("DirectLiNGAM", "ICA-LiNGAM", "FLOP")
 NETWORKS = ("insurance", "water", "mildew", "alarm", "barley", "hailfinder", "carpo")
+ITS_LENGTH = {"num_warmup": 5000, "num_samples": 10_000}
 
 
 def artificial(harness: Harness) -> None:
@@ -26,8 +27,9 @@ def artificial(harness: Harness) -> None:
 
 
 def networks(harness: Harness) -> None:
-    """the Bayesian network repository, N=500; its method with one chain, as in the paper"""
-    methods = {ITS: LINEAR | {"num_chains": 1}, DEFAULT: {}}
+    """the Bayesian network repository, N=500; its method with the paper's one long chain"""
+    its_length = harness.pick({}, ITS_LENGTH, ITS_LENGTH)
+    methods = {ITS: LINEAR | {"num_chains": 1} | its_length, DEFAULT: {}}
     for name in harness.pick(NETWORKS[:1], NETWORKS, NETWORKS):
         seeds = harness.seeds(harness.pick(1, 1, 10))
         problems = [harness.problems.network(name, seed) for seed in seeds]
@@ -71,7 +73,9 @@ def two_variables(harness: Harness) -> None:
             for method, seed in itertools.product(methods, range(harness.pick(1, 10, 10))):
                 shared = {"order": ["a", "b"], "num_latent": 1, "num_chains": 1, "seed": seed}
                 dag, _ = timed_dag(data, **methods[method], **shared)
-                is_right = len(dag.latent_edges()) == 2 and len(found_edges(dag)) == edge
+                # The dense prior keeps an edge of weight zero, so the paper goes by the weight.
+                has_edge = (dag.edges()["weight"] > 0.5).any()
+                is_right = len(dag.latent_edges()) == 2 and has_edge == edge
                 rows.append({"method": method, f"{'with' if edge else 'without'} a -> b": is_right})
         show(f"{shape} hidden cause", rows)
 
