@@ -27,10 +27,12 @@ def artificial(harness: Harness) -> None:
 
 
 def networks(harness: Harness) -> None:
-    """the Bayesian network repository, N=500; its method with the paper's one long chain"""
-    its_length = harness.pick({}, ITS_LENGTH, ITS_LENGTH)
-    methods = {ITS: LINEAR | {"num_chains": 1} | its_length, DEFAULT: {}}
+    """the Bayesian network repository, N=500; its method with one chain, as in the paper"""
+    one_chain = LINEAR | {"num_chains": 1}
     for name in harness.pick(NETWORKS[:1], NETWORKS, NETWORKS):
+        methods = {ITS: one_chain, DEFAULT: {}}
+        if name in harness.pick((), NETWORKS[:2], NETWORKS):
+            methods["at its length"] = one_chain | ITS_LENGTH
         seeds = harness.seeds(harness.pick(1, 1, 10))
         problems = [harness.problems.network(name, seed) for seed in seeds]
         compare_graphs(harness, name, problems, methods, PEERS)
