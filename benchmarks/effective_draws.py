@@ -23,11 +23,11 @@ from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_value
 
 from slimjax import Prior, models
+from slimjax._core import prior as priors
 from slimjax._results.alignment import align
 from slimjax._running.chains import Chains
 from slimjax._running.cores import num_cores
 from slimjax._running.sampler import CHUNK, Sampler
-from slimjax.models import _prior as priors
 
 PRIOR = Prior(learn_slab=False)
 NUM_CHAINS, NUM_FACTORS, NUM_WARMUP, RIVAL_WARMUP = 4, 3, 300, 500

@@ -19,7 +19,7 @@ import pandas as pd
 from harness import Harness, found_edges, peak_memory, timed_dag
 
 import slimjax
-from slimjax._blocks.weights import MAX_CANDIDATES
+from slimjax._core.updates.regression import MAX_CANDIDATES
 from slimjax._numerics.splitmix import fast_key
 from slimjax._running.chains import Chains
 from slimjax._running.cores import serial_blas

@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from slimjax._fitting.factors import fit_factors
+from slimjax._core.prior import Prior
+from slimjax._factor.fit import fit_factors
 from slimjax._input.messages import warn
-from slimjax.models._prior import Prior
 
 try:
     from sklearn.base import BaseEstimator, TransformerMixin

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
-from slimjax.models._shapes import dictionary
+from slimjax._core.shapes import dictionary
 
 NUM_SAMPLES, NUM_KEPT, NUM_HYPERPARAMETERS = 100_000, 1000, 256
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 import slimjax
+from slimjax._core.sources import Laplace
+from slimjax._dag.results.orders import most_visited
 from slimjax._data.table import prepare_table
-from slimjax._results.orders import most_visited
-from slimjax.models._sources import Laplace
 
 ODD_NAMES = ["<b>x", "=1+1", "$a_$ & \\b", "</script><img src=x>", "温度\x01"]
 

@@ -12,7 +12,7 @@ from numpyro.infer.util import log_density
 from scipy.special import logsumexp, softmax
 
 from slimjax import Prior, models
-from slimjax._kernel.discovery import find_problem
+from slimjax._gibbs.tracing import find_problem
 from slimjax._numerics.splitmix import fast_key
 
 Z_LIMIT = 4.5

@@ -6,10 +6,10 @@ import pytest
 from conftest import QUICK, TRUE_WEIGHTS, edge_set, garden, with_gaps
 
 import slimjax
+from slimjax._dag.fitting.restarts import ChainRestarts
+from slimjax._dag.results.residual_checks import check_residuals
+from slimjax._dag.results.warnings import disputed_edges
 from slimjax._data.table import prepare_table
-from slimjax._fitting.stragglers import Stragglers
-from slimjax._results.doubts import disputed_edges
-from slimjax._results.misfit import find_misfit
 
 NOISE = np.random.default_rng(1).normal(size=(4, 400))
 SET = np.arange(400) < 150
@@ -135,7 +135,7 @@ def test_a_misfit_is_reported_and_bagged_unless_refused():
 
 def misfit_of(columns):
     table = prepare_table(np.column_stack(columns))
-    return find_misfit(table, {"weights": np.zeros((1, len(columns), len(columns)))})
+    return check_residuals(table, {"weights": np.zeros((1, len(columns), len(columns)))})
 
 
 def test_the_checks_tell_dependence_from_autocorrelation_and_sorting():
@@ -159,13 +159,13 @@ def test_disputed_edges_are_named():
 
 
 def test_only_chains_that_are_far_behind_are_restarted():
-    stragglers, edges = Stragglers(100), np.zeros((4, 400))
-    assert stragglers(
+    restarts, edges = ChainRestarts(100), np.zeros((4, 400))
+    assert restarts(
         {"log_likelihood": NOISE + np.c_[[0, -5, -300, 0]], "num_weights": edges}
     ).tolist() == [0, 1, 0, 3]
-    assert not stragglers.warnings()
+    assert not restarts.warnings()
     assert (
-        stragglers({"log_likelihood": NOISE + np.c_[[0, 50, 0, 0]], "num_weights": edges}).tolist()
+        restarts({"log_likelihood": NOISE + np.c_[[0, 50, 0, 0]], "num_weights": edges}).tolist()
         == [1] * 4
     )
-    assert "3 of 4 chains" in stragglers.warnings()[0]
+    assert "3 of 4 chains" in restarts.warnings()[0]

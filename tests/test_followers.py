@@ -18,8 +18,9 @@ from numpyro.infer import MCMC, NUTS, Gibbs
 from oracle import PRIOR, Z_LIMIT, bounded_moments, keys, z_score
 
 from slimjax import SlimGibbs, models
-from slimjax._blocks.coefficients import update_coefficients
-from slimjax._kernel import coefficients, gibbs
+from slimjax._gibbs import kernel as gibbs
+from slimjax._regression import sweep as coefficients
+from slimjax._regression.moves import update_coefficients
 
 SHAPE = (5, 3)
 GAPS = np.zeros(SHAPE, bool)

@@ -15,15 +15,22 @@ from numpyro import handlers
 from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, bounded_moments, keys, prior_draw, z_score
 
 from slimjax import SlimGibbs, models
-from slimjax._blocks import blends, exchange, handover, mechanism, sources, sparsity, trade
-from slimjax._blocks import curves as curve_block
-from slimjax._blocks import gaps as gap_block
-from slimjax._kernel import curves, gibbs, hidden, series, shared, views
-from slimjax._kernel import dag as dag_kernel
-from slimjax._kernel import factor as factor_kernel
-from slimjax._kernel.discovery import find_problem
-from slimjax.models._curves import feature_variances
-from slimjax.models._sources import hidden_sources
+from slimjax._core.sources import hidden_sources
+from slimjax._core.updates import shared, sources, sparsity, views
+from slimjax._dag import sweep as dag_kernel
+from slimjax._dag.moves import add_delete_swap as exchange
+from slimjax._dag.moves import confounder_swap as trade
+from slimjax._dag.moves import curves as curve_block
+from slimjax._dag.moves import missing as gap_block
+from slimjax._dag.moves import proposal as mechanism
+from slimjax._dag.terms import curves, hidden
+from slimjax._dag.terms.basis import feature_variances
+from slimjax._factor import sweep as factor_kernel
+from slimjax._factor.moves import noise_rotation as handover
+from slimjax._factor.moves import rotation_shear as blends
+from slimjax._factor.moves import series
+from slimjax._gibbs import kernel as gibbs
+from slimjax._gibbs.tracing import find_problem
 
 NUM_CHAINS, NUM_ROUNDS, SHAPE = 12_000, 12, (5, 3)
 GAPS = np.zeros(SHAPE, bool)

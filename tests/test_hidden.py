@@ -7,7 +7,7 @@ from conftest import QUICK, TRUE_WEIGHTS, assert_survives_saving, edge_set, gard
 
 import slimjax
 from slimjax._cli.main import main
-from slimjax._results.hidden import HiddenCauses
+from slimjax._dag.results.hidden import HiddenCauses
 
 
 def confounded(seed=0):

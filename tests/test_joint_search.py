@@ -12,12 +12,13 @@ from oracle import keys
 from scipy import stats
 
 from slimjax import Prior, SlimGibbs, models
-from slimjax._blocks import greedy, reversal
-from slimjax._blocks.shape_scores import fit_shapes
-from slimjax._kernel import dag
-from slimjax._kernel.discovery import find_problem
+from slimjax._core.sources import named_sources
+from slimjax._core.updates.shape_scores import fit_shapes
+from slimjax._dag import sweep as dag
+from slimjax._dag.moves import reversal
+from slimjax._dag.start import greedy
+from slimjax._gibbs.tracing import find_problem
 from slimjax._numerics.stepwise import stepwise_weights
-from slimjax.models._sources import named_sources
 
 PRIOR = Prior()
 TOLERANCE = 0.03

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from slimjax import models
-from slimjax._kernel import series
+from slimjax._factor.moves import series
 from slimjax._numerics import matern
 
 TIMES = np.array([0, 0.01, 0.3, 0.3, 0.9, 1.0, 2.5, 2.6, 60, 60.5])

@@ -12,8 +12,8 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from slimjax import Prior, models
-from slimjax.models._shapes import dictionary
-from slimjax.models._sources import SOURCE_NAMES, named_sources
+from slimjax._core.shapes import dictionary
+from slimjax._core.sources import SOURCE_NAMES, named_sources
 
 
 def link_terms(z, weights, allowed, density, noise_variance):

@@ -9,8 +9,8 @@ from conftest import QUICK, assert_survives_saving, edge_set, with_gaps
 from scipy import stats
 
 import slimjax
-from slimjax.models import _curves
-from slimjax.models._shapes import mirror_images
+from slimjax._core.shapes import mirror_images
+from slimjax._dag.terms import basis as _curves
 
 EDGES = {("x1", "x2"), ("x1", "x3"), ("x2", "x4"), ("x3", "x4")}
 

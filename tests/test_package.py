@@ -13,8 +13,8 @@ from pathlib import Path
 import pytest
 
 import slimjax
-from slimjax._kernel import gibbs
-from slimjax.models import _prior
+from slimjax._core import prior as _prior
+from slimjax._gibbs import kernel as gibbs
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
@@ -23,13 +23,16 @@ LAYERS = [
     "_reading",
     "_data",
     "_storage",
-    "models",
-    "_blocks",
-    "_kernel",
+    "_core",
+    "_gibbs",
     "_running",
     "_figures",
     "_results",
     "_fitting",
+    "_regression",
+    "_factor",
+    "_dag",
+    "_workflow",
     "_report",
     "_cli",
 ]
@@ -37,7 +40,7 @@ LAYERS = [
 
 def test_imports_run_one_way():
     for rank, layer in enumerate(LAYERS):
-        for path in (ROOT / "slimjax" / layer).glob("*.py"):
+        for path in (ROOT / "slimjax" / layer).rglob("*.py"):
             for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
                 if isinstance(node, ast.ImportFrom) and node.module.startswith("slimjax."):
                     assert node.module.split(".")[1] in LAYERS[: rank + 1], f"{path}: {node.module}"

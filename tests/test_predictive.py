@@ -9,10 +9,10 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import slimjax
+from slimjax._core.shapes import dictionary
+from slimjax._core.sources import Laplace, LearnedShapes, StudentT
+from slimjax._dag.terms.basis import NUM_FEATURES, curve_sums
 from slimjax._data.table import Table
-from slimjax.models._curves import NUM_FEATURES, curve_sums
-from slimjax.models._shapes import dictionary
-from slimjax.models._sources import Laplace, LearnedShapes, StudentT
 
 CENTRE, SCALE = np.array([10.0, -5, 0]), np.array([2.0, 0.1, 30])
 ROWS = np.array([[0.3, -0.2, 1.0], [4.0, 3.5, -2.0], [-1.0, 0.4, 0.1], [0.1, -6.0, 2.0]])

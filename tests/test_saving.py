@@ -15,9 +15,9 @@ import xarray
 from conftest import SAVED, assert_survives_saving, garden
 
 import slimjax
+from slimjax._core.shapes import dictionary
 from slimjax._storage import netcdf
 from slimjax._storage.records import decode, encode
-from slimjax.models._shapes import dictionary
 
 SMALL = SAVED / "1" / "curved_dag.nc"
 

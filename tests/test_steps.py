@@ -13,8 +13,12 @@ from scipy import stats
 from scipy.special import logsumexp
 
 from slimjax import models
-from slimjax._blocks import sparsity, variances, weights
-from slimjax._kernel import dag, factor, hidden, series, shared
+from slimjax._core.updates import regression as weights
+from slimjax._core.updates import shared, sparsity, variances
+from slimjax._dag import sweep as dag
+from slimjax._dag.terms import hidden
+from slimjax._factor import sweep as factor
+from slimjax._factor.moves import series
 
 GAPS = ((0, 0), (0, 2), (3, 1))
 SET = np.arange(24).reshape(8, 3) % 5 == 2

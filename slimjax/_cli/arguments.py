@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from slimjax import __version__
-from slimjax._fitting.dag_plan import ORDER_SEARCHES
-from slimjax.models._prior import Prior
-from slimjax.models._sources import SOURCE_NAMES
+from slimjax._core.prior import Prior
+from slimjax._core.sources import SOURCE_NAMES
+from slimjax._dag.fitting.plan import ORDER_SEARCHES
 
 PRIORS = {"default": Prior(), "paper": Prior.paper(), "paper-dense": Prior.paper(dense=True)}
 _COMMANDS = {

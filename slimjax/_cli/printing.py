@@ -4,8 +4,8 @@ import sys
 from dataclasses import replace
 
 from slimjax import Analysis, DagFit, FactorFit
-from slimjax._results.analysis import verdict
 from slimjax._results.text import render
+from slimjax._workflow.analysis import verdict
 
 Result = Analysis | DagFit | FactorFit
 

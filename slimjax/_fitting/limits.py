@@ -6,7 +6,7 @@ from pathlib import Path
 
 import psutil
 
-from slimjax._blocks.weights import MAX_CANDIDATES
+from slimjax._core.updates.regression import MAX_CANDIDATES
 from slimjax._fitting.schedule import Schedule
 from slimjax._input.messages import DataError
 from slimjax._running.layouts import choose_layout

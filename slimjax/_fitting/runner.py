@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 from tqdm.auto import tqdm
 
+from slimjax._core.sites import Draws
 from slimjax._fitting.schedule import Schedule
 from slimjax._results.diagnostics import Diagnostics
 from slimjax._running.chains import Chains
 from slimjax._running.sampler import CHUNK
-from slimjax.models._sites import Draws
 
 _GLIMPSES = np.arange(4, CHUNK, 5)
 # Chains that needed longer to agree may have needed a longer warm-up too.

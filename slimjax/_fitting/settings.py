@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from slimjax._core.prior import Prior
+from slimjax._core.sources import Sources, named_sources
 from slimjax._fitting.schedule import Schedule
 from slimjax._input.options import require_count, require_seed
 from slimjax._running.chains import Chains
 from slimjax._running.sampler import Arguments, Sampler
 from slimjax._storage.atomic import FilePath
 from slimjax._storage.checkpoint import Checkpoint
-from slimjax.models._prior import Prior
-from slimjax.models._sources import Sources, named_sources
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from slimjax._results.analysis import clear_winner, verdict_sentence
-from slimjax._results.dag import DagFit
+from slimjax._dag.results.fit import DagFit
+from slimjax._factor.results.fit import FactorFit
 from slimjax._results.diagnostics import Diagnostics
-from slimjax._results.factors import FactorFit
 from slimjax._results.text import counted, some, three_digits
+from slimjax._workflow.analysis import clear_winner, verdict_sentence
 
 _CONFIDENT = 0.9
 _EDGES_TOLD = 5

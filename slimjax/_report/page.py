@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from slimjax._dag.results.fit import DagFit
+from slimjax._factor.results.fit import FactorFit
 from slimjax._input.messages import listed
 from slimjax._report import findings
-from slimjax._results.analysis import Analysis
-from slimjax._results.dag import DagFit
-from slimjax._results.factors import FactorFit
 from slimjax._results.text import as_text
 from slimjax._storage.atomic import FilePath, replacing
+from slimjax._workflow.analysis import Analysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,8 +8,8 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from slimjax._dag.results.fit import DagFit
 from slimjax._figures.graph import graph_figure
-from slimjax._results.dag import DagFit
 
 _LOWEST_THRESHOLD = 0.05
 _WEAK_EDGES_A_VARIABLE, _MOST_WEAK_EDGES = 4, 150

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from slimjax.models._sources import Sources
+from slimjax._core.sources import Sources
 
 _SHAPE_POINTS = np.linspace(-4.5, 4.5, 181)
 

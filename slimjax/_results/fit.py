@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 import numpy as np
 import pandas as pd
 
+from slimjax._core.rows import IMPORTANCE_SAMPLES, RowModel
+from slimjax._core.sites import Draws, derived_sites
+from slimjax._core.sources import Sources
 from slimjax._data.table import Table
 from slimjax._input.messages import DataError
 from slimjax._results.arviz import Group, container, dataset, row_labels
@@ -21,9 +24,6 @@ from slimjax._results.text import counted
 from slimjax._storage import netcdf
 from slimjax._storage.atomic import FilePath
 from slimjax._storage.records import Record
-from slimjax.models._rows import IMPORTANCE_SAMPLES, RowModel
-from slimjax.models._sites import Draws, derived_sites
-from slimjax.models._sources import Sources
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from slimjax.models._prior import Prior
+from slimjax._core.prior import Prior
 
 _WITHOUT_EFFECT = ("data", "progress_bar", "checkpoint")
 _ALWAYS_SHOWN = ("num_chains", "seed")

@@ -7,12 +7,12 @@ import jax
 import numpy as np
 from jax import Array, lax, random
 
+from slimjax._core.rows import MORE_FOR_CURVES, RowModel, dag_row
+from slimjax._core.sites import Draws
+from slimjax._core.sources import Sources
+from slimjax._dag.terms.basis import NUM_FEATURES
 from slimjax._numerics.splitmix import fast_key
 from slimjax._running.cores import num_cores, on_every_core
-from slimjax.models._curves import NUM_FEATURES
-from slimjax.models._rows import MORE_FOR_CURVES, RowModel, dag_row
-from slimjax.models._sites import Draws
-from slimjax.models._sources import Sources
 
 FLOATS_AT_ONCE = 2**23
 

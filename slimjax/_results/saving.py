@@ -1,10 +1,10 @@
 """The parts that every saved fit has. The names in these records are part of the file format."""
 
+from slimjax._core.shapes import dictionary
+from slimjax._core.sources import Laplace, LearnedShapes, Sources, StudentT
 from slimjax._data.table import Table
 from slimjax._data.times import Clock
 from slimjax._storage.records import Record
-from slimjax.models._shapes import dictionary
-from slimjax.models._sources import Laplace, LearnedShapes, Sources, StudentT
 
 _TABLE = ("frame", "centre", "scale", "intervened", "left_out", "time")
 _CLOCK = ("kind", "origin", "step", "column", "in_index")

@@ -9,12 +9,12 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from slimjax._core.sites import Draws
 from slimjax._running.layouts import choose_layout
 from slimjax._running.programs import Programs, compiled
 from slimjax._running.sampler import Arguments, Sampler, State
 from slimjax._running.traces import code_version
 from slimjax._storage.checkpoint import Checkpoint, Journal
-from slimjax.models._sites import Draws
 
 
 class Chains:

@@ -8,7 +8,7 @@ from typing import Any
 from jax import Array, random
 from numpyro.infer import MCMC
 
-from slimjax._kernel.gibbs import SlimGibbs, SlimState
+from slimjax._gibbs.kernel import SlimGibbs, SlimState
 from slimjax._numerics.splitmix import SPLITMIX
 
 CHUNK = 50

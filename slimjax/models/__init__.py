@@ -1,7 +1,7 @@
 """The NumPyro models. They define the posterior that `slimjax.SlimGibbs` samples."""
 
-from slimjax.models._coefficients import spike_and_slab
-from slimjax.models._dag import dag
-from slimjax.models._factor import factor
+from slimjax._dag.model import dag
+from slimjax._factor.model import factor
+from slimjax._regression.model import spike_and_slab
 
 __all__ = ["dag", "factor", "spike_and_slab"]

@@ -1,0 +1,1 @@
+"""What the models share: priors, noise shapes, and the sites built from them."""

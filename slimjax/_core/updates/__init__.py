@@ -1,0 +1,1 @@
+"""Updates that several models use: pure functions on arrays, with the key first."""

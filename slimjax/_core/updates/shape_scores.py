@@ -1,0 +1,141 @@
+"""How well every shape of a family fits a residual of unknown place and scale, from one histogram.
+
+The scores are approximate. They guide proposals and the starting search, and decide nothing.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int
+from scipy.special import softmax
+
+from slimjax._core.sources import Sources
+from slimjax._numerics.binning import binned_counts, grid, sharpened
+from slimjax._numerics.linalg import Root2x2
+
+_LONGEST_STEP = 0.5
+
+
+class ShapeFits(NamedTuple):
+    """For each residual and shape: log prior plus log evidence, and the best place and scale.
+
+    `uncertainty` is that of the location, in units of the scale, and of the log scale.
+    """
+
+    score: Float[Array, "columns *shapes"]
+    location: Float[Array, "columns *shapes"]
+    scale: Float[Array, "columns *shapes"]
+    uncertainty: Root2x2
+
+    def of(self, shape: Array) -> "ShapeFits":
+        """The fit of one shape to each residual."""
+        leaves, tree = jax.tree.flatten(self)
+        return jax.tree.unflatten(
+            tree, jnp.take_along_axis(jnp.stack(leaves), shape[None, :, None], 2)[..., 0]
+        )
+
+
+class _Tables(NamedTuple):
+    """Each shape, moved to mean 0 and spread 1, on the binning grid.
+
+    `terms` holds its log density, its scores for location and log scale, and their information.
+    """
+
+    terms: np.ndarray
+    expected_information: np.ndarray
+    mean: np.ndarray
+    spread: np.ndarray
+
+
+def shape_evidence(
+    residual: Float[Array, "columns rows"],
+    counted: Float[Array, "#columns #rows"],
+    sources: Sources,
+) -> Float[Array, " columns"]:
+    """The likelihood of the `counted` cells, averaged over shapes of the same mean and spread."""
+    counts, _, spread = _histogram(residual, counted)
+    scores = counts @ _tables(sources).terms[0].T + jnp.log(sources.shape_probabilities)
+    return logsumexp(scores, axis=1) - counts.sum(1) * jnp.log(spread[:, 0])
+
+
+def fit_shapes(
+    residual: Float[Array, "columns rows"],
+    counted: Float[Array, "#columns #rows"],
+    sources: Sources,
+) -> ShapeFits:
+    """Match each shape's mean and spread to the cells', take a scoring step, and score it there."""
+    table = _tables(sources)
+    counts, mean, spread = _histogram(residual, counted)
+    sums = (counts @ table.terms.reshape(-1, counts.shape[1]).T).reshape(len(counts), 6, -1)
+    log_likelihood, shift_score, stretch_score, first, cross, second = sums.transpose(1, 0, 2)
+    uncertainty = Root2x2.of_inverse(first + 1, cross, second + 1)
+    shift, stretch = (
+        jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        for step in uncertainty.solve(shift_score, stretch_score)
+    )
+    score = log_likelihood + (shift * shift_score + stretch * stretch_score) / 2
+    score += jnp.log(sources.shape_probabilities) + uncertainty.log_determinant
+    scale = spread / table.spread
+    location = mean + scale * (shift - table.mean)
+    return ShapeFits(score, location, scale * jnp.exp(stretch), uncertainty)
+
+
+def expected_information(sources: Sources, shape: Int[Array, "*batch"]) -> Float[Array, "3 *batch"]:
+    """One cell's Fisher information on the location, on both, and on the log scale."""
+    return jnp.asarray(_tables(sources).expected_information)[:, shape]
+
+
+def _histogram(residual: Array, counted: Array) -> tuple[Array, Array, Array]:
+    """Counts of the standardised cells, and the mean and spread that standardised them."""
+    counted = jnp.broadcast_to(counted, residual.shape)
+    size = counted.sum(1, keepdims=True)
+    share = counted / jnp.maximum(size, 1)
+    mean = (share * residual).sum(1, keepdims=True)
+    spread = jnp.where(size > 1, jnp.maximum(_spread(residual - mean, share), 1e-7), 1)
+    return binned_counts((residual - mean) / spread, counted), mean, spread
+
+
+def _spread(centred: Any, share: Any) -> Any:
+    """A scale that even the Cauchy has."""
+    return (share * centred.__array_namespace__().sqrt(abs(centred))).sum(-1, keepdims=True) ** 2
+
+
+def _tables(sources: Sources) -> _Tables:
+    return _tables_of_family(jax.tree.structure(sources))
+
+
+@cache
+def _tables_of_family(family: Any) -> _Tables:
+    """In NumPy, so that the tables enter a sweep as constants."""
+    # A family's traced numbers set its prior alone, so any will do.
+    sources = jax.tree.unflatten(family, [0.5] * family.num_leaves)
+    fine, points = grid(2001), grid()
+    shapes = np.arange(jax.eval_shape(lambda: sources.shape_probabilities).size)[:, None]
+
+    def density_and_pull(values: Array) -> Array:
+        return jnp.stack([sources.log_density(values, shapes), sources.pull(values, shapes)])
+
+    values = np.tile(fine, shapes.shape).astype(np.float32)
+    # Compiled ahead, since a jitted call would become part of the sweep that is being traced.
+    evaluate = jax.jit(density_and_pull).lower(values).compile()
+    share = softmax(np.asarray(evaluate(values))[0] + np.log(np.gradient(fine)), axis=1)
+    mean = (share * fine).sum(1, keepdims=True)
+    spread = _spread(fine - mean, share)
+    unit = mean + spread * points
+    values[:, : len(points)] = unit
+    log_density, shift = np.asarray(evaluate(values), float)[..., : len(points)]
+    stretch = unit * shift - 1
+    sums = [log_density + np.log(spread), shift, stretch]
+    products = np.stack([shift**2, shift * stretch, stretch**2])
+    mass = softmax(sums[0] + np.log(np.gradient(points)), axis=1)
+    # Observed products alone miss a sharp edge that the cells fall short of, and expected
+    # ones alone understate one that they overrun. Either way the step would be far too long.
+    expected = (products * mass).sum(2)
+    terms = np.stack([*map(sharpened, sums), *(products + expected[..., None]) / 2])
+    return _Tables(
+        *(part.astype(np.float32) for part in (terms, expected, mean[:, 0], spread[:, 0]))
+    )

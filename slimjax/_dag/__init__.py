@@ -1,0 +1,1 @@
+"""The DAG: its model, sampler, fit and results."""

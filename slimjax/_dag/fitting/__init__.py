@@ -1,0 +1,1 @@
+"""`fit_dag`: from a table and options to draws."""

@@ -1,0 +1,171 @@
+"""A request for a DAG, checked and put in terms of column numbers."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from slimjax._dag.fitting.restarts import SCORE_FIELDS
+from slimjax._dag.knowledge import checked_knowledge
+from slimjax._dag.model import dag
+from slimjax._dag.terms.basis import NUM_FEATURES
+from slimjax._data.collinearity import require_independent_columns
+from slimjax._data.table import Table
+from slimjax._fitting.limits import (
+    MAX_CURVED_VARIABLES,
+    MAX_DAG_VARIABLES,
+    MAX_EXHAUSTIVE_VARIABLES,
+    MAX_SEARCH_VARIABLES,
+    Footprint,
+)
+from slimjax._fitting.schedule import Schedule
+from slimjax._fitting.settings import Settings
+from slimjax._input.messages import listed
+from slimjax._input.options import require_count
+from slimjax._running.sampler import Sampler
+
+ORDER_SEARCHES = ("joint", "factor", "exhaustive")
+_SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=1, max_sweeps=6000)
+_FLOATS_A_CHAIN = 4 * 10**7
+_USE_JOINT = "Use the joint search."
+Edges = Iterable[tuple[Hashable, Hashable]]
+Tiers = Iterable[Iterable[Hashable]]
+
+
+@dataclass(frozen=True, eq=False)
+class DagPlan:
+    """`knowledge` holds the arguments `required`, `forbidden` and `tiers` of `models.dag`."""
+
+    order: np.ndarray | None
+    order_search: str
+    knowledge: dict[str, np.ndarray]
+    before: np.ndarray
+    bagging: bool | None
+    num_latent: int
+    nonlinear: bool
+    schedule: Schedule
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """What a result keeps of each draw."""
+        hidden = ("hidden_shape", "hidden_spread") if self.num_latent else ()
+        curves = ("curves", "curve_kind") if self.nonlinear else ()
+        return ("weights", "intercept", "noise_variance", "source_shape", *hidden, *curves)
+
+    def sampler(self, table: Table, settings: Settings) -> Sampler:
+        options = (
+            ("sources", settings.sources),
+            ("has_gaps", table.has_gaps),
+            ("num_latent", self.num_latent),
+            ("nonlinear", self.nonlinear),
+        )
+        order = ("order",) if self.order is None and self.order_search == "joint" else ()
+        return Sampler(dag, options, self.fields + SCORE_FIELDS + order)
+
+    def arguments(self, table: Table, settings: Settings) -> dict[str, Any]:
+        """The traced arguments of `models.dag`."""
+        data = {"x": table.standardised, "interventions": table.intervened}
+        return {**data, **self.knowledge, "order": self.order, "prior": settings.prior}
+
+
+def plan_dag(
+    table: Table,
+    settings: Settings,
+    order_search: str = "joint",
+    order: Sequence[Hashable] | None = None,
+    required: Edges = (),
+    forbidden: Edges = (),
+    tiers: Tiers = (),
+    bagging: bool | None = None,
+    num_latent: int = 0,
+    nonlinear: bool = False,
+) -> DagPlan:
+    if order_search not in ORDER_SEARCHES:
+        raise ValueError(
+            f"Unknown order_search {order_search!r}; choose from {listed(ORDER_SEARCHES)}."
+        )
+    if bagging not in (None, True, False):
+        raise ValueError(
+            f"bagging is {bagging!r}; give True, False, or None to let the checks decide."
+        )
+    if nonlinear not in (True, False):
+        raise ValueError(f"nonlinear is {nonlinear!r}; give True or False.")
+    size, search = len(table.names), order_search if order is None else "joint"
+    require_count("num_latent", num_latent, 0)
+    if num_latent > size:
+        raise ValueError(
+            f"num_latent is {num_latent}; give at most one for each of the {size} variables."
+        )
+    if search == "factor" and table.intervened is not None:
+        raise ValueError(f"The factor search cannot use interventions. {_USE_JOINT}")
+    schedule = _affordable_schedule(table, settings, search, num_latent, nonlinear)
+    require_independent_columns(table)
+
+    positions = None if order is None else _order_positions(table, order)
+    knowledge = {
+        "required": _edge_matrix(table, required, "required"),
+        "forbidden": _edge_matrix(table, forbidden, "forbidden"),
+        "tiers": _tier_numbers(table, tiers),
+    }
+    before = np.asarray(checked_knowledge(list(table.names), **knowledge, order=positions).before)
+    return DagPlan(
+        positions, search, knowledge, before, bagging, int(num_latent), bool(nonlinear), schedule
+    )
+
+
+def _affordable_schedule(
+    table: Table, settings: Settings, search: str, num_latent: int, nonlinear: bool
+) -> Schedule:
+    """Or a refusal, if the table is past the limits."""
+    shape, size = table.frame.shape, len(table.names)
+    width = num_latent + size * (1 + nonlinear * (NUM_FEATURES + 1))
+    schedule = settings.schedule(
+        _SCHEDULE.sized_for(shape, width, _FLOATS_A_CHAIN // (size * width))
+    )
+    # With interventions, the starting search has cross products for each target's own rows.
+    products = width**2 * (1 if table.intervened is None else size)
+    footprint = Footprint.of(shape, width, settings.num_chains, schedule, 0, products)
+    for applies, limit, task, remedy in (
+        (True, MAX_DAG_VARIABLES, "a DAG", "Use fewer columns, or fit_factors."),
+        (nonlinear, MAX_CURVED_VARIABLES, "a non-linear DAG", "Use fewer columns."),
+        (search == "factor", MAX_SEARCH_VARIABLES, "the factor search", _USE_JOINT),
+        (search == "exhaustive", MAX_EXHAUSTIVE_VARIABLES, "the exhaustive search", _USE_JOINT),
+    ):
+        if applies:
+            footprint.require_variables(size, limit, task, remedy)
+    footprint.require_memory()
+    return schedule
+
+
+def _order_positions(table: Table, order: Sequence[Hashable]) -> np.ndarray:
+    positions = table.positions(order, "order")
+    _refuse_repeats(table, positions, "order")
+    if absent := table.names.delete(positions).tolist():
+        raise ValueError(f"order leaves out {listed(absent)}; name every column exactly once.")
+    return np.array(positions)
+
+
+def _edge_matrix(table: Table, edges: Edges, option: str) -> np.ndarray:
+    matrix = np.zeros((len(table.names),) * 2, bool)
+    for edge in edges:
+        if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) != 2:
+            raise ValueError(f"{option} holds {edge!r}; give a list of (source, target) pairs.")
+        source, target = table.positions(edge, option)
+        matrix[source, target] = True
+    return matrix
+
+
+def _tier_numbers(table: Table, tiers: Tiers) -> np.ndarray:
+    members = [table.positions(tier, "tiers") for tier in tiers]
+    _refuse_repeats(table, [position for tier in members for position in tier], "tiers")
+    numbers = np.full(len(table.names), -1)
+    for number, tier in enumerate(members):
+        numbers[tier] = number
+    return numbers
+
+
+def _refuse_repeats(table: Table, positions: list[int], option: str) -> None:
+    if repeated := [table.names[place] for place, count in Counter(positions).items() if count > 1]:
+        raise ValueError(f"{option} repeats {listed(repeated)}; name each column only once.")

@@ -1,0 +1,1 @@
+"""What `fit_dag` returns, and the checks of its draws."""

@@ -1,0 +1,349 @@
+"""The result of `fit_dag`."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from slimjax._core.rows import dag_row
+from slimjax._core.sites import Draws
+from slimjax._core.sources import Sources, hidden_sources
+from slimjax._dag.results import effects
+from slimjax._dag.results.hidden import HiddenCauses
+from slimjax._dag.results.orders import best_order
+from slimjax._data.table import Table
+from slimjax._input.options import require_count, require_seed
+from slimjax._results.arviz import Group
+from slimjax._results.bands import band, shape_bands
+from slimjax._results.diagnostics import Diagnostics, diagnose
+from slimjax._results.fit import Fit
+from slimjax._results.links import link_table, quantiles_given_link, without_cycles
+from slimjax._results.text import counted, render
+from slimjax._storage.atomic import FilePath
+from slimjax._storage.graphs import write_graph
+from slimjax._storage.records import Record
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from networkx import DiGraph
+
+_EDGES_IN_SUMMARY = 10
+_POINTS_A_FUNCTION = 101
+_ORDERS_SHOWN = 10
+
+
+class DagFit(Fit):
+    """A posterior over DAGs. Matrices have sources as rows and targets as columns."""
+
+    _kind = "dag"
+    _row_model = dag_row
+    _source_axis = "column"
+
+    def __init__(
+        self,
+        table: Table,
+        draws: Draws,
+        sources: Sources,
+        candidates: pd.DataFrame,
+        caveats: Sequence[str] = (),
+        run_length: int | None = None,
+    ) -> None:
+        """A bagged fit has a `run_length`: its chains are runs on resamples, end to end."""
+        super().__init__(table, draws, sources)
+        self._candidates = candidates
+        self._caveats = tuple(caveats)
+        self._run_length = run_length
+
+    @property
+    def bagged(self) -> bool:
+        """Whether the result is an average over resamples of the rows."""
+        return self._run_length is not None
+
+    def edges(self, threshold: float = 0.5) -> pd.DataFrame:
+        """The edges whose probability is at least `threshold`, most probable first.
+
+        `weight` is the change in the target for one unit of the source. It is the median, and
+        `lower` and `upper` bound a 95 % interval, given that the edge exists. With a threshold of
+        0.5 or more the edges are acyclic. A curved link's weight is its mean slope over the fitted
+        rows, so it can be near zero although the link is strong: see `edge_function`.
+        """
+        return self._links(self._pooled(self._edge_draws), self._selected(threshold))
+
+    def latent_edges(self, threshold: float = 0.5) -> pd.DataFrame:
+        """As `edges()`, from the hidden causes that have two or more targets at this threshold.
+
+        `weight` is for one standard deviation of the cause, whose sign is arbitrary.
+        """
+        _require_probability(threshold)
+        return self._hidden.edges(threshold, self._table.names, self._table.scale)
+
+    def total_effects(self, threshold: float = 0.0) -> pd.DataFrame:
+        """The change in each target when its source is raised by one unit, over all paths.
+
+        The columns are those of `edges()`. `probability` is that of a directed path, and the
+        others are given that there is one. Through curved links it is the mean slope over the
+        fitted rows; `simulate` shows what a large change does.
+        """
+        totals = self._total_effects()
+        return self._links(totals, _at_least((totals != 0).mean(0), threshold))
+
+    def edge_function(self, source: Hashable, target: Hashable) -> pd.DataFrame:
+        """What `source` adds to `target`, over its fitted range, given that the edge exists.
+
+        The columns are `x`, the `median`, and `lower` and `upper` for a 95 % band. The function
+        averages zero over the fitted rows. It is zero throughout if no draw has the edge.
+        """
+        table = self._table
+        cause, effect = table.positions([source, target], "edge_function")
+        values = table.frame.iloc[:, cause]
+        x = np.linspace(values.min(), values.max(), _POINTS_A_FUNCTION)
+        draws = self._function_draws(cause, effect, (x - table.centre[cause]) / table.scale[cause])
+        draws = draws[self._pooled(self._edge_draws)[:, cause, effect] != 0] * table.scale[effect]
+        return band(x, draws if len(draws) else 0 * x[None])
+
+    def plot(self, threshold: float = 0.5) -> "Figure":
+        """The graph in layers, causes on the left. Hidden causes are dashed.
+
+        An edge's strength of line shows its probability, and its colour and head show its sign.
+        """
+        from slimjax._figures.graph import graph_figure
+
+        return graph_figure(
+            list(self._table.names), list(self._hidden.names), self._signed_edges(threshold)
+        )
+
+    def plot_edge_probabilities(self) -> "Figure":
+        """The matrix of `edge_probabilities`, with the variables in `order`."""
+        from slimjax._figures.matrices import probability_figure
+
+        order = self._table.positions(self.order, "order")
+        return probability_figure(self.edge_probabilities.iloc[order, order])
+
+    def plot_edge_functions(self, threshold: float = 0.5) -> "Figure":
+        """A panel for each of `edges(threshold)`: its function and band, over a rug of the data."""
+        return self._function_figure(self.edges(threshold))
+
+    def plot_orders(self) -> "Figure":
+        """The first ten of `orders()`: where each puts the variables, and its share."""
+        from slimjax._figures.matrices import order_figure
+
+        shown = self._candidates.head(_ORDERS_SHOWN)
+        orders = np.array(shown["order"].tolist())
+        positions = pd.DataFrame(orders.argsort() + 1, shown.index + 1, self._table.names)
+        return order_figure(shown, positions.iloc[:, orders[0]])
+
+    def plot_shapes(self) -> "Figure":
+        """The density of each variable's own noise, with its 95 % band."""
+        return self._shape_figure(self._table.names)
+
+    def simulate(
+        self, num_rows: int, do: Mapping[Any, float] | None = None, seed: int = 0
+    ) -> pd.DataFrame:
+        """New rows from the posterior predictive. `do={"b": 1.5}` sets a variable from outside."""
+        table, do = self._table, dict(do or {})
+        require_count("num_rows", num_rows, 1)
+        require_seed(seed)
+        for name, value in do.items():
+            if not isinstance(value, Real) or not math.isfinite(value):
+                raise ValueError(f"do sets {name!r} to {value!r}; give a finite number.")
+        values = dict(zip(table.positions(do, "do"), do.values(), strict=True))
+        fixed = {at: (value - table.centre[at]) / table.scale[at] for at, value in values.items()}
+        rows = table.centre + table.scale * effects.simulate_rows(
+            self._some_draws(None), self._sources, num_rows, fixed, seed
+        )
+        rows[:, list(values)] = list(values.values())
+        return pd.DataFrame(rows, columns=table.names)
+
+    def to_networkx(self, threshold: float = 0.5) -> "DiGraph":
+        """Every variable, with `edges(threshold)` and `latent_edges(threshold)` and their columns.
+
+        A node's `observed` is `"yes"`, or `"no"` for a hidden cause, as DoWhy expects.
+        """
+        import networkx  # Slow to import, and most fits never need it.
+
+        graph, hidden = networkx.DiGraph(), self.latent_edges(threshold)
+        graph.add_nodes_from(hidden["source"], observed="no")
+        for name in self._table.names:
+            graph.add_node(name, observed="yes")
+        for edge in (*self.edges(threshold).to_dict("records"), *hidden.to_dict("records")):
+            graph.add_edge(edge.pop("source"), edge.pop("target"), **edge)
+        return graph
+
+    def write_graph(self, path: FilePath, threshold: float = 0.5) -> None:
+        """Write `to_networkx(threshold)` as GraphML (`.graphml`) or DOT (`.dot`, `.gv`)."""
+        write_graph(self.to_networkx(threshold), path)
+
+    @property
+    def edge_probabilities(self) -> pd.DataFrame:
+        """The posterior probability of each edge."""
+        return self._matrix(self._probabilities.copy())
+
+    @property
+    def weights(self) -> pd.DataFrame:
+        """The weight of each edge of `edges()`, and zero elsewhere."""
+        selected = self._selected(0.5)
+        medians = np.zeros(selected.shape)
+        draws = self._pooled(self._edge_draws)[:, selected]
+        medians[selected] = quantiles_given_link(draws, [0.5])[0]
+        return self._matrix(medians * self._units)
+
+    @property
+    def order(self) -> list[Hashable]:
+        """The best order, causes first. It agrees with `edges()`."""
+        order = best_order(np.array(self._candidates["order"].tolist()), self._selected(0.5))
+        return self._table.names[order].tolist()
+
+    def orders(self) -> pd.DataFrame:
+        """Candidate orders, best first, each with its `share` of the draws.
+
+        After the factor search, `score` is what ranked them: the DAG's mean log likelihood, less
+        half the logarithm of the number of rows for each edge. After the exhaustive search it is
+        the mean log density of the held-out rows, and shares are in proportion to their density.
+        """
+        names = self._table.names
+        named = [tuple(names[list(order)].tolist()) for order in self._candidates["order"]]
+        return self._candidates.assign(order=named)
+
+    def diagnostics(self) -> Diagnostics:
+        table, names = self._table, self._table.names
+        quantities = {"the edge {} -> {}": (self._within_runs(self._edge_draws), [names, names])}
+        if not self._has_hidden:
+            noise = np.log(self._own_variance)
+            return diagnose(
+                quantities | {"the noise of {}": (self._within_runs(noise), [names])}, self._caveats
+            )
+        # The noise is left out: a cause with a single target takes an arbitrary share of it.
+        hidden = self._within_runs(self._by_chain(self._hidden.weights))
+        quantities["the hidden edge {} -> {}"] = (hidden, [self._hidden.names, names])
+        tagged = hidden_sources(self._sources) is not self._sources
+        trades = self._hidden.warnings(
+            self._selected(0.5), names, table.set_cells.sum(0) == 0, tagged
+        )
+        return diagnose(quantities, [*self._caveats, *trades])
+
+    def summary(self) -> str:
+        edges = self.edges()
+        kind = "Bagged DAG" if self.bagged else "DAG"
+        lines = [
+            f"{kind} of {self._describe_data()}: {counted(len(edges), 'edge')} of probability "
+            "0.5 or more."
+        ]
+        if len(edges):
+            lines.append(render(edges.head(_EDGES_IN_SUMMARY), index=False))
+        if len(edges) > _EDGES_IN_SUMMARY:
+            lines.append(f"... and {len(edges) - _EDGES_IN_SUMMARY} more in edges().")
+        return "\n".join([*lines, *self._further_lines(), str(self.diagnostics())])
+
+    def _shape_figure(self, names: pd.Index) -> "Figure":
+        from slimjax._figures.bands import shape_figure
+
+        shapes = self._pooled(self._draws["source_shape"])[:, self._table.positions(names, "names")]
+        return shape_figure(shape_bands(self._sources, shapes, names), "noise")
+
+    def _function_figure(self, edges: pd.DataFrame) -> "Figure":
+        from slimjax._figures.bands import edge_function_figure
+
+        functions = map(self.edge_function, edges["source"], edges["target"])
+        return edge_function_figure(edges, functions, self._table.frame)
+
+    def _signed_edges(self, threshold: float) -> pd.DataFrame:
+        """From variables and hidden causes. `sign` is zero where it is in doubt."""
+        both = self.edges(threshold), self.latent_edges(threshold)
+        edges = pd.concat([own for own in both if len(own)] or both[:1])
+        edges["sign"] = (edges["lower"] > 0).astype(int) - (edges["upper"] < 0)
+        return edges.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+
+    def _total_effects(self) -> np.ndarray:
+        return effects.total_effects(self._pooled(self._edge_draws))
+
+    def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
+        """Draws x points, on the standardised scale."""
+        return self._pooled(self._edge_draws)[:, source, target, None] * x
+
+    def _further_lines(self) -> list[str]:
+        """What a summary says besides the edges."""
+        if len(hidden := self.latent_edges()):
+            return ["Hidden causes:", render(hidden, index=False)]
+        return ["No hidden cause has two targets of probability 0.5 or more."] * self._has_hidden
+
+    @cached_property
+    def _probabilities(self) -> np.ndarray:
+        return (self._edge_draws != 0).mean((0, 1))
+
+    @property
+    def _edge_draws(self) -> np.ndarray:
+        return self._draws["weights"][:, :, : len(self._table.names)]
+
+    @property
+    def _has_hidden(self) -> bool:
+        return "hidden_spread" in self._draws
+
+    @cached_property
+    def _hidden(self) -> HiddenCauses:
+        names = self._table.names
+        weights = self._pooled(self._draws["weights"])[:, len(names) :]
+        spread = self._pooled(self._draws["hidden_spread"]) if self._has_hidden else weights[..., 0]
+        return HiddenCauses.from_draws(weights, spread, names)
+
+    def _links(self, draws: np.ndarray, selected: np.ndarray) -> pd.DataFrame:
+        return link_table(draws, selected, self._table.names, self._table.names, self._units)
+
+    @property
+    def _units(self) -> np.ndarray:
+        return self._table.scale / self._table.scale[:, None]
+
+    def _within_runs(self, values: np.ndarray) -> np.ndarray:
+        """Resamples are meant to differ, so only a run's own drift counts against convergence."""
+        if self._run_length is None:
+            return values
+        whole = values[:, : values.shape[1] // self._run_length * self._run_length]
+        runs = whole.reshape(-1, self._run_length, *values.shape[2:])
+        return runs - runs.mean(1, keepdims=True)
+
+    def _selected(self, threshold: float) -> np.ndarray:
+        selected = _at_least(self._probabilities, threshold)
+        return without_cycles(self._probabilities, selected) if threshold >= 0.5 else selected
+
+    def _matrix(self, values: np.ndarray) -> pd.DataFrame:
+        names = self._table.names
+        return pd.DataFrame(values, names.rename("source"), names.rename("target"))
+
+    def _intercept(self) -> np.ndarray:
+        return super()._intercept() - self._table.centre @ (self._edge_draws * self._units)
+
+    def _own_record(self) -> Record:
+        return {
+            "candidates": self._candidates,
+            "caveats": self._caveats,
+            "run_length": self._run_length,
+        }
+
+    def _sample_stats(self) -> dict[str, np.ndarray]:
+        return {"num_edges": (self._edge_draws != 0).sum((2, 3))}
+
+    def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
+        weights, names = self._edge_draws, list(map(str, self._table.names))
+        posterior = {
+            "weights": (weights * self._units, ["source", "target"]),
+            "included": ((weights != 0).astype(np.int8), ["source", "target"]),
+        }
+        coords = {"source": names, "target": names}
+        if self._has_hidden:
+            hidden = self._by_chain(self._hidden.weights) * self._table.scale
+            posterior["latent_weights"] = (hidden, ["cause", "target"])
+            coords["cause"] = list(self._hidden.names)
+        return posterior, coords
+
+
+def _at_least(probability: np.ndarray, threshold: float) -> np.ndarray:
+    _require_probability(threshold)
+    return (probability >= threshold) & (probability > 0)
+
+
+def _require_probability(threshold: float) -> None:
+    if not 0 <= threshold <= 1:
+        raise ValueError(f"threshold is {threshold}; give a probability from 0 to 1.")

@@ -1,0 +1,1 @@
+"""The searches from which a chain starts. They are not samplers."""

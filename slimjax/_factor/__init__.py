@@ -1,0 +1,1 @@
+"""The factor model, also over time: its model, sampler, fit and results."""

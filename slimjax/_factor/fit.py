@@ -1,0 +1,153 @@
+"""`fit_factors`."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from slimjax._core.prior import Prior
+from slimjax._core.sites import Draws
+from slimjax._core.sources import StudentT
+from slimjax._data.masks import loading_mask
+from slimjax._data.table import Table, prepare_table
+from slimjax._factor.model import factor
+from slimjax._factor.results.fit import FactorFit
+from slimjax._factor.results.series import SeriesFit
+from slimjax._factor.time import require_process
+from slimjax._fitting.limits import Footprint
+from slimjax._fitting.runner import run_chains
+from slimjax._fitting.schedule import Schedule
+from slimjax._fitting.settings import Settings
+from slimjax._input.options import require_count
+from slimjax._results.provenance import Provenance
+from slimjax._running.sampler import Sampler
+from slimjax._storage.atomic import FilePath
+
+_SCHEDULE = Schedule(num_warmup=300, num_samples=500, thinning=1, max_sweeps=6000)
+_SERIES_SCHEDULE = Schedule(num_warmup=300, num_samples=400, thinning=2, max_sweeps=4000)
+_DEFAULT_MAX_FACTORS, _DEFAULT_MAX_PROCESSES = 20, 10
+_FLOATS_A_CHAIN = 10**7
+_FIELDS = (
+    "loadings",
+    "intercept",
+    "noise_variance",
+    "factor_variance",
+    "factor_mean",
+    "factor_spread",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class FactorPlan:
+    num_factors: int
+    mask: pd.DataFrame | None
+    schedule: Schedule
+
+
+def fit_factors(
+    data: Any,
+    num_factors: int | None = None,
+    *,
+    sources: str = "auto",
+    time: Any = None,
+    mask: Any = None,
+    num_chains: int = 4,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    seed: int = 0,
+    prior: Prior | None = None,
+    progress_bar: bool | None = None,
+    checkpoint: FilePath | None = None,
+) -> FactorFit:
+    """Fit a sparse factor model: each variable is a sum of a few hidden factors, plus noise.
+
+    Parameters
+    ----------
+    num_factors
+        An upper bound; factors that the data do not support are left out of the result. By default
+        one for each variable, but at most half the number of rows, and 20 (10 with `time`).
+    sources
+        The distribution of the factors, as in `fit_dag`.
+    time
+        A column's name, or one time for each row: numbers, dates or durations, in any order, ties
+        allowed. Each factor is then a Gaussian process with its own length scale, or a Student-t
+        process with `sources="student_t"`.
+    mask
+        A frame of variables x factors, false where a loading must be zero. The result has the
+        mask's factors, with their names and in their order.
+    data, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
+        As in `fit_dag`.
+    """
+    arguments = dict(locals())
+    settings = Settings(
+        sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
+    )
+    table = prepare_table(data, time=time)
+    plan = plan_factors(table, num_factors, settings, mask)
+    with settings.resumable():
+        model = sample_factors(table, plan, settings)
+    model._provenance = Provenance.of(fit_factors, arguments)
+    return model
+
+
+def plan_factors(
+    table: Table, num_factors: int | None, settings: Settings, mask: Any = None
+) -> FactorPlan:
+    """Check the request, and settle the number of factors and the length of the run."""
+    (num_rows, size), is_series = table.frame.shape, table.time is not None
+    if is_series:
+        require_process(settings.family)
+    if num_factors is not None:
+        require_count("num_factors", num_factors, 1)
+    if mask is not None:
+        mask = loading_mask(mask, table)
+        if num_factors not in (None, mask.shape[1]):
+            raise ValueError(
+                f"num_factors is {num_factors}, but mask has {mask.shape[1]} factors. "
+                "Leave num_factors out."
+            )
+        num_factors = mask.shape[1]
+    elif num_factors is None:
+        num_factors = min(
+            size, num_rows // 2, _DEFAULT_MAX_PROCESSES if is_series else _DEFAULT_MAX_FACTORS
+        )
+    paths = is_series * num_rows * num_factors
+    shape, most_draws = (
+        (num_rows, size + num_factors),
+        _FLOATS_A_CHAIN // (num_factors * size + paths),
+    )
+    default = _SERIES_SCHEDULE if is_series else _SCHEDULE
+    schedule = settings.schedule(default.sized_for(shape, num_factors, most_draws))
+    Footprint.of(shape, num_factors, settings.num_chains, schedule, paths).require_memory()
+    return FactorPlan(int(num_factors), mask, schedule)
+
+
+def sample_factors(
+    table: Table, plan: FactorPlan, settings: Settings, label: str = "Factor model"
+) -> FactorFit:
+    options = {
+        "num_factors": plan.num_factors,
+        "sources": settings.sources,
+        "has_gaps": table.has_gaps,
+    }
+    own: tuple[str, ...] = ("source_shape",)
+    if table.time is not None:
+        mixing = (*own, "path_mixing") if isinstance(settings.family, StudentT) else ()
+        own = ("factors", "roughness", *mixing)
+    mask = None if plan.mask is None else plan.mask.to_numpy()
+    arguments = {"x": table.standardised, "time": table.time, "mask": mask, "prior": settings.prior}
+
+    def result(draws: Draws) -> FactorFit:
+        kind = FactorFit if table.time is None else SeriesFit
+        return kind(replace(table, intervened=None), draws, settings.family, plan.mask)
+
+    sampler = Sampler(factor, tuple(options.items()), _FIELDS + own)
+    return result(
+        run_chains(
+            settings.chains(0, sampler, arguments),
+            plan.schedule,
+            label,
+            settings.progress_bar,
+            lambda draws: result(draws).diagnostics(),
+        )
+    )

@@ -1,0 +1,96 @@
+"""Hand variance over between a variable's noise and a factor that leans on that variable.
+
+Where one variable all but fixes a factor, its noise cannot change unless the factor does. Here the
+loading and the noise scale turn about the origin, and the factor's and the noise's values turn with
+them, so that the variable's own values stay.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import lax, random
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from slimjax._core.updates.variances import evidence_of_weights
+from slimjax._numerics.variates import accept, categorical
+
+_TRIES = 3
+# The smallest is in units of one over the square root of the rows.
+_SMALLEST_ANGLE, _LARGEST_ANGLE = 0.5, 0.8
+
+
+class Shares(NamedTuple):
+    """`residual` is zero where a cell is missing."""
+
+    factors: Float[Array, "factors rows"]
+    loadings: Float[Array, "variables factors"]
+    noise_variance: Float[Array, " variables"]
+    residual: Float[Array, "variables rows"]
+
+
+def hand_over(
+    key: PRNGKeyArray,
+    current: Shares,
+    scale: Float[Array, " factors"],
+    observed: Float[Array, "variables #rows"],
+    slab_variance: Float[Array, "variables factors"],
+    noise_prior: dist.Distribution,
+    log_density: Callable[[Array, Array], Array],
+) -> Shares:
+    """A few Metropolis-Hastings steps. `log_density` takes a factor's values and its number."""
+    num_rows = current.factors.shape[1]
+    smallest = math.log(_SMALLEST_ANGLE / num_rows**0.5)
+
+    def log_choices(state: Shares) -> Array:
+        """A loading is chosen by the square of its share in its factor's precision."""
+        precision = (state.loadings * scale) ** 2 / state.noise_variance[:, None]
+        return jax.nn.log_softmax(2 * jnp.log(precision / (1 + precision.sum(0)) + 1e-9).ravel())
+
+    def attempt(number: Array, state: Shares) -> Shares:
+        choice_key, angle_key, accept_key = random.split(random.fold_in(key, number), 3)
+        choice = categorical(choice_key, log_choices(state))
+        variable, factor = jnp.divmod(choice, len(scale))
+        size, side = random.uniform(angle_key, (2,))
+        angle = jnp.sign(side - 0.5) * jnp.exp(
+            smallest + size * (math.log(_LARGEST_ANGLE) - smallest)
+        )
+
+        def turned(first: Array, second: Array) -> tuple[Array, Array]:
+            cosine, sine = jnp.cos(angle), jnp.sin(angle)
+            return cosine * first - sine * second, sine * first + cosine * second
+
+        values, spread = state.factors[factor], jnp.sqrt(state.noise_variance[variable])
+        loading, new_spread = turned(state.loadings[variable, factor] * scale[factor], spread)
+        unit, noise = turned(values / scale[factor], state.residual[variable] / spread)
+        change = (unit * scale[factor] - values) * observed[variable]
+        residual = state.residual - state.loadings[:, factor, None] * change * observed
+        proposal = Shares(
+            state.factors.at[factor].add(change),
+            state.loadings.at[variable, factor].set(loading / scale[factor]),
+            state.noise_variance.at[variable].set(new_spread**2),
+            residual.at[variable].set(new_spread * noise * observed[variable]),
+        )
+
+        def log_target(own: Shares) -> Array:
+            """The cells' Jacobian cancels the noise scale in their density."""
+            variance, row = own.noise_variance[variable], own.loadings[variable][None]
+            weights = evidence_of_weights(row != 0, row, slab_variance[variable][None])
+            return (
+                log_density(own.factors[factor], factor)
+                + weights.log_likelihood(variance)[0]
+                + noise_prior.log_prob(variance)
+                + jnp.log(variance) / 2
+                + log_choices(own)[choice]
+            )
+
+        before, after = ((own.residual**2).sum(1) / own.noise_variance for own in (state, proposal))
+        log_ratio = log_target(proposal) - log_target(state) - (after - before).sum() / 2
+        possible = (new_spread > 0) & (state.loadings[variable, factor] != 0)
+        moved = possible & accept(accept_key, log_ratio)
+        return jax.tree.map(lambda new, old: jnp.where(moved, new, old), proposal, state)
+
+    return lax.fori_loop(0, _TRIES, attempt, current)

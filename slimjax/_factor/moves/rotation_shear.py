@@ -1,0 +1,129 @@
+"""Blend two factors, by a rotation or a shear, with both their columns of loadings integrated out.
+
+Factors and loadings hold each other in place, the more so the less noise there is. This moves
+them together, and so undoes a rotation, or gathers a factor that has been split in two.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import lax, random
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from slimjax._core.updates.regression import WeightPrior
+from slimjax._numerics.linalg import Root2x2
+from slimjax._numerics.variates import categorical, lattice
+
+_NUM_ANGLES = 6
+_ROTATING_SHARE = 0.3
+# The finest spacing is in units of one over the square root of the rows.
+_FINEST_SPACING, _COARSEST_SPACING = 0.25, 0.3
+
+
+def blend_factors(
+    key: PRNGKeyArray,
+    factors: Float[Array, "factors rows"],
+    scale: Float[Array, " factors"],
+    density: Float[Array, " factors"],
+    loadings: Float[Array, "variables factors"],
+    residual: Float[Array, "variables rows"],
+    precision: Float[Array, "variables #rows"],
+    prior: WeightPrior,
+    log_density: Callable[[Array], Array],
+) -> tuple[
+    Float[Array, "factors rows"],
+    Bool[Array, "variables factors"],
+    Float[Array, "variables factors"],
+]:
+    """Pair the factors off at random, and draw each pair's blend from a lattice of angles.
+
+    `log_density` gives each factor's prior, for factors x rows. The loadings' prior has mean zero.
+
+    Returns
+    -------
+    The factors, and the loadings with their indicators.
+    """
+    pairing_key, blend_key, pairs_key = random.split(key, 3)
+    count, num_rows = factors.shape
+    # Factors in use mostly meet each other. Their `density` marks them, and this move leaves it be.
+    likeness = jnp.minimum(density * len(loadings), 2) + random.logistic(pairing_key, (count,)) / 2
+    pairs = jnp.argsort(-likeness)[: count // 2 * 2].reshape(-1, 2)
+    blends = jax.vmap(partial(_blends, num_rows=num_rows), out_axes=1)(
+        random.split(blend_key, len(pairs))
+    )
+    blends *= scale[pairs, None] / scale[pairs][:, None]
+    first, second = factors[pairs.T][:, :, None]
+    blended = blends[..., :1] * first + blends[..., 1:] * second
+    log_priors = jax.vmap(lambda own: log_density(factors.at[pairs].set(own))[pairs].sum(1))(
+        blended
+    )
+
+    def decide(residual: Array, inputs: tuple) -> tuple[Array, tuple]:
+        pair_key, pair, options, log_prior = inputs
+        choice_key, pattern_key, noise_key = random.split(pair_key, 3)
+        residual += loadings[:, pair] @ factors[pair]
+        systems = jax.vmap(_normal_equations, (0, None, None, None))(
+            options, residual, precision, prior.variance[:, pair].T
+        )
+        log_weights = jax.vmap(_log_patterns, (0, None, None))(
+            systems, prior.log_odds[:, pair].T, prior.variance[:, pair].T
+        )
+        evidence = logsumexp(log_weights, axis=1)
+        chosen = categorical(choice_key, (evidence - evidence[0]).sum(1) + log_prior)
+        pattern = categorical(pattern_key, log_weights[chosen])
+        included = jnp.stack([pattern % 2 == 1, pattern >= 2])
+        drawn = _draw_loadings(noise_key, systems[chosen], included)
+        return residual - drawn.T @ options[chosen], (options[chosen], included, drawn)
+
+    inputs = (random.split(pairs_key, len(pairs)), pairs, blended.swapaxes(0, 1), log_priors.T)
+    values, included, drawn = lax.scan(decide, residual, inputs)[1]
+    return (
+        factors.at[pairs].set(values),
+        (loadings != 0).T.at[pairs].set(included).T,
+        loadings.T.at[pairs].set(drawn).T,
+    )
+
+
+def _blends(key: Array, num_rows: int) -> Array:
+    """Rotations, or else shears. Both have determinant one, and their angles add."""
+    lattice_key, kind_key = random.split(key)
+    angle = lattice(lattice_key, _NUM_ANGLES, _FINEST_SPACING / num_rows**0.5, _COARSEST_SPACING)
+    rotates = random.bernoulli(kind_key, _ROTATING_SHARE)
+    diagonal, upper = (
+        jnp.where(rotates, jnp.cos(angle), 1),
+        jnp.where(rotates, jnp.sin(angle), angle),
+    )
+    return jnp.stack([diagonal, upper, -upper * rotates, diagonal], axis=1).reshape(-1, 2, 2)
+
+
+def _normal_equations(factors: Array, response: Array, precision: Array, variance: Array) -> Array:
+    """For each variable: the three entries of the posterior precision, then the linear term."""
+    products = jnp.stack([factors[0] ** 2, factors[0] * factors[1], factors[1] ** 2])
+    if precision.shape[1] < response.shape[1]:
+        products = products.sum(1, keepdims=True)
+    gram = (products @ precision.T).at[::2].add(1 / variance)
+    return jnp.concatenate([gram, factors @ (precision * response).T])
+
+
+def _log_patterns(system: Array, log_odds: Array, variance: Array) -> Array:
+    """The evidence for neither loading, the first, the second, and both."""
+    first, cross, second, first_linear, second_linear = system
+
+    def gain(place: int, precision: Array, linear: Array) -> Array:
+        return log_odds[place] + (linear**2 / precision - jnp.log(precision * variance[place])) / 2
+
+    slope = cross / first
+    remainder = jnp.maximum(second - slope * cross, 1 / variance[1])
+    alone = gain(0, first, first_linear)
+    both = alone + gain(1, remainder, second_linear - slope * first_linear)
+    return jnp.stack([jnp.zeros_like(alone), alone, gain(1, second, second_linear), both])
+
+
+def _draw_loadings(key: Array, system: Array, included: Array) -> Array:
+    first, cross, second = system[:3]
+    root = Root2x2.of_inverse(first, cross * included.all(0), second, least=1e-6 * second)
+    mean = jnp.stack(root.solve(*(system[3:] * included)))
+    return (mean + jnp.stack(root.colour(*random.normal(key, included.shape)))) * included

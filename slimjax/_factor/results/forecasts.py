@@ -1,0 +1,143 @@
+"""What draws of the factors' paths imply for other times, and for the rows measured then."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from slimjax._core.rows import RowEstimates
+from slimjax._core.sites import Draws
+from slimjax._factor.time import TimeAxis, time_axis
+from slimjax._numerics import matern
+from slimjax._numerics.linalg import inverse_root
+from slimjax._results.rows import FLOATS_AT_ONCE
+
+_FLOATS_A_STEP = 64
+
+
+class FactorNormals(NamedTuple):
+    """Draws x rows x factors. No `variance` means that the factors are known."""
+
+    mean: np.ndarray
+    variance: np.ndarray | None
+
+
+def factors_at(draws: Draws, fitted: np.ndarray, times: np.ndarray) -> FactorNormals:
+    """At a time that is NaN, a factor has the mean and spread of its fitted path."""
+    joined = np.append(fitted, np.nan_to_num(times))
+    scale = np.sqrt(draws["factor_variance"] * draws.get("path_mixing", 1))
+    axis, unit = time_axis(joined, len(joined)), draws["factors"] / scale[:, None]
+    mean, variance = (
+        np.asarray(part).reshape(*scale.shape, -1).swapaxes(1, 2)
+        for part in _interpolate(
+            axis, np.concatenate(unit.swapaxes(1, 2)), draws["roughness"].ravel()
+        )
+    )
+    untimed = np.isnan(times)[:, None]
+    return FactorNormals(
+        np.where(untimed, draws["factor_mean"][:, None], mean * scale[:, None]),
+        np.where(untimed, draws["factor_spread"][:, None] ** 2, variance * scale[:, None] ** 2),
+    )
+
+
+@jax.jit
+def _interpolate(axis: TimeAxis, paths: Array, roughness: Array) -> tuple[Array, Array]:
+    num_fitted, total = paths.shape[1], len(axis.order)
+
+    def one_path(inputs: tuple[Array, Array]) -> tuple[Array, ...]:
+        values = jnp.pad(inputs[0], (0, total - num_fitted))[axis.order]
+        moments = matern.interpolate(axis.steps(inputs[1]), values, axis.order < num_fitted)
+        return tuple(moment[axis.rank[num_fitted:]] for moment in moments)
+
+    # Whole batches, since a remainder would be compiled apart.
+    most = max(1, FLOATS_AT_ONCE // (_FLOATS_A_STEP * total))
+    batch = max(size for size in range(1, min(most, len(paths)) + 1) if len(paths) % size == 0)
+    with jax.default_matmul_precision("highest"):
+        return lax.map(one_path, (paths, roughness), batch_size=batch)
+
+
+def expected_rows(
+    draws: Draws, normals: FactorNormals, levels: list[float], noise: bool
+) -> np.ndarray:
+    """The mean, then each quantile, as rows x variables. `noise` widens them for new rows."""
+    generator, loadings = np.random.default_rng(0), draws["loadings"].swapaxes(1, 2)
+    num_rows, pieces = normals.mean.shape[1], []
+    assert normals.variance is not None
+    for rows in _batches(num_rows, draws["intercept"].size):
+        mean = draws["intercept"][:, None] + normals.mean[:, rows] @ loadings
+        variance = (
+            normals.variance[:, rows] @ loadings**2 + noise * draws["noise_variance"][:, None]
+        )
+        sample = mean + np.sqrt(variance) * generator.standard_normal(mean.shape)
+        pieces.append(
+            np.concatenate([mean.mean(0, keepdims=True), np.quantile(sample, levels, axis=0)])
+        )
+    return np.concatenate(pieces, axis=1)
+
+
+def rows_given_normals(
+    draws: Draws, normals: FactorNormals, x: np.ndarray, field: str
+) -> Iterator[np.ndarray]:
+    """One field of `RowEstimates`, for a batch of rows at a time."""
+    parameters = jax.device_put(
+        [draws[name] for name in ("intercept", "loadings", "noise_variance")]
+    )
+    done = 0
+    for rows in _batches(len(x), draws["intercept"].size):
+        own = jax.tree.map(lambda part, rows=rows: part[:, rows], normals)
+        yield np.asarray(_estimate(random.key(done), parameters, own, x[rows], field), float)
+        done += len(rows)
+
+
+def _batches(num_rows: int, floats_a_row: int) -> list[np.ndarray]:
+    count = min(num_rows, -(-num_rows * floats_a_row // FLOATS_AT_ONCE))
+    return np.array_split(np.arange(num_rows), count)
+
+
+@partial(jax.jit, static_argnums=4)
+def _estimate(
+    key: Array, parameters: list[Array], normals: FactorNormals, x: Array, field: str
+) -> Array:
+    def for_draw(inputs: tuple) -> Array:
+        draw_key, (intercept, loadings, noise_variance), (mean, variance) = inputs
+        row = partial(_row, intercept, loadings, noise_variance)
+        rows = jax.vmap(row)(random.split(draw_key, len(x)), mean, variance, x)
+        return getattr(rows, field)
+
+    with jax.default_matmul_precision("highest"):
+        return lax.map(for_draw, (random.split(key, len(normals.mean)), parameters, normals))
+
+
+def _row(
+    intercept: Array,
+    loadings: Array,
+    noise_variance: Array,
+    key: Array,
+    mean: Array,
+    variance: Array | None,
+    x: Array,
+) -> RowEstimates:
+    factor_key, noise_key = random.split(key)
+    observed, scale = ~jnp.isnan(x), jnp.sqrt(noise_variance)
+    residual = jnp.where(observed, x - intercept - loadings @ mean, 0) / scale
+    log_density, sample = -jnp.log(2 * jnp.pi * noise_variance) @ observed / 2, mean
+    if variance is not None:
+        spread = jnp.sqrt(variance)
+        design = loadings * spread * (observed / scale)[:, None]
+        root = inverse_root(design.T @ design + jnp.eye(len(mean)), jnp.ones(len(mean), bool))
+        step = root @ (residual @ design) @ root
+        residual -= design @ step
+        log_density += jnp.log(jnp.diagonal(root)).sum() - step @ step / 2
+        mean += spread * step
+        sample = mean + spread * (random.normal(factor_key, mean.shape) @ root)
+    cells = intercept + loadings @ sample + scale * random.normal(noise_key, x.shape)
+    return RowEstimates(
+        log_density - residual @ residual / 2,
+        jnp.where(observed, x, intercept + loadings @ mean),
+        jnp.where(observed, x, cells),
+        mean,
+    )

@@ -1,0 +1,81 @@
+"""Factors that are Gaussian processes over time."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jax import Array, random
+from numpyro.distributions import constraints
+
+from slimjax._core.sources import Laplace, Sources
+from slimjax._dag.knowledge import is_traced
+from slimjax._numerics import matern
+from slimjax._numerics.permutations import positions
+
+
+class TimeAxis(NamedTuple):
+    """The rows in `order` of time, each row's `rank` in that, and the sorted times' `gaps`."""
+
+    order: Array
+    rank: Array
+    gaps: Array
+
+    def steps(self, roughness: Array) -> Array:
+        """The gaps in length scales."""
+        return self.gaps / length_scale(roughness)
+
+
+def length_scale(roughness: Any) -> Any:
+    """The ℓ for which the paper's kernel, exp(-υ Δ²), is exp(-Δ² / 2ℓ²)."""
+    return (2 * roughness) ** -0.5
+
+
+def require_process(sources: Sources) -> None:
+    if isinstance(sources, Laplace):
+        raise ValueError(
+            "There is no Laplace process over time. With time, leave sources out for Gaussian "
+            "processes, or choose 'student_t' or 'cauchy'."
+        )
+
+
+def time_axis(time: Any, num_rows: int) -> TimeAxis:
+    # Concrete times are differenced in double precision, which a large offset needs.
+    xp: Any = jnp if is_traced(time) else np
+    time = xp.asarray(time, float)
+    if time.shape != (num_rows,) or (xp is np and not np.isfinite(time).all()):
+        raise ValueError(f"time must hold one finite number for each of the {num_rows} rows.")
+    order = xp.argsort(time, stable=True)
+    gaps = xp.diff(time[order], prepend=time.min())
+    return TimeAxis(jnp.asarray(order), positions(jnp.asarray(order)), jnp.asarray(gaps))
+
+
+class Paths(dist.Distribution):
+    """Rows x factors. Each column is a Matérn 5/2 process with its own `roughness` and `scale`."""
+
+    support = constraints.independent(constraints.real, 2)
+    pytree_data_fields = ("axis", "roughness", "scale")
+
+    def __init__(self, axis: TimeAxis, roughness: Array, scale: Array) -> None:
+        self.axis = axis
+        self.roughness = roughness
+        self.scale = scale
+        super().__init__(event_shape=(len(axis.order), len(scale)))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        steps = jax.vmap(self.axis.steps)(self.roughness)
+        keys = random.split(key, (math.prod(sample_shape), len(steps)))
+        paths = jax.vmap(jax.vmap(matern.sample), (0, None))(keys, steps)[..., self.axis.rank]
+        return (paths.swapaxes(1, 2) * self.scale).reshape(*sample_shape, *self.event_shape)
+
+    def log_prob(self, value: Any) -> Array:
+        total = jnp.vectorize(lambda rows: self.log_paths(rows.T).sum(), signature="(n,k)->()")
+        return total(value)
+
+    def log_paths(self, paths: Array) -> Array:
+        """The density of each of factors x rows."""
+        steps = jax.vmap(self.axis.steps)(self.roughness)
+        unit = paths[:, self.axis.order] / self.scale[:, None]
+        return jax.vmap(matern.log_density)(steps, unit) - paths.shape[1] * jnp.log(self.scale)

@@ -1,0 +1,1 @@
+"""`SlimGibbs`, and the tracing of a user's model."""

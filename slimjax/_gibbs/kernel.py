@@ -1,0 +1,242 @@
+"""`SlimGibbs`: the sweeps behind NumPyro's kernel interface."""
+
+import copy
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, random
+from numpyro import handlers
+from numpyro.infer.mcmc import MCMCKernel
+from numpyro.util import identity, is_prng_key
+
+from slimjax._core.declare import OWN_SITE
+from slimjax._core.problem import DagProblem, FactorProblem, Problem
+from slimjax._core.sites import ROW_SITES
+from slimjax._core.updates.downstream import Followers
+from slimjax._core.updates.views import Sites
+from slimjax._dag import sweep as dag
+from slimjax._factor import sweep as factor
+from slimjax._gibbs.initial_values import with_given
+from slimjax._gibbs.tracing import Block, Model, find_problem, log_densities, survey
+from slimjax._numerics.splitmix import fast_key
+from slimjax._regression import sweep as coefficients
+
+
+class SlimState(NamedTuple):
+    """One chain: its latent sites `z`, the by-products `info` of its last sweep, and its key."""
+
+    z: Sites
+    info: Sites
+    rng_key: Array
+
+
+class SlimGibbs(MCMCKernel):
+    """A blocked Gibbs kernel for `models.dag`, `models.factor` and `models.spike_and_slab`.
+
+    If the model has latent sites of its own, use it as a block of NumPyro's `Gibbs`: see `sites`.
+
+    Parameters
+    ----------
+    model
+        One of our models, or any function that calls one or more of them.
+    keep_row_sites
+        Also store the sites that grow with the rows: `"factors"`, `"hidden"`, `"imputed"` and the
+        mixing variables. They are always stored for a time series, or if your sites use them.
+    search_orders
+        With a square factor model, run the paper's order search beside the chain. Collect its
+        visits with `extra_fields=("info.order",)`.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> from numpyro.infer import MCMC
+    >>> from slimjax import SlimGibbs, models
+    >>> x = np.random.default_rng(0).laplace(size=(100, 3))
+    >>> mcmc = MCMC(SlimGibbs(models.dag), num_warmup=50, num_samples=80, progress_bar=False)
+    >>> mcmc.run(jax.random.key(0), x, order=[0, 1, 2])
+    >>> mcmc.get_samples()["weights"].shape
+    (80, 3, 3)
+    """
+
+    # Without this attribute `MCMC` calls `init` again on every resumed run.
+    _sample_fn = True
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        keep_row_sites: bool = False,
+        search_orders: bool = False,
+    ) -> None:
+        self._model = model
+        self._keep_row_sites = keep_row_sites
+        self._search_orders = search_orders
+        self._prior_draws: list[Array] = []
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return ("z",)
+
+    def sites(self, model_trace: Mapping[str, Any]) -> list[str]:
+        """Selects our sites: `Gibbs([(slim, slim.sites), (NUTS(model), None)])`."""
+        own = {
+            name: site["value"]
+            for name, site in model_trace.items()
+            if site["type"] == "sample" and not site["is_observed"] and OWN_SITE in site["infer"]
+        }
+        # `Gibbs` next passes these to `init` as if the user had. Our own start is far better.
+        self._prior_draws[:] = own.values()
+        return list(own)
+
+    def init(
+        self,
+        rng_key: Array,
+        num_warmup: int,
+        init_params: Sites | None,
+        model_args: tuple,
+        model_kwargs: dict[str, Any] | None,
+    ) -> SlimState:
+        """Start one chain for each key. `init_params` replaces the sites that it names."""
+        drawn, kwargs = {id(value) for value in self._prior_draws}, model_kwargs or {}
+        given = {name: v for name, v in (init_params or {}).items() if id(v) not in drawn}
+        self._prior_draws.clear()
+        blocks = survey(self._model, model_args, kwargs).blocks
+        known = sorted(name for block in blocks for own, name in block.names.items() if own != "x")
+        if unknown := sorted(given.keys() - known):
+            raise ValueError(f"init_params names {unknown[0]!r}; the latent sites are {known}.")
+
+        def start_chain(key: Array, given: Sites) -> SlimState:
+            state = SlimState({}, {}, key)
+            for block in blocks:
+                problem = find_problem(self._at(state.z), model_args, kwargs, block.number)
+                own = _start(state.rng_key, problem, self._search_orders)
+                own = own._replace(z=with_given(own.z, block.own(given), problem))
+                state = _joined(state, block, own)
+            return state
+
+        return _for_each_chain(start_chain, rng_key, rng_key, given)
+
+    def sample(
+        self, state: SlimState, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> SlimState:
+        """One sweep of every chain, over each block in turn."""
+        kwargs = model_kwargs or {}
+        blocks = survey(self._model, model_args, kwargs).blocks
+
+        def followers(block: Block, z: Sites, own: Sites) -> Array:
+            model = self._at(z | block.named(own))
+            terms = log_densities(model, model_args, kwargs, block.followers)
+            return jnp.concatenate([jnp.zeros(0), *terms.values()])
+
+        def advance_chain(state: SlimState) -> SlimState:
+            for block in blocks:
+                problem = find_problem(self._at(state.z), model_args, kwargs, block.number)
+                info = {name.removeprefix(block.prefix): v for name, v in state.info.items()}
+                own = SlimState(block.own(state.z), info, state.rng_key)
+                if block.followers:
+                    own = _sweep(own, problem, partial(followers, block, state.z))
+                else:
+                    own = _advance(own, problem)
+                state = _joined(state, block, own)
+            return state
+
+        return _for_each_chain(advance_chain, state.rng_key, state)
+
+    def postprocess_fn(
+        self, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> Callable[[Sites], Sites]:
+        """What is stored of one chain's state, with the model's deterministic sites."""
+        kwargs = model_kwargs or {}
+        blocks, has_deterministic = survey(self._model, model_args, kwargs)
+        dropped = {
+            block.names.get(own)
+            for block in blocks
+            for own in ROW_SITES
+            if not (self._keep_row_sites or block.followers or "roughness" in block.names)
+        }
+
+        def stored(z: Sites) -> Sites:
+            kept = {name: value for name, value in z.items() if name not in dropped}
+            if not has_deterministic:
+                return kept
+            trace = handlers.trace(self._at(z)).get_trace(*model_args, **kwargs)
+            return kept | {n: s["value"] for n, s in trace.items() if s["type"] == "deterministic"}
+
+        return stored
+
+    def refresh(
+        self, state: SlimState, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> SlimState:
+        """For `Gibbs`. A sweep keeps nothing that depends on the other blocks."""
+        return state
+
+    def wrap_model(self, wrapper: Callable[[Model], Model]) -> "SlimGibbs":
+        """For `Gibbs`. The copy shares what `sites` has seen."""
+        kernel = copy.copy(self)
+        kernel._model = wrapper(self._model)
+        return kernel
+
+    def get_constrain_fn(
+        self, model_args: tuple, model_kwargs: dict[str, Any] | None
+    ) -> Callable[[Sites], Sites]:
+        """For `Gibbs`. The state holds constrained values."""
+        return identity
+
+    def _at(self, z: Sites) -> Model:
+        return handlers.substitute(self._model, z)
+
+
+def _joined(state: SlimState, block: Block, own: SlimState) -> SlimState:
+    info = {block.prefix + name: value for name, value in own.info.items()}
+    return SlimState(state.z | block.named(own.z), state.info | info, own.rng_key)
+
+
+def _fork(key: Array) -> tuple[Array, Array]:
+    """A key for use now, and the chain's next."""
+    now, later = random.split(key)
+    return fast_key(now), later
+
+
+def _for_each_chain(step: Callable[..., SlimState], key: Array, *arguments: Any) -> SlimState:
+    # A GPU's default matrix product keeps too few digits for the normal equations.
+    with jax.default_matmul_precision("highest"):
+        state = (step if is_prng_key(key) else jax.vmap(step))(*arguments)
+    # Weakly typed leaves would make the second sweep compile again.
+    z, info = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), (state.z, state.info))
+    return state._replace(z=z, info=info)
+
+
+@partial(jax.jit, static_argnums=2)
+def _start(key: Array, problem: Problem, search_orders: bool) -> SlimState:
+    start_key, chain_key = _fork(key)
+    if isinstance(problem, FactorProblem):
+        return SlimState(*factor.start(start_key, problem, search_orders), chain_key)
+    if search_orders:
+        raise ValueError("search_orders runs beside models.factor; leave it out for other models.")
+    if isinstance(problem, DagProblem):
+        return SlimState(*dag.start(start_key, problem), chain_key)
+    return SlimState(*coefficients.start(problem), chain_key)
+
+
+def _sweep(state: SlimState, problem: Problem, followers: Followers | None = None) -> SlimState:
+    key, next_key = _fork(state.rng_key)
+    if isinstance(problem, DagProblem):
+        return SlimState(*dag.sweep(key, state.z, state.info, problem, followers), next_key)
+    if isinstance(problem, FactorProblem):
+        return SlimState(*factor.sweep(key, state.z, state.info, problem, followers), next_key)
+    return SlimState(*coefficients.sweep(key, state.z, problem, followers), next_key)
+
+
+# Without followers, every model of the same shape can share one trace of the sweep.
+_advance = jax.jit(_sweep)

@@ -1,1 +1,0 @@
-"""The Gibbs kernel: one sweep for each model, and the `MCMCKernel` around them."""

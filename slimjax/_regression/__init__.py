@@ -1,0 +1,1 @@
+"""The spike-and-slab prior by itself, for any regression."""

@@ -1,0 +1,1 @@
+"""What spans both models: `fit`, its result, and `load`."""

@@ -1,0 +1,104 @@
+"""`fit`: both models and their comparison."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from slimjax._core.prior import Prior
+from slimjax._dag.fitting.fit import Checks, sample_dag
+from slimjax._dag.fitting.plan import DagPlan, Edges, Tiers, plan_dag
+from slimjax._data.table import Table, prepare_table
+from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors
+from slimjax._fitting.holdout import observational, split_rows, without_cells
+from slimjax._fitting.settings import Settings
+from slimjax._results.comparison import compare
+from slimjax._results.fit import HeldOut
+from slimjax._results.provenance import Provenance
+from slimjax._storage.atomic import FilePath
+from slimjax._workflow.analysis import Analysis
+
+
+def fit(
+    data: Any,
+    *,
+    test_fraction: float = 0.2,
+    order_search: str = "joint",
+    order: Sequence[Hashable] | None = None,
+    num_factors: int | None = None,
+    sources: str = "auto",
+    time: Any = None,
+    mask: Any = None,
+    num_latent: int = 0,
+    nonlinear: bool = False,
+    required: Edges = (),
+    forbidden: Edges = (),
+    tiers: Tiers = (),
+    interventions: Any = None,
+    bagging: bool | None = None,
+    num_chains: int = 4,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    seed: int = 0,
+    prior: Prior | None = None,
+    progress_bar: bool | None = None,
+    checkpoint: FilePath | None = None,
+) -> Analysis:
+    """Fit a DAG and a factor model, and find which explains the table better.
+
+    Both are fitted with a random `test_fraction` of the rows held out and compared on those.
+    Then both are fitted again, to every row. The other options are those of `fit_dag` and
+    `fit_factors`. With `interventions`, only rows that have none are held out, and the factor
+    model, which has no notion of them, is compared without those rows. With `time`, single cells
+    are held out instead of rows; the DAG takes no notice of the times.
+    """
+    arguments = dict(locals())
+    settings = Settings(
+        sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
+    )
+    table = prepare_table(data, interventions, time)
+    dag_plan = plan_dag(
+        table,
+        settings,
+        order_search,
+        order,
+        required,
+        forbidden,
+        tiers,
+        bagging,
+        num_latent,
+        nonlinear,
+    )
+    factor_plan = plan_factors(table, num_factors, settings, mask)
+    with settings.resumable():
+        comparison, checks = compare_on_held_out_data(
+            table, test_fraction, dag_plan, factor_plan, settings
+        )
+        dag, _ = sample_dag(table, dag_plan, settings, earlier=checks)
+        model = sample_factors(table, factor_plan, settings)
+    dag._provenance = model._provenance = Provenance.of(fit, arguments)
+    return Analysis(dag, model, comparison)
+
+
+def compare_on_held_out_data(
+    table: Table,
+    test_fraction: float,
+    dag_plan: DagPlan,
+    factor_plan: FactorPlan,
+    settings: Settings,
+) -> tuple[pd.DataFrame, Checks]:
+    """The comparison, and the checks of the DAG's residuals on the training rows."""
+    if not 0 < test_fraction < 1:
+        raise ValueError(f"test_fraction is {test_fraction}; give a share between 0 and 1.")
+    held_out: HeldOut = "rows" if table.time is None else "cells"
+    if held_out == "rows":
+        training, test = split_rows(table, test_fraction, settings.seed)
+        for_factors = training.rows(observational(training))
+    else:
+        training = for_factors = without_cells(table, test_fraction, settings.seed)
+        test = table
+    dag, checks = sample_dag(training, dag_plan, settings, f"DAG, {held_out} held out")
+    factors = sample_factors(
+        for_factors, factor_plan, settings, f"Factor model, {held_out} held out"
+    )
+    return compare({"dag": dag, "factors": factors}, test.frame, held_out=held_out), checks

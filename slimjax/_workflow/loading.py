@@ -1,0 +1,39 @@
+"""`load`."""
+
+from typing import Any
+
+from slimjax._dag.results.curved import CurvedDagFit
+from slimjax._dag.results.fit import DagFit
+from slimjax._factor.results.fit import FactorFit
+from slimjax._factor.results.series import SeriesFit
+from slimjax._results.provenance import Provenance
+from slimjax._results.saving import sources_from, table_from
+from slimjax._storage import netcdf
+from slimjax._storage.atomic import FilePath
+from slimjax._storage.records import Record
+from slimjax._workflow.analysis import Analysis
+
+_KINDS: dict[str, Any] = {kind._kind: kind for kind in (DagFit, CurvedDagFit, FactorFit, SeriesFit)}
+
+
+def load(path: FilePath) -> DagFit | FactorFit | Analysis:
+    """Open a file that `save` wrote. No code in it is run.
+
+    Raises
+    ------
+    DataError
+        If the file is cut short, damaged, not a saved fit, or from a later version of slimjax.
+    """
+    record = netcdf.read(path)
+    if record["kind"] == "analysis":
+        return Analysis(_fit(record["dag"]), _fit(record["factor_model"]), record["comparison"])
+    return _fit(record)
+
+
+def _fit(record: Record) -> Any:
+    table, sources = table_from(record["table"]), sources_from(record["sources"])
+    fit = _KINDS[record["kind"]](table, record["draws"], sources, **record["own"])
+    # Format 1 has none.
+    if provenance := record.get("provenance"):
+        fit._provenance = Provenance(**provenance)
+    return fit
