@@ -9,7 +9,7 @@ from oracle import keys
 from scipy import stats
 
 from slimjax._numerics import binning, linalg, variates
-from slimjax._numerics.splitmix import SPLITMIX
+from slimjax._numerics.splitmix import key_from_data
 
 COUNT = 100_000
 KEY = keys(1)[0]
@@ -31,7 +31,7 @@ def splitmix64(state, count):
 
 def test_splitmix_keeps_all_64_bits_under_jit_and_vmap():
     states = np.array([[0, 0], [0xDEADBEEF, 0xFFFFFFFF]], np.uint32)
-    wrapped = jax.random.wrap_key_data(states, impl=SPLITMIX)
+    wrapped = key_from_data(states)
     bits = jax.jit(jax.vmap(lambda key: jax.random.bits(key, (5,))))(wrapped)
     assert next(splitmix64(0, 1)) == 0xE220A8397B1DCDAF
     for (high, low), found in zip(states.tolist(), bits.tolist(), strict=True):

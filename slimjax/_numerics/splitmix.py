@@ -6,12 +6,13 @@ ordinary keys, and each sweep is seeded afresh from them.
 """
 
 import math
+from functools import cache
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PRNGKeyArray
 
 _INCREMENT = np.uint64(0x9E3779B97F4A7C15)
@@ -20,7 +21,40 @@ _ROUNDS = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111E
 
 def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
     """A SplitMix64 key seeded by the bits of `key`, which must not be used again."""
-    return random.wrap_key_data(random.key_data(key)[-2:], impl=SPLITMIX)
+    return key_from_data(random.key_data(key)[-2:])
+
+
+def key_from_data(data: Array | np.ndarray) -> PRNGKeyArray:
+    """The SplitMix64 key for each pair of uint32 on the last axis. `random.key_data` undoes it."""
+    return random.wrap_key_data(data, impl=_generator())
+
+
+@cache
+def _generator() -> Any:
+    """SplitMix64, or JAX's own generator if this version of JAX cannot take ours.
+
+    `jax.extend` promises no compatibility. Threefry has keys of the same size, and is only slower.
+    """
+    try:
+        from jax.extend.random import define_prng_impl
+
+        generator = define_prng_impl(
+            key_shape=(2,),
+            seed=_seed,
+            split=_split,
+            random_bits=_bits,
+            fold_in=_fold_in,
+            name="splitmix64",
+        )
+
+        def use(data: Array) -> Array:
+            key = random.wrap_key_data(data, impl=generator)
+            return random.bits(random.fold_in(random.split(key)[0], 1), (2,))
+
+        jax.eval_shape(use, np.zeros(2, np.uint32))
+    except Exception:
+        return "threefry2x32"
+    return generator
 
 
 def _outputs(state: Array, steps: Array) -> tuple[Array, Array]:
@@ -51,11 +85,9 @@ def _bits(state: Array, bit_width: int, shape: tuple[int, ...]) -> Array:
     return high.astype(f"uint{bit_width}")
 
 
-SPLITMIX = define_prng_impl(
-    key_shape=(2,),
-    seed=lambda seed: jnp.stack([jnp.zeros((), np.uint32), seed.astype(np.uint32)]),
-    split=_split,
-    random_bits=_bits,
-    fold_in=lambda state, data: jnp.stack(_outputs(state, jnp.asarray(data))),
-    name="splitmix64",
-)
+def _seed(seed: Array) -> Array:
+    return jnp.stack([jnp.zeros((), np.uint32), seed.astype(np.uint32)])
+
+
+def _fold_in(state: Array, data: Array | int) -> Array:
+    return jnp.stack(_outputs(state, jnp.asarray(data)))

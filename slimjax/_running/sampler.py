@@ -9,7 +9,7 @@ from jax import Array, random
 from numpyro.infer import MCMC
 
 from slimjax._gibbs.kernel import SlimGibbs, SlimState
-from slimjax._numerics.splitmix import SPLITMIX
+from slimjax._numerics.splitmix import key_from_data
 
 CHUNK = 50
 """Sweeps between two returns to Python. Runs of every length share one compilation."""
@@ -33,12 +33,12 @@ class Sampler:
         return repr((self.model.__name__, self.options, self.fields, self.search_orders))
 
     def start(self, seed: Array, arguments: Arguments) -> State:
-        key = random.wrap_key_data(seed, impl=SPLITMIX)
+        key = key_from_data(seed)
         return _plain(self._kernel().init(key, 0, None, (), arguments))
 
     def advance(self, state: State, arguments: Arguments) -> tuple[State, dict[str, Array]]:
         """Call it under `jit`: elsewhere `MCMC` compiles afresh on every run."""
-        key = random.wrap_key_data(state["rng_key"], impl=SPLITMIX)
+        key = key_from_data(state["rng_key"])
         mcmc = MCMC(self._kernel(), num_warmup=0, num_samples=CHUNK, progress_bar=False)
         mcmc.post_warmup_state = SlimState(state["z"], state["info"], key)
         mcmc.run(key, extra_fields=("info",), **arguments)
