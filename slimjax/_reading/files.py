@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from slimjax._input.messages import DataError
+from slimjax._input.missing import MissingOption, apply_missing
 from slimjax._input.options import require_count
 from slimjax._reading.delimited import split_lines
 from slimjax._reading.encodings import decode
@@ -22,6 +23,7 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 def read_table(
     path: str | os.PathLike[str],
     *,
+    missing: MissingOption = None,
     sheet: str | None = None,
     header_line: int | None = None,
     separator: str | None = None,
@@ -35,6 +37,8 @@ def read_table(
 
     Parameters
     ----------
+    missing
+        More markers of a missing cell, as in `[-999, "*"]`, or by column, as in `{"glucose": 0}`.
     sheet
         The name of a workbook's sheet. It is needed if several hold numbers.
     header_line
@@ -61,13 +65,13 @@ def read_table(
     if sheet is not None and not is_workbook:
         raise ValueError(f"{path} is not a workbook, so it has no sheets. Leave sheet out.")
     if raw.startswith(b"PAR1") and b"\0" in raw[:1024]:
-        return _parquet(raw, path)
+        return apply_missing(_parquet(raw, path), missing)
     if is_workbook:
         lines, separator = sheet_lines(raw, sheet, path), None
     else:
         lines, separator = split_lines(decode(raw, encoding, path), separator, path)
     cells = table_of_text(lines, header_line, path)
-    return without_saved_index(with_numbers(cells, decimal, separator))
+    return apply_missing(without_saved_index(with_numbers(cells, decimal, separator)), missing)
 
 
 def _content(path: Path) -> bytes:
