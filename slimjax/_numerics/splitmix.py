@@ -24,7 +24,7 @@ def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
     return key_from_data(random.key_data(key)[-2:])
 
 
-def key_from_data(data: Array | np.ndarray) -> PRNGKeyArray:
+def key_from_data(data: Array | np.ndarray) -> Array:
     """The SplitMix64 key for each pair of uint32 on the last axis. `random.key_data` undoes it."""
     return random.wrap_key_data(data, impl=_generator())
 
