@@ -13,14 +13,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import networkx
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pandas as pd
+import problems
 from harness import Harness
-from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import NUTS, DiscreteHMCGibbs, init_to_value
+from scores import effective_draws
 
 from slimjax import Prior, models
 from slimjax._core import prior as priors
@@ -31,6 +31,7 @@ from slimjax._running.sampler import CHUNK, Sampler
 
 PRIOR = Prior(learn_slab=False)
 NUM_CHAINS, NUM_FACTORS, NUM_WARMUP, RIVAL_WARMUP = 4, 3, 300, 500
+OUR_DRAWS, RIVAL_DRAWS = (1000, 3000, 10_000), (200, 500, 2000)  # a chain, at each size
 
 
 def sparse_weights(density: jax.Array, shape: tuple[int, ...]) -> jax.Array:
@@ -111,8 +112,8 @@ def run_rival(
     return draws, time.perf_counter() - began
 
 
-def report(results: dict[str, tuple[np.ndarray, float]]) -> None:
-    """Over the weights that are mostly in, and the indicators that slimjax finds in doubt."""
+def report(harness: Harness, results: dict[str, tuple[np.ndarray, float]]) -> None:
+    """Report the rates over the weights that are mostly in, and the indicators in doubt."""
     probability = (results["slimjax"][0] != 0).mean((0, 1))
     doubtful, rows = np.abs(probability - 0.5) < 0.49, {}
     for name, (draws, seconds) in results.items():
@@ -122,45 +123,52 @@ def report(results: dict[str, tuple[np.ndarray, float]]) -> None:
             "indicators": draws[:, :, doubtful] != 0,
         }
         for part, values in parts.items():
-            with np.errstate(invalid="ignore", divide="ignore"):
-                sizes = np.nan_to_num(effective_sample_size(values.astype(float)), nan=1.0)
+            if not values.size:
+                continue
+            sizes = effective_draws(values)
             rows[name] |= {f"{part}, median": np.median(sizes) / seconds}
             rows[name] |= {f"{part}, least": sizes.min() / seconds}
     table = pd.DataFrame(rows)
     table["times the best"] = (table["slimjax"] / table.drop(columns="slimjax").max(axis=1))[1:]
-    print(table.round(2).to_string(), flush=True)
+    harness.report(*table.reset_index(names="measure").to_dict("records"))
 
 
 def fixed_order_dag(harness: Harness) -> None:
-    """sparse, heavy noise, in a true order"""
-    problem = harness.problems.sparse(harness.options.first_seed, 10, 500, "heavy")
-    graph = networkx.DiGraph(sorted(problem.edges))
-    graph.add_nodes_from(problem.data)
-    x = problem.data[list(networkx.topological_sort(graph))].to_numpy(np.float32)
+    """Effective draws a second on `sparse`, d=10, N=500, with heavy noise, in a true order."""
+    problem = problems.sparse(harness.options.first_seed, 10, 500, "heavy")
+    x = problem.data[problems.true_order(problem)].to_numpy(np.float32)
     sampler = Sampler(models.dag, (("sources", "laplace"), ("has_gaps", False)), ("weights",))
-    *ours, state = run_ours(sampler, {"x": x, "order": np.arange(10), "prior": PRIOR}, 3000)
+    *ours, state = run_ours(
+        sampler, {"x": x, "order": np.arange(10), "prior": PRIOR}, harness.pick(*OUR_DRAWS)
+    )
     relative = (state["weights"] / np.sqrt(state["noise_variance"]))[np.triu_indices(10, 1)]
     start = {"slab": relative, "on": (relative != 0).astype(int), **own_sites(state)}
     report(
+        harness,
         {
             "slimjax": ours,
-            "diagonal mass": run_rival(rival_dag, x, start, 500),
-            "dense mass": run_rival(rival_dag, x, start, 500, dense_mass=True),
-        }
+            "diagonal mass": run_rival(rival_dag, x, start, harness.pick(*RIVAL_DRAWS)),
+            "dense mass": run_rival(
+                rival_dag, x, start, harness.pick(*RIVAL_DRAWS), dense_mass=True
+            ),
+        },
     )
 
 
 def factor_model(harness: Harness) -> None:
-    """factors, three of them"""
-    data = harness.problems.factors(harness.options.first_seed, 10, 500, NUM_FACTORS).data
+    """Effective draws a second on `factors`, d=10, N=500, with three factors."""
+    data = problems.factors(harness.options.first_seed, 10, 500, NUM_FACTORS).data
     x = data.to_numpy(np.float32)
     options = (("num_factors", NUM_FACTORS), ("sources", "laplace"), ("has_gaps", False))
     sampler = Sampler(models.factor, options, ("loadings", "factor_spread"))
-    *ours, state = run_ours(sampler, {"x": x, "prior": PRIOR}, 3000)
+    *ours, state = run_ours(sampler, {"x": x, "prior": PRIOR}, harness.pick(*OUR_DRAWS))
     relative = state["loadings"] / np.sqrt(state["noise_variance"])[:, None]
     start = {"slab": relative, "on": (relative != 0).astype(int), **own_sites(state)}
-    results = {"slimjax": ours, "diagonal mass": run_rival(rival_factors, x, start, 500)}
-    report({name: (aligned(draws), seconds) for name, (draws, seconds) in results.items()})
+    results = {
+        "slimjax": ours,
+        "diagonal mass": run_rival(rival_factors, x, start, harness.pick(*RIVAL_DRAWS)),
+    }
+    report(harness, {name: (aligned(draws), seconds) for name, (draws, seconds) in results.items()})
 
 
 def own_sites(state: dict) -> dict:
@@ -173,5 +181,7 @@ def aligned(loadings: np.ndarray) -> np.ndarray:
     return align(pooled).apply(pooled).reshape(loadings.shape)
 
 
+STUDIES = [fixed_order_dag, factor_model]
+
 if __name__ == "__main__":
-    Harness(__doc__, [fixed_order_dag, factor_model]).run()
+    Harness(__doc__, STUDIES).run()

@@ -1,129 +1,155 @@
-"""What the benchmark scripts share: their options, the problem suite, and the peers' process."""
+"""Parse a benchmark script's command line, and run its studies one by one."""
 
 import argparse
-import importlib.util
+import inspect
 import json
-import resource
 import subprocess
 import sys
 import time
+import traceback
 from collections.abc import Callable, Sequence
-from importlib.metadata import version
+from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import pandas as pd
+from data_folder import DataFolder, Skipped
+from problems import Edge
+from tables import ROOT, Page, Row, environment
 
-import slimjax
-
-Edges = set[tuple[str, str]]
 SIZES = ("quick", "standard", "full")
-SACHS_OBSERVATIONAL_ROWS = 1755
-SACHS_ORDER = ["pip3", "plc", "pip2", "pkc", "pka", "raf", "mek", "erk", "akt", "p38", "jnk"]
+Study = Callable[["Harness"], None]
+
+
+@dataclass(frozen=True)
+class PeerFit:
+    """A peer's graph, as source x target: 1 for an edge, and 0.5 each way if it is undirected."""
+
+    probabilities: pd.DataFrame
+    seconds: float
+
+    @property
+    def edges(self) -> set[Edge]:
+        """An undirected edge follows the order of the columns, which is a coin toss."""
+        position = self.probabilities.columns.get_loc
+        return {
+            (source, target)
+            for (source, target), value in self.probabilities.stack().items()
+            if value == 1 or (value == 0.5 and position(source) < position(target))
+        }
 
 
 class Harness:
-    """The parsed command line, with the data and the peers that it points to."""
+    """What a study is given: the options, the data folder, the peers and a page for its results.
 
-    def __init__(self, description: str, functions: Sequence[Callable[["Harness"], None]]):
-        studies = {study.__name__: study for study in functions}
-        parser = argparse.ArgumentParser(description=description)
-        parser.add_argument("studies", nargs="*", help=f"of {', '.join(studies)}; by default all")
-        parser.add_argument(
-            "--data", type=Path, required=True, help="folder with suite/problems.py and data/"
-        )
-        parser.add_argument("--peer-python", default=".venv-peers/bin/python")
-        parser.add_argument("--first-seed", type=int, default=100)
-        parser.add_argument("--max-seeds", type=int, default=sys.maxsize)
-        parser.add_argument(
-            "--size", choices=SIZES, default="standard", help="of the paper's studies"
-        )
-        self.options = parser.parse_args()
-        if unknown := set(self.options.studies) - set(studies):
-            parser.error(f"unknown studies {sorted(unknown)}")
-        self.problems = _import_file(self.options.data / "suite" / "problems.py")
-        self._studies = {name: studies[name] for name in self.options.studies or studies}
+    A study is a function of the harness. Its docstring heads its page, and its full name is
+    `script.function`.
+    """
+
+    def __init__(
+        self,
+        description: str,
+        functions: Sequence[Study],
+        add_options: Callable[[argparse.ArgumentParser], None] | None = None,
+        arguments: Sequence[str] | None = None,
+    ) -> None:
+        studies = {f"{Path(inspect.getfile(own)).stem}.{own.__name__}": own for own in functions}
+        parser = _parser(description, list(studies))
+        if add_options:
+            add_options(parser)
+        self.options = parser.parse_intermixed_args(arguments)
+        if self.options.data and not self.options.data.is_dir():
+            parser.error(f"--data is {self.options.data}, which is not a folder")
+        if self.options.max_seeds < 1:
+            parser.error(f"--max-seeds is {self.options.max_seeds}; give 1 or more")
+        self._studies = {} if self.options.studies else studies
+        for word in self.options.studies:
+            named = {name: own for name, own in studies.items() if word in (name, *name.split("."))}
+            if not named:
+                parser.error(f"unknown study {word!r}; choose from {', '.join(studies)}")
+            self._studies |= named
+        self.data = DataFolder(self.options.data)
 
     def run(self) -> None:
-        print(", ".join(f"{name} {version(name)}" for name in ("slimjax", "jax", "numpyro")))
+        """Run every study. If any failed, exit with an error once the others are done."""
+        folder, failed, skipped = self.options.out / self.options.size, [], []
+        print(environment())
         for name, study in self._studies.items():
-            print(f"\n== {name}: {study.__doc__}", flush=True)
-            start = time.perf_counter()
-            study(self)
-            print(f"({time.perf_counter() - start:.0f} s)", flush=True)
+            description, start = inspect.getdoc(study) or "", time.perf_counter()
+            print(f"\n== {name}: {description}", flush=True)
+            self._name, self._page = name, Page(folder, name, description)
+            try:
+                study(self)
+            except Skipped as reason:
+                self.note(f"Skipped: {reason}")
+                skipped.append(name)
+            except Exception as error:
+                traceback.print_exc()
+                self.note(f"Failed: {type(error).__name__}: {error}")
+                failed.append(name)
+            seconds = time.perf_counter() - start
+            self._page.finish(seconds)
+            print(f"({seconds:.0f} s)", flush=True)
+        print(f"\nThe tables are in {folder}.")
+        if skipped:
+            print(f"Skipped: {', '.join(skipped)}.")
+        if failed:
+            sys.exit(f"Failed: {', '.join(failed)}.")
 
-    def seeds(self, count: int) -> range:
-        first = self.options.first_seed
-        return range(first, first + min(count, self.options.max_seeds))
+    def report(self, *rows: Row, table: str = "") -> None:
+        """Print rows, and append them to the study's main table or to a named one."""
+        self._page.add(*rows, table=table)
+
+    def note(self, text: str) -> None:
+        self._page.note(text)
 
     def pick(self, *by_size: Any) -> Any:
-        """One of a quick, a standard and a full choice."""
+        """Choose among a quick, a standard and a full value."""
         return by_size[SIZES.index(self.options.size)]
 
-    def table(self, name: str) -> pd.DataFrame:
-        return pd.read_csv(self.options.data / "data" / name)
+    def seeds(self, *counts: int) -> range:
+        """The problems' seeds, for one count or for a count at each size."""
+        first, count = (
+            self.options.first_seed,
+            counts[0] if len(counts) == 1 else self.pick(*counts),
+        )
+        return range(first, first + min(count, self.options.max_seeds))
 
-    def true_edges(self, name: str) -> frozenset[tuple[str, str]]:
-        return frozenset(self.table(name).itertuples(index=False, name=None))
+    def skip_if_quick(self) -> None:
+        """Leave a long study out of the quick size, unless it was asked for by name."""
+        is_named = {self._name, self._name.partition(".")[2]} & set(self.options.studies)
+        if self.options.size == "quick" and not is_named:
+            raise Skipped("it is too long for the quick size. Name it, or give SIZE=standard.")
 
-    def sachs(self) -> Any:
-        data = self.table("sachs/sachs.csv").drop(columns="condition")[:SACHS_OBSERVATIONAL_ROWS]
-        return self.problems.Problem(data, self.true_edges("sachs/edges.csv"))
-
-    def peer(self, method: str, tables: list[pd.DataFrame]) -> list[tuple[Edges, float]]:
-        """A peer's edges and seconds for each table. Its pins clash with JAX, so it runs apart."""
+    def peer(self, method: str, tables: list[pd.DataFrame]) -> list[PeerFit]:
+        """Fit a peer to each table, in its own environment. If it fails, note why and give []."""
         command = [self.options.peer_python, str(Path(__file__).with_name("peers.py")), method]
         request = json.dumps([table.to_dict("list") for table in tables])
-        reply = subprocess.run(
-            command, input=request, stdout=subprocess.PIPE, text=True, check=True
-        )
-        return [(set(map(tuple, edges)), seconds) for edges, seconds in json.loads(reply.stdout)]
+        try:
+            process = subprocess.run(command, input=request, capture_output=True, text=True)
+        except OSError:
+            self.note(f"{method} was left out: the peers' Python was not found; see --peer-python.")
+            return []
+        if process.returncode:
+            lines = process.stderr.strip().splitlines() or [f"exit status {process.returncode}"]
+            self.note(f"{method} was left out where it failed: {lines[-1]}")
+            return []
+        reply = json.loads(process.stdout)
+        self.note(f"{method} is from {reply['package']}.")
+        return [
+            PeerFit(pd.DataFrame(graph, table.columns, table.columns), seconds)
+            for table, (graph, seconds) in zip(tables, reply["fits"], strict=True)
+        ]
 
 
-def _import_file(path: Path) -> ModuleType:
-    spec = importlib.util.spec_from_file_location(path.stem, path)
-    if spec is None or spec.loader is None or not path.exists():
-        sys.exit(f"{path} is missing. Give --data the folder that holds suite/ and data/.")
-    module = sys.modules[path.stem] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
-def timed_dag(data: pd.DataFrame, **options: Any) -> tuple[slimjax.DagFit, float]:
-    start = time.perf_counter()
-    return slimjax.fit_dag(data, progress_bar=False, **options), time.perf_counter() - start
-
-
-def peak_memory() -> str:
-    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9:.2f} GB at the peak"
-
-
-def found_edges(dag: slimjax.DagFit, threshold: float = 0.5) -> Edges:
-    return set(dag.edges(threshold)[["source", "target"]].itertuples(index=False, name=None))
-
-
-def report_errors(
-    harness: Harness, name: str, problems: list[Any], peers: tuple[str, ...] = (), **options: Any
-) -> None:
-    """One line: mean errors, then how slimjax's confident edges and diagnostics came out."""
-    shd, rows = harness.problems.shd, []
-    for problem in problems:
-        dag, seconds = timed_dag(problem.data, **options)
-        confident = found_edges(dag, 0.9)
-        rows.append(
-            {
-                "slimjax": shd(found_edges(dag), problem.edges),
-                "confident": len(confident),
-                "of them right": len(confident & problem.edges),
-                "converged": dag.diagnostics().converged,
-                "bagged": dag.bagged,
-                "seconds": seconds,
-            }
-        )
-    table = pd.DataFrame(rows)
-    for peer in peers:
-        found = harness.peer(peer, [problem.data for problem in problems])
-        table[peer] = [shd(edges, p.edges) for (edges, _), p in zip(found, problems, strict=True)]
-    means = ", ".join(f"{column} {value:.3g}" for column, value in table.mean().items())
-    print(f"{name} ({len(problems)}): {means}", flush=True)
+def _parser(description: str, studies: list[str]) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    add = parser.add_argument
+    add("studies", nargs="*", help=f"by default all of {', '.join(studies)}; half a name will do")
+    add("--size", choices=SIZES, default="standard")
+    add("--data", type=Path, help="the folder of real data, or its parent")
+    add("--out", type=Path, default=ROOT / "benchmark-results", help="the folder for results")
+    add("--peer-python", default=str(ROOT / ".venv-peers" / "bin" / "python"))
+    add("--first-seed", type=int, default=100)
+    add("--max-seeds", type=int, default=sys.maxsize, help="the most problems of one kind")
+    return parser

@@ -1,74 +1,72 @@
 """Hidden causes, factor models and time series, with default settings unless a study says not."""
 
-import time
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from harness import Harness, found_edges, peak_memory, timed_dag
-from scipy.optimize import linear_sum_assignment
-
-import slimjax
+import problems
+from fits import (
+    found_edges,
+    in_new_process,
+    means,
+    peak_memory,
+    peer_errors,
+    timed_dag,
+    timed_factors,
+)
+from harness import Harness
+from scores import match_factors
+from tables import Row
 
 
 def confounded(harness: Harness) -> None:
-    """d=5, N=500, num_latent=2"""
-    suite, rows = harness.problems, []
-    problems = [suite.confounded(seed) for seed in harness.seeds(20)]
-    peer = harness.peer("DirectLiNGAM", [problem.data for problem in problems])
-    for problem, (peer_edges, _) in zip(problems, peer, strict=True):
+    """Mean errors on `confounded`, d=5, N=500, with `num_latent=2`."""
+    cases, rows = [problems.confounded(seed) for seed in harness.seeds(3, 20, 100)], []
+    for problem in cases:
         dag, seconds = timed_dag(problem.data, num_latent=2)
+        targets = set(dag.latent_edges()["target"])
         rows.append(
             {
-                "slimjax": suite.shd(found_edges(dag), problem.edges),
-                "DirectLiNGAM": suite.shd(peer_edges, problem.edges),
-                "F1 of confounded columns": suite.f1(
-                    set(dag.latent_edges()["target"]), problem.confounded
-                ),
+                "slimjax": problems.shd(found_edges(dag), problem.edges),
+                "F1 of confounded columns": problems.f1(targets, problem.confounded),
                 "converged": dag.diagnostics().converged,
                 "bagged": dag.bagged,
                 "seconds": seconds,
             }
         )
-    _report(rows)
+    harness.report(means(rows) | peer_errors(harness, ("DirectLiNGAM",), cases))
 
 
 def unconfounded(harness: Harness) -> None:
-    """sparse, d=5, N=500, one parent a variable, num_latent=2"""
+    """False hidden causes: `sparse`, d=5, N=500, one parent a variable, with `num_latent=2`."""
     for noise in ("heavy", "mixed"):
         rows = []
-        for seed in harness.seeds(10):
-            problem = harness.problems.sparse(seed, 5, 500, noise, 1.0)
+        for seed in harness.seeds(1, 10, 50):
+            problem = problems.sparse(seed, 5, 500, noise, 1.0)
             dag, _ = timed_dag(problem.data, num_latent=2)
-            errors = harness.problems.shd(found_edges(dag), problem.edges)
-            rows.append(
-                {f"{noise}: reports a cause": len(dag.latent_edges()) > 0, "errors": errors}
-            )
-        _report(rows)
+            errors = problems.shd(found_edges(dag), problem.edges)
+            rows.append({"reports a cause": len(dag.latent_edges()) > 0, "errors": errors})
+        harness.report({"noise": noise} | means(rows))
 
 
 def factors(harness: Harness) -> None:
-    """with twice the true number as the bound; a factor that is not found counts as zero"""
-    for size, num_rows, count in ((20, 200, 5), (100, 100, 10)):
+    """Recovery on `factors`, with twice the true number as the bound."""
+    shapes = [(20, 200, 5), (100, 100, 10)]
+    for size, num_rows, count in shapes[: harness.pick(1, 2, 2)]:
         rows = []
-        for seed in harness.seeds(10):
-            problem, start = (
-                harness.problems.factors(seed, size, num_rows, count),
-                time.perf_counter(),
-            )
-            model = slimjax.fit_factors(problem.data, 2 * count, progress_bar=False)
-            true, found = (
-                m.to_numpy() / np.linalg.norm(m, axis=0) for m in (problem.loadings, model.loadings)
-            )
-            cosines = np.abs(true.T @ found)
+        for seed in harness.seeds(3, 10, 50):
+            problem = problems.factors(seed, size, num_rows, count)
+            model, seconds = timed_factors(problem.data, num_factors=2 * count)
+            found = model.loadings.to_numpy()
             rows.append(
                 {
-                    f"d={size}: cosine": cosines[linear_sum_assignment(-cosines)].sum() / count,
+                    "cosine": match_factors(problem.loadings.to_numpy(), found)[0],
                     "right number": found.shape[1] == count,
                     "converged": model.diagnostics().converged,
-                    "seconds": time.perf_counter() - start,
+                    "seconds": seconds,
                 }
             )
-        _report(rows)
+        harness.report({"problem": f"d={size}, N={num_rows}, {count} factors"} | means(rows))
 
 
 def smooth_table(
@@ -89,46 +87,52 @@ def smooth_table(
 
 
 def smooth_factors(harness: Harness) -> None:
-    """d=6, N=200, 40 % missing: root mean squared error on the missing cells"""
-    for noise in (0.1, 0.3):
+    """The root mean squared error on missing cells: d=6, N=200, with 40 % missing."""
+    for noise in harness.pick([0.1], [0.1, 0.3], [0.1, 0.3]):
         rows = []
-        for seed in harness.seeds(5):
+        for seed in harness.seeds(1, 5, 20):
             full, times = smooth_table(seed, 200, noise=noise)
             gaps = np.random.default_rng([seed, 1]).random(full.shape) < 0.4
             gaps[gaps.all(1), 0] = False
             errors = {}
             for name, options in {"with time": {"time": times}, "without": {}}.items():
-                model = slimjax.fit_factors(full.mask(gaps), progress_bar=False, **options)
-                errors[f"noise {noise}, {name}"] = (
-                    np.mean((model.impute() - full).to_numpy()[gaps] ** 2) ** 0.5
-                )
+                model, _ = timed_factors(full.mask(gaps), **options)
+                errors[name] = np.mean((model.impute() - full).to_numpy()[gaps] ** 2) ** 0.5
             rows.append(errors)
-        _report(rows)
+        harness.report({"noise": noise} | means(rows))
+
+
+def ecoli_time(harness: Harness) -> None:
+    """The time to fit *E. coli* with `time` and its connectivity as `mask`, in a new process."""
+    data = harness.data.table("ecoli/expression.csv")
+    mask = harness.data.table("ecoli/connectivity.csv").set_index("gene") != 0
+    harness.skip_if_quick()
+    harness.report(in_new_process(_cost, data, {"time": "time_min", "mask": mask}, True))
 
 
 def long_series(harness: Harness) -> None:
-    """10,000 times of 6 variables, 3 factors; run alone, since the peak is the process's"""
+    """One fit in a new process: 10,000 times of 6 variables, with 3 factors."""
+    harness.skip_if_quick()
     data, times = smooth_table(harness.options.first_seed, 10_000)
-    _report_cost(data, num_factors=3, time=times)
+    harness.report(in_new_process(_cost, data, {"num_factors": 3, "time": times}))
 
 
 def wide_table(harness: Harness) -> None:
-    """5000 columns, 100 rows, 5 factors; run alone, since the peak is the process's"""
-    _report_cost(harness.problems.factors(harness.options.first_seed, 5000, 100, 5).data)
+    """One fit in a new process: `factors`, d=5000, N=100, with 5 factors."""
+    harness.skip_if_quick()
+    data = problems.factors(harness.options.first_seed, 5000, 100, 5).data
+    harness.report(in_new_process(_cost, data, {}))
 
 
-def _report_cost(data: pd.DataFrame, **options: object) -> None:
-    start = time.perf_counter()
-    print(slimjax.fit_factors(data, progress_bar=False, **options))
-    print(f"{time.perf_counter() - start:.0f} s, {peak_memory()}", flush=True)
+def _cost(data: pd.DataFrame, options: dict[str, Any], again: bool = False) -> Row:
+    model, seconds = timed_factors(data, **options)
+    row = {"seconds with compilation": seconds, **peak_memory()}
+    if again:
+        row["seconds after it"] = timed_factors(data, seed=1, **options)[1]
+    return row | {"factors": model.loadings.shape[1], "converged": model.diagnostics().converged}
 
 
-def _report(rows: list[dict]) -> None:
-    table = pd.DataFrame(rows).astype(float).agg(["mean", "median", "max", "count"])
-    print(table.T.round(4), flush=True)
-
+STUDIES = [confounded, unconfounded, factors, smooth_factors, ecoli_time, long_series, wide_table]
 
 if __name__ == "__main__":
-    hidden = (confounded, unconfounded)
-    studies = (*hidden, factors, smooth_factors, long_series, wide_table)
-    Harness(__doc__, studies).run()
+    Harness(__doc__, STUDIES).run()

@@ -1,14 +1,14 @@
 """Time 4 to 1024 chains on the devices that JAX finds. It needs no data and no peers."""
 
 import argparse
-import time
 
 import jax
 import numpy as np
-
-import slimjax
+from fits import timed_dag
+from harness import Harness
 
 NUM_WARMUP, NUM_SAMPLES = 200, 100
+COUNTS = [4, 16, 64, 256, 1024]
 
 
 def simulated(size: int, num_rows: int) -> np.ndarray:
@@ -19,25 +19,31 @@ def simulated(size: int, num_rows: int) -> np.ndarray:
     return x
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--chains", type=int, nargs="+", default=[4, 16, 64, 256, 1024])
+def chains(harness: Harness) -> None:
+    """Warm fits of a fixed length, with more and more chains."""
+    x, devices = simulated(harness.options.variables, harness.options.rows), jax.devices()
+    harness.note(f"The devices are {len(devices)} x {devices[0].device_kind}; the data, {x.shape}.")
+    for count in harness.options.chains or harness.pick(COUNTS[:3], COUNTS, COUNTS):
+        shared = {"num_chains": count, "bagging": False}
+        # The first call compiles.
+        timed_dag(x, num_warmup=0, num_samples=2, **shared)
+        dag, seconds = timed_dag(x, num_warmup=NUM_WARMUP, num_samples=NUM_SAMPLES, **shared)
+        checks = dag.diagnostics()
+        harness.report(
+            {
+                "chains": count,
+                "seconds": seconds,
+                "effective draws a second": checks.min_ess / seconds,
+                "largest R-hat": checks.max_rhat,
+            }
+        )
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--chains", type=int, nargs="+", help="by default, set by the size")
     parser.add_argument("--variables", type=int, default=10)
     parser.add_argument("--rows", type=int, default=500)
-    options = parser.parse_args()
-    x, devices = simulated(options.variables, options.rows), jax.devices()
-    print(f"JAX {jax.__version__} on {len(devices)} x {devices[0].device_kind}; data {x.shape}")
-    print("chains  seconds  effective draws a second  largest R-hat")
-    for count in options.chains:
-        shared = {"num_chains": count, "bagging": False, "progress_bar": False}
-        # The first call compiles.
-        slimjax.fit_dag(x, num_warmup=0, num_samples=2, **shared)
-        start = time.perf_counter()
-        dag = slimjax.fit_dag(x, num_warmup=NUM_WARMUP, num_samples=NUM_SAMPLES, **shared)
-        seconds, checks = time.perf_counter() - start, dag.diagnostics()
-        rate = checks.min_ess / seconds
-        print(f"{count:6}  {seconds:7.1f}  {rate:24.0f}  {checks.max_rhat:13.3f}", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    Harness(__doc__, [chains], add_options).run()

@@ -1,28 +1,32 @@
 """`fit_dag(nonlinear=True)` with its defaults, on simulated graphs."""
 
-from harness import Harness, peak_memory, report_errors
+import problems
+from fits import cost_of_dag, in_new_process, report_errors
+from harness import Harness
 
 
 def nonlinear(harness: Harness) -> None:
-    """d=10, N=300"""
-    problems = [harness.problems.nonlinear(seed, 10, 300) for seed in harness.seeds(20)]
-    report_errors(harness, "heavy", problems, ("CAM-UV", "RESIT"), nonlinear=True)
+    """Mean errors on `nonlinear`, d=10, N=300."""
+    cases = [problems.nonlinear(seed, 10, 300) for seed in harness.seeds(2, 20, 60)]
+    report_errors(harness, "heavy noise", cases, ("CAM-UV", "RESIT"), nonlinear=True)
 
 
 def linear_data(harness: Harness) -> None:
-    """sparse, d=10, N=300"""
-    problems = [harness.problems.sparse(seed, 10, 300) for seed in harness.seeds(10)]
-    report_errors(harness, "linear fit", problems)
-    report_errors(harness, "non-linear fit", problems, nonlinear=True)
+    """Mean errors of both fits where the truth is linear: `sparse`, d=10, N=300."""
+    harness.skip_if_quick()
+    cases = [problems.sparse(seed, 10, 300) for seed in harness.seeds(2, 10, 30)]
+    report_errors(harness, "linear fit", cases)
+    report_errors(harness, "non-linear fit", cases, nonlinear=True)
 
 
 def large(harness: Harness) -> None:
-    """d=30, N=1000, compilation included; run alone, since the peak is the process's"""
-    problem = harness.problems.nonlinear(harness.options.first_seed, 30, 1000)
-    report_errors(harness, "heavy", [problem], nonlinear=True)
-    print(peak_memory())
+    """One fit in a new process: `nonlinear`, d=30, N=1000."""
+    harness.skip_if_quick()
+    problem = problems.nonlinear(harness.options.first_seed, 30, 1000)
+    harness.report(in_new_process(cost_of_dag, problem, {"nonlinear": True}))
 
+
+STUDIES = [nonlinear, linear_data, large]
 
 if __name__ == "__main__":
-    studies = (nonlinear, linear_data, large)
-    Harness(__doc__, studies).run()
+    Harness(__doc__, STUDIES).run()

@@ -9,6 +9,7 @@ STUDIES = [
     simulated.networks,
     simulated.model_choice,
     simulated.two_variables,
+    simulated.two_variables_unordered,
     simulated.hidden_cause,
     simulated.four_variables,
     real.faithful_and_abalone,

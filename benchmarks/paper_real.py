@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
-from harness import SACHS_ORDER, Harness, found_edges, timed_dag
+from data_folder import SACHS_ORDER
+from fits import found_edges, timed_dag
+from harness import Harness
 from paper_methods import CURVED, DEFAULT, ITS, LINEAR, graph_scores, show
 
 import slimjax
@@ -25,10 +27,11 @@ def right_orders(harness: Harness, tables: list[pd.DataFrame]) -> pd.DataFrame:
             edges.loc[cause].sum() > 0 and (edges.loc[cause] >= edges[cause]).all()
         )
     for peer in PAIR_PEERS:
-        right[peer] = [
-            cause in {a for a, _ in edges} - {b for _, b in edges}
-            for (edges, _), cause in zip(harness.peer(peer, tables), causes, strict=True)
-        ]
+        if fits := harness.peer(peer, tables):
+            right[peer] = [
+                cause in {a for a, _ in fit.edges} - {b for _, b in fit.edges}
+                for fit, cause in zip(fits, causes, strict=True)
+            ]
     return pd.DataFrame(right)
 
 
@@ -37,35 +40,38 @@ def _some_rows(table: pd.DataFrame, count: int, seed: int) -> pd.DataFrame:
 
 
 def faithful_and_abalone(harness: Harness) -> None:
-    """subsets of 200 rows on which the first variable named is found to come first"""
-    abalone, seeds = harness.table("abalone.csv"), harness.seeds(harness.pick(1, 5, 10))
+    """The subsets of 200 rows on which the first variable named is found to come first."""
+    abalone, seeds = harness.data.table("abalone.csv"), harness.seeds(harness.pick(1, 5, 10))
     effects = [["length"], ["diameter"], ["whole_weight"], ["length", "whole_weight"]]
-    tables = [harness.table("faithful.csv")[["duration", "interval"]]]
+    tables = [harness.data.table("faithful.csv")[["duration", "interval"]]]
     tables += [abalone[["rings", *names]] for names in effects[: harness.pick(1, 3, 4)]]
     for table in tables:
         right = right_orders(harness, [_some_rows(table, 200, seed) for seed in seeds])
-        print(f"{', '.join(table)} ({len(seeds)}): {right.sum().to_dict()}", flush=True)
+        harness.report({"variables": ", ".join(table), "count": len(seeds), **right.sum()})
 
 
 def pairs(harness: Harness) -> None:
-    """right directions of the cause-effect pairs"""
-    meta, tables = harness.table("pairs/meta.csv")[:: harness.pick(12, 1, 1)], []
+    """The right directions of the cause-effect pairs."""
+    meta, tables = harness.data.table("pairs/meta.csv")[:: harness.pick(12, 1, 1)], []
     # Each number of rows is compiled anew, so a pair is cut to the largest of these that it has.
     counts = harness.pick([200], [160, 340], [160, 340, 1000])
     for seed, pair in enumerate(meta.itertuples(), harness.options.first_seed):
-        table = harness.table(f"pairs/{pair.pair}.csv")[
+        table = harness.data.table(f"pairs/{pair.pair}.csv")[
             ["x", "y"][:: 1 if pair.cause == "x" else -1]
         ]
         count = max((count for count in counts if count <= len(table)), default=len(table))
         tables.append(_some_rows(table, count, seed))
     right = right_orders(harness, tables)
     weighted = right.T.astype(float) @ meta["weight"].to_numpy() / meta["weight"].sum()
-    print(f"of {len(right)}: {right.sum().to_dict()}; weighted: {weighted.round(2).to_dict()}")
+    harness.report(
+        {"measure": "right", "count": len(right), **right.sum()},
+        {"measure": "weighted share", "count": len(right), **weighted},
+    )
 
 
 def sachs(harness: Harness) -> None:
-    """a random four fifths of the first 1755 rows; the log density of a row of the rest"""
-    problem, rows = harness.sachs(), []
+    """Fits to four fifths of the first 1755 rows, and the log density of a row of the rest."""
+    problem, rows = harness.data.sachs(), []
     test = problem.data.sample(frac=0.2, random_state=harness.options.first_seed)
     training = problem.data.drop(test.index)
     variants = {
@@ -78,7 +84,7 @@ def sachs(harness: Harness) -> None:
     for method, options in {ITS: LINEAR, DEFAULT: {}}.items():
         for name in list(variants)[: harness.pick(2, 4, 4)]:
             dag, _ = timed_dag(training, **options, **variants[name], **shared)
-            scores = graph_scores(harness, found_edges(dag), problem)
+            scores = graph_scores(found_edges(dag), problem)
             rows.append(
                 {
                     "method": f"{method}, {name}",
@@ -90,16 +96,16 @@ def sachs(harness: Harness) -> None:
         model = slimjax.fit_factors(training, progress_bar=False, **own, **shared)
         rows.append({"method": f"{method}, factors", "log density": model.log_density(test).mean()})
     for peer in ("DirectLiNGAM", "ICA-LiNGAM", "FLOP"):
-        [(edges, _)] = harness.peer(peer, [training])
-        rows.append({"method": peer, **graph_scores(harness, edges, problem)})
-    show("against the 20 edges", rows)
+        for fit in harness.peer(peer, [training]):
+            rows.append({"method": peer, **graph_scores(fit.edges, problem)})
+    show(harness, "against the 20 edges", rows)
 
 
 def ecoli(harness: Harness) -> None:
-    """16 factors; mean squared error in the data's units, with a tenth of the cells held out"""
-    full, rows = harness.table("ecoli/expression.csv"), []
+    """The mean squared error of 16 factors, with a tenth of the cells held out."""
+    full, rows = harness.data.table("ecoli/expression.csv"), []
     times = full.pop("time_min")
-    mask = harness.table("ecoli/connectivity.csv").set_index("gene") != 0
+    mask = harness.data.table("ecoli/connectivity.csv").set_index("gene") != 0
     variants = {"masked": {"mask": mask}, "free": {"num_factors": 16}}
     methods = {ITS: {"sources": "student_t", "prior": Prior.paper()}, DEFAULT: {}}
     shared = {"time": times, "progress_bar": False} | harness.pick({"num_samples": 50}, {}, {})
@@ -118,4 +124,4 @@ def ecoli(harness: Harness) -> None:
             rows.append(
                 {"method": name, "all cells": squares.mean(), "held out": squares[gaps].mean()}
             )
-    show("mean squared error", rows)
+    show(harness, "mean squared error", rows)

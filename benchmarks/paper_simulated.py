@@ -4,7 +4,9 @@ import itertools
 
 import numpy as np
 import pandas as pd
-from harness import Harness, timed_dag
+import problems
+from fits import timed_dag
+from harness import Harness
 from paper_methods import CURVED, DEFAULT, DENSE, FULL_LOADINGS, ITS, LINEAR, compare_graphs, show
 
 import slimjax
@@ -15,32 +17,34 @@ ITS_LENGTH = {"num_warmup": 5000, "num_samples": 10_000}
 
 
 def artificial(harness: Harness) -> None:
-    """the LiNGAM suite: dense, heavy noise"""
+    """The LiNGAM suite: `dense`, with heavy noise."""
     grid = list(itertools.product((5, 10), (200, 500, 1000, 2000)))
     variants = {"its sparse prior": LINEAR, "its dense factor model": FULL_LOADINGS}
     methods = {ITS: DENSE, **variants, DEFAULT: {}}
     for size, num_rows in harness.pick([(5, 500)], [(5, 500), (10, 500)], grid):
         seeds = harness.seeds(harness.pick(2, 10, 1000))
-        problems = [harness.problems.dense(seed, size, num_rows) for seed in seeds]
+        cases = [problems.dense(seed, size, num_rows) for seed in seeds]
         title = f"d={size}, N={num_rows}"
-        compare_graphs(harness, title, problems, methods, PEERS, with_oracle=True)
+        compare_graphs(harness, title, cases, methods, PEERS, with_oracle=True)
 
 
 def networks(harness: Harness) -> None:
-    """the Bayesian network repository, N=500; its method with one chain, as in the paper"""
+    """The Bayesian network repository, N=500. Its method has one chain, as in the paper."""
     one_chain = LINEAR | {"num_chains": 1}
     for name in harness.pick(NETWORKS[:1], NETWORKS, NETWORKS):
         methods = {ITS: one_chain, DEFAULT: {}}
         if name in harness.pick((), NETWORKS[:2], NETWORKS):
             methods["at its length"] = one_chain | ITS_LENGTH
         seeds = harness.seeds(harness.pick(1, 1, 10))
-        problems = [harness.problems.network(name, seed) for seed in seeds]
-        compare_graphs(harness, name, problems, methods, PEERS)
+        cases = [
+            problems.network(harness.data.path(f"networks/{name}.csv"), seed) for seed in seeds
+        ]
+        compare_graphs(harness, name, cases, methods, PEERS)
 
 
 def model_choice(harness: Harness) -> None:
-    """share of right choices between a DAG (dense) and a factor model (no_dag), d=5"""
-    kinds = {"dag": harness.problems.dense, "factors": harness.problems.no_dag}
+    """The share of right choices between a DAG (`dense`) and a factor model (`no_dag`), d=5."""
+    kinds = {"dag": problems.dense, "factors": problems.no_dag}
     for num_rows in harness.pick([500], [500], [500, 1000]):
         rows, seeds = [], harness.seeds(harness.pick(1, 10, 500))
         for (method, options), seed in itertools.product({ITS: DENSE, DEFAULT: {}}.items(), seeds):
@@ -48,7 +52,7 @@ def model_choice(harness: Harness) -> None:
             for kind, make in kinds.items():
                 row[kind] = _better_model(make(seed, 5, num_rows).data, options) == kind
             rows.append(row)
-        show(f"N={num_rows} ({len(seeds)} of each)", rows)
+        show(harness, f"N={num_rows}", rows)
 
 
 def _better_model(data: pd.DataFrame, options: dict) -> str:
@@ -61,10 +65,20 @@ def _better_model(data: pd.DataFrame, options: dict) -> str:
 
 
 def two_variables(harness: Harness) -> None:
-    """its two graphs with a hidden cause, order given: share of right one-chain fits"""
+    """The share of right one-chain fits to its two graphs with a hidden cause, given the order."""
+    _two_variables(harness, ["Cauchy", "Laplace"][: harness.pick(1, 2, 2)], ["a", "b"])
+
+
+def two_variables_unordered(harness: Harness) -> None:
+    """The share of right one-chain fits to its two graphs with a Cauchy cause, with no order."""
+    harness.skip_if_quick()
+    _two_variables(harness, ["Cauchy"], None)
+
+
+def _two_variables(harness: Harness, shapes: list[str], order: list[str] | None) -> None:
     # Beside Laplace noise a hidden cause is always Cauchy, so Student-t stands in for "all alike".
     its_methods = {"Cauchy": DENSE, "Laplace": DENSE | {"sources": "student_t"}}
-    for shape in list(its_methods)[: harness.pick(1, 2, 2)]:
+    for shape in shapes:
         rows, methods = [], {ITS: its_methods[shape], DEFAULT: {}}
         for edge, second in ((0, 1), (1, -1)):
             generator = np.random.default_rng([harness.options.first_seed, edge])
@@ -73,30 +87,30 @@ def two_variables(harness: Harness) -> None:
             cause = cauchy if shape == "Cauchy" else laplace
             data = pd.DataFrame({"a": cause + a, "b": edge * (cause + a) + second * cause + b})
             for method, seed in itertools.product(methods, range(harness.pick(1, 10, 10))):
-                shared = {"order": ["a", "b"], "num_latent": 1, "num_chains": 1, "seed": seed}
+                shared = {"order": order, "num_latent": 1, "num_chains": 1, "seed": seed}
                 dag, _ = timed_dag(data, **methods[method], **shared)
                 # The dense prior keeps an edge of weight zero, so the paper goes by the weight.
-                has_edge = (dag.edges()["weight"] > 0.5).any()
-                is_right = len(dag.latent_edges()) == 2 and has_edge == edge
+                sources = list(dag.edges().query("weight > 0.5")["source"])
+                is_right = len(dag.latent_edges()) == 2 and sources == ["a"] * edge
                 rows.append({"method": method, f"{'with' if edge else 'without'} a -> b": is_right})
-        show(f"{shape} hidden cause", rows)
+        show(harness, f"{shape} hidden cause", rows)
 
 
 def hidden_cause(harness: Harness) -> None:
-    """confounded, d=5, N=500, one hidden cause"""
-    problems = [harness.problems.confounded(s) for s in harness.seeds(harness.pick(1, 10, 100))]
+    """`confounded`, d=5, N=500, with one hidden cause."""
+    cases = [problems.confounded(s) for s in harness.seeds(harness.pick(1, 10, 100))]
     methods = {ITS: LINEAR | {"num_latent": 1}, DEFAULT: {"num_latent": 1}}
-    compare_graphs(harness, "heavy noise", problems, methods, ("DirectLiNGAM", "RCD"))
+    compare_graphs(harness, "heavy noise", cases, methods, ("DirectLiNGAM", "RCD"))
 
 
 def four_variables(harness: Harness) -> None:
-    """its non-linear example, N=100, heavy noise"""
-    problems, edges = [], frozenset({("x1", "x2"), ("x1", "x3"), ("x2", "x4"), ("x3", "x4")})
+    """Its non-linear example, N=100, with heavy noise."""
+    cases, edges = [], frozenset({("x1", "x2"), ("x1", "x3"), ("x2", "x4"), ("x3", "x4")})
     for seed in harness.seeds(harness.pick(1, 10, 10)):
         generator = np.random.default_rng(seed)
-        x1, *noise = (harness.problems.draw_noise(generator, "heavy", 100) for _ in range(4))
+        x1, *noise = (problems.draw_noise(generator, "heavy", 100) for _ in range(4))
         x2, x3 = x1**2 + noise[0], 4 * np.abs(x1) ** 0.5 + noise[1]
         columns = {"x4": 2 * np.sin(x2) + 2 * np.sin(x3) + noise[2], "x2": x2, "x1": x1, "x3": x3}
-        problems.append(harness.problems.Problem(pd.DataFrame(columns), edges))
+        cases.append(problems.Problem(pd.DataFrame(columns), edges))
     methods = {ITS: CURVED, DEFAULT: {"nonlinear": True}}
-    compare_graphs(harness, "order unknown", problems, methods, ("CAM-UV", "RESIT"))
+    compare_graphs(harness, "order unknown", cases, methods, ("CAM-UV", "RESIT"))

@@ -1,61 +1,66 @@
-"""Run a peer, in the peers' environment: JSON tables in, JSON edges out."""
+"""Run a peer in the peers' environment: JSON tables in, source x target matrices out."""
 
 import json
 import sys
 import time
+from contextlib import redirect_stdout
+from importlib import import_module
+from importlib.metadata import version
+from types import ModuleType
 
-import flopsearch
-import lingam
 import numpy as np
-from sklearn.ensemble import RandomForestRegressor
 
 
-def direct_lingam(x: np.ndarray) -> np.ndarray:
+def direct_lingam(lingam: ModuleType, x: np.ndarray) -> np.ndarray:
     return lingam.DirectLiNGAM().fit(x).adjacency_matrix_.T != 0
 
 
-def ica_lingam(x: np.ndarray) -> np.ndarray:
+def ica_lingam(lingam: ModuleType, x: np.ndarray) -> np.ndarray:
     return lingam.ICALiNGAM(random_state=0).fit(x).adjacency_matrix_.T != 0
 
 
-def flop(x: np.ndarray) -> np.ndarray:
-    """FLOP leaves some edges undirected (2). They get the columns' order, a coin toss."""
+def flop(flopsearch: ModuleType, x: np.ndarray) -> np.ndarray:
+    """An edge that FLOP leaves undirected (2) gets one half in each direction."""
     graph = np.asarray(flopsearch.flop((x - x.mean(0)) / x.std(0), 2.0, restarts=20))
-    return (graph == 1) | np.triu(graph == 2)
+    return (graph == 1) + 0.5 * ((graph == 2) | (graph.T == 2))
 
 
-def rcd(x: np.ndarray) -> np.ndarray:
+def rcd(lingam: ModuleType, x: np.ndarray) -> np.ndarray:
     return np.nan_to_num(lingam.RCD().fit(x).adjacency_matrix_.T) != 0
 
 
-def cam_uv(x: np.ndarray) -> np.ndarray:
+def cam_uv(lingam: ModuleType, x: np.ndarray) -> np.ndarray:
     """A pair that it marks as confounded (NaN) counts as having no edge."""
     return np.nan_to_num(lingam.CAMUV().fit(x).adjacency_matrix_.T) != 0
 
 
-def resit(x: np.ndarray) -> np.ndarray:
+def resit(lingam: ModuleType, x: np.ndarray) -> np.ndarray:
+    from sklearn.ensemble import RandomForestRegressor
+
     forest = RandomForestRegressor(max_depth=4, random_state=0)
     return lingam.RESIT(forest).fit(x).adjacency_matrix_.T != 0
 
 
 METHODS = {
-    "DirectLiNGAM": direct_lingam,
-    "ICA-LiNGAM": ica_lingam,
-    "FLOP": flop,
-    "RCD": rcd,
-    "CAM-UV": cam_uv,
-    "RESIT": resit,
+    "DirectLiNGAM": ("lingam", direct_lingam),
+    "ICA-LiNGAM": ("lingam", ica_lingam),
+    "FLOP": ("flopsearch", flop),
+    "RCD": ("lingam", rcd),
+    "CAM-UV": ("lingam", cam_uv),
+    "RESIT": ("lingam", resit),
 }
 
 
 def main() -> None:
-    results = []
+    name, method = METHODS[sys.argv[1]]
+    # Only the package that is asked for is imported, so the other may be missing.
+    package, fits = import_module(name), []
     for table in json.load(sys.stdin):
-        names, start = list(table), time.perf_counter()
-        source_by_target = METHODS[sys.argv[1]](np.column_stack(list(table.values())))
-        edges = [(names[source], names[target]) for source, target in np.argwhere(source_by_target)]
-        results.append((edges, time.perf_counter() - start))
-    json.dump(results, sys.stdout)
+        start = time.perf_counter()
+        with redirect_stdout(sys.stderr):
+            graph = method(package, np.column_stack(list(table.values())).astype(float))
+        fits.append((graph.astype(float).tolist(), time.perf_counter() - start))
+    json.dump({"package": f"{name} {version(name)}", "fits": fits}, sys.stdout)
 
 
 if __name__ == "__main__":

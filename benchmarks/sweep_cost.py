@@ -1,0 +1,105 @@
+"""Time one chain's start and sweeps, beside a floor, and find each step's share."""
+
+import re
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from fits import peak_memory
+from tables import Row
+
+import slimjax
+from slimjax._core.updates.regression import MAX_CANDIDATES
+from slimjax._numerics.splitmix import fast_key
+from slimjax._running.chains import Chains
+from slimjax._running.cores import serial_blas
+from slimjax._running.programs import _cpu_options
+from slimjax._running.sampler import CHUNK
+
+NUM_FACTORS = 5
+MODELS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
+    "DAG": (slimjax.fit_dag, {}),
+    "hidden causes": (slimjax.fit_dag, {"num_latent": 2}),
+    "non-linear": (slimjax.fit_dag, {"nonlinear": True}),
+    "factors": (slimjax.fit_factors, {"num_factors": NUM_FACTORS}),
+    "series": (slimjax.fit_factors, {"num_factors": NUM_FACTORS, "time": "time"}),
+}
+
+
+def timed(program: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    with serial_blas:
+        start = time.perf_counter()
+        return jax.block_until_ready(program(*arguments)), time.perf_counter() - start
+
+
+def floor_seconds(num_rows: int, size: int, num_factors: int | None) -> float:
+    """The least that a Gibbs sweep with mixture sources must do, compiled like a sweep.
+
+    That is each regression's cross products, the residuals, and for each source value four
+    exponentials and one random number; for a factor's, also a normal draw.
+    """
+    width = num_factors or min(size, MAX_CANDIDATES)
+
+    def sweep(sources: jax.Array, key: jax.Array, design: jax.Array, x: jax.Array) -> tuple:
+        if num_factors:
+            products = sources @ jnp.concatenate([sources, x]).T
+            sources = jnp.tanh(products[:, width:]) @ x + jax.random.normal(key, sources.shape)
+        else:
+            products = sources @ design.T
+            sources = x - jnp.tanh(products[:, :size]) @ x / size
+        weights = sum(jnp.exp(-((sources - centre) ** 2)) for centre in range(4))
+        return weights * jax.random.uniform(key, sources.shape), products.sum()
+
+    def chunk(design: jax.Array, x: jax.Array) -> Any:
+        keys = jax.random.split(fast_key(jax.random.key(0)), CHUNK)
+        return jax.lax.scan(lambda *own: sweep(*own, design, x), x[: num_factors or size], keys)
+
+    normal = np.random.default_rng(0).normal
+    distinct_products = (width + 1) * (width + 4) // 2
+    inputs = [jnp.asarray(normal(size=(count, num_rows))) for count in (distinct_products, size)]
+    program = jax.jit(chunk).lower(*inputs).compile(_cpu_options())
+    return min(timed(program, *inputs)[1] for _ in range(3)) / CHUNK
+
+
+def shares_of_steps(program: Any, *arguments: Any) -> str:
+    """From JAX's profiler, by the step that each compiled operation came from."""
+    steps = {}
+    for name, rest in re.findall(r"%([\w.\-]+) = (.*)", program.as_text()):
+        if not re.search(r"\b(while|call|conditional)\(", rest):
+            steps[name] = (re.findall(r"step_(\w+)", rest) or ["other"])[0]
+    with tempfile.TemporaryDirectory() as folder:
+        with jax.profiler.trace(folder):
+            timed(program, *arguments)
+        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
+    spent: Counter[str] = Counter()
+    for event in (e for plane in profile.planes for line in plane.lines for e in line.events):
+        if event.name in steps:
+            spent[steps[event.name]] += event.duration_ns
+    return ", ".join(f"{step} {time / spent.total():.0%}" for step, time in spent.most_common(5))
+
+
+def one_chain(model: str, data: pd.DataFrame, with_steps: bool) -> Row:
+    function, options = MODELS[model]
+    table = data.assign(time=np.arange(len(data))) if "time" in options else data
+    # The fit is stopped at its first chunk, to time the very programs that it would run.
+    with mock.patch.object(Chains, "advance", autospec=True, side_effect=StopIteration) as advance:
+        with suppress(StopIteration):
+            function(table, **options)
+        chains = advance.call_args.args[0]
+    programs, arguments = chains._programs, chains._placed[0]
+    state, starting = timed(programs.start, chains._seeds[0], arguments)
+    sweep = min(timed(programs.advance, state, arguments)[1] for _ in range(1 + 2 * with_steps))
+    row = {"start, s": starting, "sweep, ms": 1e3 * sweep / CHUNK, **peak_memory()}
+    row["floor, ms"] = 1e3 * floor_seconds(*data.shape, options.get("num_factors"))
+    if with_steps:
+        row["steps"] = shares_of_steps(programs.advance, state, arguments)
+    return row
