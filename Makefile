@@ -4,10 +4,9 @@ PEERS ?= .venv-peers
 SIZE ?= standard
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
-STUDY = --data "$(or $(DATA),$(error Give the benchmark folder, as in DATA=DIR))" \
-	--peer-python $(PEERS)/bin/python
+STUDY = --size $(SIZE) $(if $(DATA),--data "$(DATA)") --peer-python $(PEERS)/bin/python $(ARGS)
 
-.PHONY: demo test proofs lint benchmarks paper chains
+.PHONY: demo test proofs lint benchmarks paper release-comparison peers chains
 
 demo: $(VENV)/.installed
 	$(BIN)/slimjax demo --out demo-output
@@ -23,17 +22,22 @@ lint: $(VENV)/.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-benchmarks: $(VENV)/.installed $(PEERS)/.installed
-	for script in speed effective_draws scale default_dag latent_models nonlinear_dag; do \
-		$(BIN)/python benchmarks/$$script.py $(STUDY) || exit; \
-	done
+benchmarks: $(VENV)/.installed peers
+	$(BIN)/python benchmarks/run.py $(STUDY)
 
-paper: $(VENV)/.installed $(PEERS)/.installed
-	$(BIN)/python benchmarks/paper.py $(STUDY) --size $(SIZE)
+paper: $(VENV)/.installed peers
+	$(BIN)/python benchmarks/paper.py $(STUDY)
+
+release-comparison: $(VENV)/.installed
+	$(BIN)/python benchmarks/release.py $(STUDY)
+
+# Without the peers, the studies still run, and their tables say what is missing.
+peers:
+	-$(MAKE) $(PEERS)/.installed
 
 chains: $(VENV)/.installed
 	if command -v nvidia-smi; then $(BIN)/python -m pip install --quiet --editable '.[cuda]'; fi
-	$(BIN)/python benchmarks/many_chains.py $(ARGS)
+	$(BIN)/python benchmarks/many_chains.py $(STUDY)
 
 $(VENV)/.installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
