@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from slimjax._data.checks.finding import Finding
 from slimjax._data.columns import column_values, has_few_values, reason_to_leave_out
 from slimjax._data.interventions import intervened_cells
 from slimjax._data.times import Clock, take_times
@@ -24,6 +25,8 @@ class Table:
 
     `intervened` marks the cells that were set from outside, if there are any. A time series has
     each row's `time` in the steps of its `clock`. `fitted_rows` numbers rows that a fit has seen.
+    `findings` are those of the checks of the table. The model takes the cells that are `set_aside`
+    for unknown, while `frame` keeps the user's values.
     """
 
     frame: pd.DataFrame
@@ -34,18 +37,25 @@ class Table:
     clock: Clock | None = None
     time: np.ndarray | None = None
     fitted_rows: np.ndarray | None = None
+    findings: tuple[Finding, ...] = ()
+    set_aside: np.ndarray | None = None
 
     @property
     def names(self) -> pd.Index:
         return self.frame.columns
 
     @property
+    def known(self) -> pd.DataFrame:
+        """The values that the model sees: `frame`, with the cells that were set aside missing."""
+        return self.frame if self.set_aside is None else self.frame.mask(self.set_aside)
+
+    @property
     def standardised(self) -> np.ndarray:
-        return (self.frame.to_numpy() - self.centre) / self.scale
+        return (self.known.to_numpy() - self.centre) / self.scale
 
     @property
     def has_gaps(self) -> bool:
-        return bool(self.frame.isna().to_numpy().any())
+        return bool(self.known.isna().to_numpy().any())
 
     @property
     def set_cells(self) -> np.ndarray:
@@ -54,12 +64,12 @@ class Table:
     @property
     def modelled_cells(self) -> np.ndarray:
         """Neither missing nor set from outside."""
-        return self.frame.notna().to_numpy() & ~self.set_cells
+        return self.known.notna().to_numpy() & ~self.set_cells
 
     def rows(self, positions: np.ndarray) -> "Table":
-        marks, time, fitted_rows = (
+        marks, time, fitted_rows, set_aside = (
             None if part is None else part[positions]
-            for part in (self.intervened, self.time, self.fitted_rows)
+            for part in (self.intervened, self.time, self.fitted_rows, self.set_aside)
         )
         intervened = marks if marks is not None and marks.any() else None
         return replace(
@@ -68,6 +78,7 @@ class Table:
             intervened=intervened,
             time=time,
             fitted_rows=fitted_rows,
+            set_aside=set_aside,
         )
 
     def like(self, data: Any) -> "Table":
@@ -95,8 +106,8 @@ class Table:
 
     def positions(self, names: Iterable[Hashable], option: str) -> list[int]:
         """The column numbers of names that the user gave in `option`."""
-        if isinstance(names, str):
-            raise ValueError(f"{option} holds the string {names!r} where a list of names belongs.")
+        if not pd.api.types.is_list_like(names):
+            raise ValueError(f"{option} holds {names!r} where a list of names belongs.")
         names = list(names)
         place = {str(name): position for position, name in enumerate(self.names)}
         unknown = [name for name in names if str(name) not in place]

@@ -88,6 +88,11 @@ class Fit(Summarised):
     def _own_record(self) -> Record:
         """The constructor's further arguments. Their names are part of the file format."""
 
+    @classmethod
+    def _arguments_from(cls, record: Record) -> Record:
+        """The inverse of `_own_record`."""
+        return record
+
     def log_density(
         self, new_data: Any, *, held_out: HeldOut = "rows", with_error: bool = False
     ) -> pd.Series | pd.DataFrame:

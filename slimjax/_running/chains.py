@@ -71,6 +71,13 @@ class Chains:
                 for number, donor in enumerate(donors)
             ]
 
+    def restart(self, chosen: np.ndarray) -> None:
+        """The chains where `chosen` is true start afresh, each seeded by its own present key."""
+        if (states := self._states) and chosen.any():
+            seeds = [state["rng_key"] for state in states]
+            fresh = self._layout.run(self._programs.start, seeds, self._placed, lambda own: own)
+            self._states = [fresh[at] if chosen[at] else own for at, own in enumerate(states)]
+
     @cached_property
     def _programs(self) -> Programs:
         return compiled(self._sampler, self._layout, self._placed[0])

@@ -7,7 +7,8 @@ import pandas as pd
 
 from slimjax._core.prior import Prior
 from slimjax._dag.fitting.fit import Checks, sample_dag
-from slimjax._dag.fitting.plan import DagPlan, Edges, Tiers, plan_dag
+from slimjax._dag.fitting.knowledge import Edges, Tiers
+from slimjax._dag.fitting.plan import DagPlan, plan_dag
 from slimjax._data.table import Table, prepare_table
 from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors
 from slimjax._fitting.holdout import observational, split_rows, without_cells

@@ -32,7 +32,8 @@ def load(path: FilePath) -> DagFit | FactorFit | Analysis:
 
 def _fit(record: Record) -> Any:
     table, sources = table_from(record["table"]), sources_from(record["sources"])
-    fit = _KINDS[record["kind"]](table, record["draws"], sources, **record["own"])
+    kind = _KINDS[record["kind"]]
+    fit = kind(table, record["draws"], sources, **kind._arguments_from(record["own"]))
     # Format 1 has none.
     if provenance := record.get("provenance"):
         fit._provenance = Provenance(**provenance)

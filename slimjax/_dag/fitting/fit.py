@@ -10,8 +10,9 @@ from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
 from slimjax._dag.fitting import exhaustive_search, factor_search
 from slimjax._dag.fitting.bagging import bag
+from slimjax._dag.fitting.knowledge import Edges, Tiers
 from slimjax._dag.fitting.pilot_runs import best_of_pilot_runs
-from slimjax._dag.fitting.plan import DagPlan, Edges, Tiers, plan_dag
+from slimjax._dag.fitting.plan import DagPlan, plan_dag
 from slimjax._dag.fitting.restarts import ChainRestarts
 from slimjax._dag.results.curved import CurvedDagFit
 from slimjax._dag.results.effects import edges_of

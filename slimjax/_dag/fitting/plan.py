@@ -1,12 +1,12 @@
 """A request for a DAG, checked and put in terms of column numbers."""
 
-from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from slimjax._dag.fitting.knowledge import Edges, Tiers, knowledge_arrays, order_positions
 from slimjax._dag.fitting.restarts import SCORE_FIELDS
 from slimjax._dag.knowledge import checked_knowledge
 from slimjax._dag.model import dag
@@ -30,8 +30,6 @@ ORDER_SEARCHES = ("joint", "factor", "exhaustive")
 _SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=1, max_sweeps=6000)
 _FLOATS_A_CHAIN = 4 * 10**7
 _USE_JOINT = "Use the joint search."
-Edges = Iterable[tuple[Hashable, Hashable]]
-Tiers = Iterable[Iterable[Hashable]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,12 +101,8 @@ def plan_dag(
     schedule = _affordable_schedule(table, settings, search, num_latent, nonlinear)
     require_independent_columns(table)
 
-    positions = None if order is None else _order_positions(table, order)
-    knowledge = {
-        "required": _edge_matrix(table, required, "required"),
-        "forbidden": _edge_matrix(table, forbidden, "forbidden"),
-        "tiers": _tier_numbers(table, tiers),
-    }
+    positions = None if order is None else order_positions(table, order)
+    knowledge = knowledge_arrays(table, required, forbidden, tiers)
     before = np.asarray(checked_knowledge(list(table.names), **knowledge, order=positions).before)
     return DagPlan(
         positions, search, knowledge, before, bagging, int(num_latent), bool(nonlinear), schedule
@@ -137,35 +131,3 @@ def _affordable_schedule(
             footprint.require_variables(size, limit, task, remedy)
     footprint.require_memory()
     return schedule
-
-
-def _order_positions(table: Table, order: Sequence[Hashable]) -> np.ndarray:
-    positions = table.positions(order, "order")
-    _refuse_repeats(table, positions, "order")
-    if absent := table.names.delete(positions).tolist():
-        raise ValueError(f"order leaves out {listed(absent)}; name every column exactly once.")
-    return np.array(positions)
-
-
-def _edge_matrix(table: Table, edges: Edges, option: str) -> np.ndarray:
-    matrix = np.zeros((len(table.names),) * 2, bool)
-    for edge in edges:
-        if isinstance(edge, str) or not hasattr(edge, "__len__") or len(edge) != 2:
-            raise ValueError(f"{option} holds {edge!r}; give a list of (source, target) pairs.")
-        source, target = table.positions(edge, option)
-        matrix[source, target] = True
-    return matrix
-
-
-def _tier_numbers(table: Table, tiers: Tiers) -> np.ndarray:
-    members = [table.positions(tier, "tiers") for tier in tiers]
-    _refuse_repeats(table, [position for tier in members for position in tier], "tiers")
-    numbers = np.full(len(table.names), -1)
-    for number, tier in enumerate(members):
-        numbers[tier] = number
-    return numbers
-
-
-def _refuse_repeats(table: Table, positions: list[int], option: str) -> None:
-    if repeated := [table.names[place] for place, count in Counter(positions).items() if count > 1]:
-        raise ValueError(f"{option} repeats {listed(repeated)}; name each column only once.")

@@ -62,7 +62,7 @@ class CurvedDagFit(DagFit):
         return weights[:, source, target, None] * x + curves[:, source, target] @ basis
 
     def _signed_edges(self, threshold: float) -> pd.DataFrame:
-        edges, data = super()._signed_edges(threshold), self._table.frame
+        edges, data = super()._signed_edges(threshold), self._table.known
         for edge in edges[edges["source"].isin(data.columns)].itertuples():
             function = self.edge_function(edge.source, edge.target)
             bulk = function["x"].between(*data[edge.source].quantile([0.02, 0.98]))

@@ -49,14 +49,19 @@ class DagFit(Fit):
         draws: Draws,
         sources: Sources,
         candidates: pd.DataFrame,
-        caveats: Sequence[str] = (),
+        warnings: Sequence[str] = (),
         run_length: int | None = None,
+        independent: bool = True,
     ) -> None:
-        """A bagged fit has a `run_length`: its chains are runs on resamples, end to end."""
+        """A bagged fit has a `run_length`: its chains are runs on resamples, end to end.
+
+        The chains are not `independent` if they all descend from one start.
+        """
         super().__init__(table, draws, sources)
         self._candidates = candidates
-        self._caveats = tuple(caveats)
+        self._warnings = tuple(warnings)
         self._run_length = run_length
+        self._independent = independent
 
     @property
     def bagged(self) -> bool:
@@ -99,7 +104,7 @@ class DagFit(Fit):
         """
         table = self._table
         cause, effect = table.positions([source, target], "edge_function")
-        values = table.frame.iloc[:, cause]
+        values = table.known.iloc[:, cause]
         x = np.linspace(values.min(), values.max(), _POINTS_A_FUNCTION)
         draws = self._function_draws(cause, effect, (x - table.centre[cause]) / table.scale[cause])
         draws = draws[self._pooled(self._edge_draws)[:, cause, effect] != 0] * table.scale[effect]
@@ -210,20 +215,18 @@ class DagFit(Fit):
 
     def diagnostics(self) -> Diagnostics:
         table, names = self._table, self._table.names
-        quantities = {"the edge {} -> {}": (self._within_runs(self._edge_draws), [names, names])}
-        if not self._has_hidden:
-            noise = np.log(self._own_variance)
-            return diagnose(
-                quantities | {"the noise of {}": (self._within_runs(noise), [names])}, self._caveats
-            )
-        # The noise is left out: a cause with a single target takes an arbitrary share of it.
-        hidden = self._within_runs(self._by_chain(self._hidden.weights))
-        quantities["the hidden edge {} -> {}"] = (hidden, [self._hidden.names, names])
-        tagged = hidden_sources(self._sources) is not self._sources
-        trades = self._hidden.warnings(
-            self._selected(0.5), names, table.set_cells.sum(0) == 0, tagged
-        )
-        return diagnose(quantities, [*self._caveats, *trades])
+        quantities = {"the edge {} -> {}": (self._edge_draws, [names, names])}
+        warnings = list(self._warnings)
+        if self._has_hidden:
+            # The noise is left out: a cause with a single target takes an arbitrary share of it.
+            hidden = self._by_chain(self._hidden.weights)
+            quantities["the hidden edge {} -> {}"] = (hidden, [self._hidden.names, names])
+            tagged = hidden_sources(self._sources) is not self._sources
+            never_set = table.set_cells.sum(0) == 0
+            warnings += self._hidden.warnings(self._selected(0.5), names, never_set, tagged)
+        else:
+            quantities["the noise of {}"] = (np.log(self._own_variance), [names])
+        return diagnose(quantities, warnings, table.findings, self._run_length, self._independent)
 
     def summary(self) -> str:
         edges = self.edges()
@@ -248,7 +251,7 @@ class DagFit(Fit):
         from slimjax._figures.bands import edge_function_figure
 
         functions = map(self.edge_function, edges["source"], edges["target"])
-        return edge_function_figure(edges, functions, self._table.frame)
+        return edge_function_figure(edges, functions, self._table.known)
 
     def _signed_edges(self, threshold: float) -> pd.DataFrame:
         """From variables and hidden causes. `sign` is zero where it is in doubt."""
@@ -296,14 +299,6 @@ class DagFit(Fit):
     def _units(self) -> np.ndarray:
         return self._table.scale / self._table.scale[:, None]
 
-    def _within_runs(self, values: np.ndarray) -> np.ndarray:
-        """Resamples are meant to differ, so only a run's own drift counts against convergence."""
-        if self._run_length is None:
-            return values
-        whole = values[:, : values.shape[1] // self._run_length * self._run_length]
-        runs = whole.reshape(-1, self._run_length, *values.shape[2:])
-        return runs - runs.mean(1, keepdims=True)
-
     def _selected(self, threshold: float) -> np.ndarray:
         selected = _at_least(self._probabilities, threshold)
         return without_cycles(self._probabilities, selected) if threshold >= 0.5 else selected
@@ -316,11 +311,16 @@ class DagFit(Fit):
         return super()._intercept() - self._table.centre @ (self._edge_draws * self._units)
 
     def _own_record(self) -> Record:
-        return {
+        record = {
             "candidates": self._candidates,
-            "caveats": self._caveats,
+            "caveats": self._warnings,
             "run_length": self._run_length,
         }
+        return record if self._independent else record | {"independent": False}
+
+    @classmethod
+    def _arguments_from(cls, record: Record) -> Record:
+        return {"warnings" if key == "caveats" else key: value for key, value in record.items()}
 
     def _sample_stats(self) -> dict[str, np.ndarray]:
         return {"num_edges": (self._edge_draws != 0).sum((2, 3))}

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
 from slimjax._core.sites import Draws
 from slimjax._dag.results.effects import edges_of, inherited, total_effects
+from slimjax._data.sorting import sort_keys, without_keys
 from slimjax._data.table import Table
 from slimjax._input.messages import listed
 
@@ -17,6 +17,7 @@ _FALSE_ALARM = 1e-4
 # With enough rows any real table fails a test, so the effect must be of some size too.
 _LEAST_DEPENDENCE = 0.01
 _LEAST_AUTOCORRELATION = 0.1
+_LEAST_REST = 0.05
 _DEGREE = 3
 _NUM_DRAWS = 5
 _PAIRS_NAMED = 3
@@ -39,26 +40,29 @@ class ResidualChecks:
 def residuals(table: Table, draw: Draws) -> np.ndarray:
     """Rows x variables; NaN where a cell or one of its parents is missing, or it was set."""
     x = table.standardised
-    filled, gaps = np.nan_to_num(x), np.isnan(x)
-    unknown = gaps | table.set_cells | (gaps.astype(float) @ edges_of(draw) > 0)
+    filled, missing = np.nan_to_num(x), np.isnan(x)
+    unknown = missing | table.set_cells | (missing.astype(float) @ edges_of(draw) > 0)
     return np.where(unknown, np.nan, filled - inherited(draw, filled))
 
 
 def check_residuals(table: Table, draws: Draws) -> ResidualChecks:
     """Test the residuals of a few of the draws, and take the median.
 
-    Dependence that a draw's own hidden causes account for is no misfit.
+    Dependence that a draw's own hidden causes account for does not count. Nor does
+    autocorrelation that sorting the rows by a column accounts for.
     """
     names, (num_rows, size) = table.names, table.frame.shape
     few = np.linspace(0, len(draws["weights"]) - 1, _NUM_DRAWS).astype(int)
     draws = {name: values[few] for name, values in draws.items()}
     edges, hidden = edges_of(draws), draws["weights"][:, size:] != 0
     sources = _rank_features(table.standardised)
-    lagged, dependence = [], []
+    keys = sort_keys(table.standardised)
+    lagged, unsorted, dependence = [], [], []
     for number, parents in enumerate(edges):
         draw = {name: values[number] for name, values in draws.items()}
         features = _rank_features(residuals(table, draw))
         lagged.append(_autocorrelation(features[0]))
+        unsorted.append(_autocorrelation(_beyond_sorting(features[0], table.standardised, keys)))
         # A residual is independent of every other residual, and of its own parents.
         of_parents = np.where(parents, _dependence(sources, features), 0)
         dependence.append(
@@ -83,22 +87,24 @@ def check_residuals(table: Table, draws: Draws) -> ResidualChecks:
             f"Try {option}num_latent={hidden.shape[1] + 2}, or transform the columns, "
             "as by logarithms."
         )
-    serial = np.abs(lag_scores) > -special.ndtri(_FALSE_ALARM / (2 * size))
-    serial &= np.abs(correlation) > _LEAST_AUTOCORRELATION
-    sorted_by = [name for name, column in table.frame.items() if _is_sorted(column.dropna())]
+    serial = _is_serial(correlation, lag_scores)
+    unexplained = serial & _is_serial(*np.median(unsorted, axis=0))
+    autocorrelated = bool(unexplained.any())
     if serial.any():
-        remedy = (
-            f"The table is sorted by {listed(sorted_by[:1])}, which may be all it is; if the "
-            "rows are a time series, keep rows that are further apart."
-            if sorted_by
-            else "Keep rows that are further apart, or take out trends and batch effects."
+        serial, remedy = (
+            (unexplained, "Keep rows that are further apart, or take out trends and batch effects.")
+            if autocorrelated
+            else (
+                serial,
+                f"The table is sorted by {listed(names[keys])}, which may be all it is; if that "
+                "is a time, take out the trends.",
+            )
         )
         warnings.append(
             f"Rows are autocorrelated in {listed(names[serial])} (up to "
-            f"{np.abs(correlation).max():.2f} at lag one), so they hold less evidence than the "
+            f"{np.abs(correlation[serial]).max():.2f} at lag one), so they hold less evidence than the "
             f"model assumes. {remedy}"
         )
-    autocorrelated = bool(serial.any()) and not sorted_by
     typical = np.median(np.abs(correlation)) if autocorrelated else 0.0
     effective_rows = round(num_rows * (1 - typical) / (1 + typical))
     return ResidualChecks(bool(pairs), autocorrelated, effective_rows, tuple(warnings))
@@ -111,8 +117,20 @@ def _confounded(edges: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     return pairs | pairs.T
 
 
-def _is_sorted(column: pd.Series) -> bool:
-    return column.is_monotonic_increasing or column.is_monotonic_decreasing
+def _is_serial(correlation: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    is_sure = np.abs(scores) > -special.ndtri(_FALSE_ALARM / (2 * len(scores)))
+    return is_sure & (np.abs(correlation) > _LEAST_AUTOCORRELATION)
+
+
+def _beyond_sorting(scores: np.ndarray, x: np.ndarray, keys: list[int]) -> np.ndarray:
+    """What is left of each column's scores once the columns that sort the rows are allowed for."""
+    if not keys:
+        return scores
+    rest = without_keys(scores, x[:, keys])
+    rest[:, keys] = 0
+    # Scores have unit variance. A rest that is nearly nothing is the smooth function's own error.
+    variance = np.nansum(rest**2, axis=0) / np.maximum(np.isfinite(rest).sum(0), 1)
+    return rest / np.sqrt(np.maximum(variance, _LEAST_REST))
 
 
 def _rank_features(values: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ def disputed_edges(by_chain: np.ndarray, names: pd.Index) -> list[str]:
     ]
     return [
         f"The chains disagree on the probability of {some(shown)}. Treat these edges as "
-        "undecided, and raise num_samples or num_chains."
+        "undecided; tiers, required edges or interventions can settle them."
     ]
 
 

@@ -107,7 +107,7 @@ class FactorFit(Fit):
             "the loading of {} on {}": (self._by_chain(self._aligned), [names, self._labels]),
             "the noise of {}": (np.log(self._own_variance), [names]),
         }
-        return diagnose(quantities, self._caveats())
+        return diagnose(quantities, self._warnings(), self._table.findings)
 
     def summary(self) -> str:
         bound = self._draws["loadings"].shape[-1]
@@ -132,7 +132,7 @@ class FactorFit(Fit):
             lines.append(f"  {label}, {share:.0%} of the variance{note}: {', '.join(shown)}{more}")
         return lines
 
-    def _caveats(self) -> list[str]:
+    def _warnings(self) -> list[str]:
         bound = self._draws["loadings"].shape[-1]
         if self._mask is not None or len(self._labels) < bound or bound >= len(self._table.names):
             return []
