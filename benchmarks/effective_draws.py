@@ -114,6 +114,7 @@ def run_rival(
 
 def report(harness: Harness, results: dict[str, tuple[np.ndarray, float]]) -> None:
     """Report the rates over the weights that are mostly in, and the indicators in doubt."""
+    harness.note("An entry that never moves counts as one draw, which is common in a short run.")
     probability = (results["slimjax"][0] != 0).mean((0, 1))
     doubtful, rows = np.abs(probability - 0.5) < 0.49, {}
     for name, (draws, seconds) in results.items():
