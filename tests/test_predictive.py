@@ -137,7 +137,9 @@ def test_a_hidden_cause_is_integrated_out():
 
 
 def test_the_stated_monte_carlo_error_is_the_real_one():
-    found = factor_fit(Laplace()).log_density(frame(np.tile(ROWS[1], (300, 1))), with_error=True)
+    # Equal rows would share their random numbers.
+    alike = ROWS[1] + 1e-6 * np.arange(300)[:, None] * [1, 0, 0]
+    found = factor_fit(Laplace()).log_density(frame(alike), with_error=True)
     assert found["log_density"].std() == pytest.approx(found["monte_carlo_error"].mean(), rel=0.2)
 
 

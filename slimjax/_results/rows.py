@@ -1,5 +1,6 @@
 """Run a row model over many draws and rows, in bounded memory."""
 
+import hashlib
 from collections.abc import Iterator
 from functools import partial
 
@@ -11,10 +12,11 @@ from slimjax._core.rows import MORE_FOR_CURVES, RowModel, dag_row
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources
 from slimjax._dag.terms.basis import NUM_FEATURES
-from slimjax._numerics.splitmix import fast_key
+from slimjax._numerics.splitmix import key_from_data
 from slimjax._running.cores import num_cores, on_every_core
 
 FLOATS_AT_ONCE = 2**23
+_GAP_SLOTS = np.array([0, *(4**power for power in range(1, 8))])
 
 
 def estimate_rows(
@@ -28,39 +30,66 @@ def estimate_rows(
 ) -> Iterator[np.ndarray]:
     """One field of `RowEstimates`, for a batch of rows at a time so that memory stays bounded.
 
-    The random numbers are fixed, so the same question always gets the same answer.
+    A row's random numbers come from its own cells. So its estimate is the same in any table and
+    at any place in it, while the Monte Carlo errors of different rows are independent.
     """
     num_draws, size = draws["intercept"].shape
-    max_gaps = int(np.isnan(x).sum(1).max()) if model is dag_row else 0
-    num_latents = max_gaps + sum(
+    slots = _gap_slots(x) if model is dag_row else np.zeros(len(x), int)
+    more_for_gaps = MORE_FOR_CURVES if "curves" in draws else 1
+    num_latents = int(slots.max()) + sum(
         draws[name].shape[1] for name in ("factor_variance", "hidden_shape") if name in draws
     )
-    if "curves" in draws and max_gaps:
-        size, count = size + NUM_FEATURES, count * MORE_FOR_CURVES
-    floats_a_row = size * max(num_latents + count, 1 if field == "log_density" else num_draws)
-    num_batches = -(-len(x) * floats_a_row // FLOATS_AT_ONCE)
-    batch = -(-len(x) // num_batches)
-    # Each core takes a share of the draws. The last wraps around too.
+    most_samples = count
+    if "curves" in draws and slots.any():
+        size, most_samples = size + NUM_FEATURES, count * more_for_gaps
+    floats_a_row = size * max(
+        num_latents + most_samples, 1 if field == "log_density" else num_draws
+    )
+    num_batches = min(len(x), -(-len(x) * floats_a_row // FLOATS_AT_ONCE))
+    batches = np.array_split(np.arange(len(x)), num_batches)
+    # Rows with equally many slots are padded to one width, so that they compile once.
+    widths = {
+        int(kind): max(int((slots[rows] == kind).sum()) for rows in batches)
+        for kind in np.unique(slots)
+    }
+    # Each core takes a share of the draws. The last wraps around.
     share = -(-num_draws // (num_cores() if jax.default_backend() == "cpu" else 1))
     shares = [np.arange(at, at + share) % num_draws for at in range(0, num_draws, share)]
     placed = [(own, jax.device_put({n: v[own] for n, v in draws.items()})) for own in shares]
-    for start in range(0, len(x), batch):
-        # The last batch wraps around, so that all have one shape and one compilation.
-        rows = np.arange(start, start + batch) % len(x)
-        inputs = (start, x[rows], outside[rows], sources)
-        program = _estimate.lower(*placed[0], *inputs, model, field, max_gaps, count).compile()
-        results = on_every_core(
-            lambda own, program=program, inputs=inputs: np.asarray(program(*own, *inputs), float),
-            placed,
-        )
-        yield np.concatenate(results)[:num_draws, : len(x) - start]
+
+    def estimate(rows: np.ndarray, max_gaps: int) -> np.ndarray:
+        padded = np.resize(rows, widths[max_gaps])
+        inputs = (_row_seeds(x[padded], outside[padded]), x[padded], outside[padded], sources)
+        fixed = (model, field, max_gaps, count * more_for_gaps if max_gaps else count)
+        program = _estimate.lower(*placed[0], *inputs, *fixed).compile()
+        results = on_every_core(lambda own: np.asarray(program(*own, *inputs), float), placed)
+        return np.concatenate(results)[:num_draws, : len(rows)]
+
+    for rows in batches:
+        groups = {kind: own for kind in widths if len(own := rows[slots[rows] == kind])}
+        found = np.concatenate([estimate(own, kind) for kind, own in groups.items()], 1)
+        yield found[:, np.argsort(np.concatenate(list(groups.values())))]
+
+
+def _gap_slots(x: np.ndarray) -> np.ndarray:
+    """Room for each row's missing values, in a few sizes. It sets which random numbers are used."""
+    counts = np.isnan(x).sum(1)
+    return np.minimum(_GAP_SLOTS[np.searchsorted(_GAP_SLOTS, counts)], x.shape[1])
+
+
+def _row_seeds(x: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """Rows x 2 words: a hash of each row, blind to the sign of a zero and the bits of a NaN."""
+    with np.errstate(over="ignore"):
+        cells = np.hstack([np.where(np.isnan(x), np.nan, x + 0.0), outside]).astype("<f4")
+    digests = b"".join(hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in cells)
+    return np.frombuffer(digests, "<u4").astype(np.uint32).reshape(-1, 2)
 
 
 @partial(jax.jit, static_argnums=(6, 7, 8, 9))
 def _estimate(
     numbers: Array,
     draws: dict[str, Array],
-    seed: Array,
+    seeds: Array,
     x: Array,
     outside: Array,
     sources: Sources,
@@ -70,11 +99,13 @@ def _estimate(
     count: int,
 ) -> Array:
     def for_draw(inputs: tuple[Array, dict[str, Array]]) -> Array:
-        def for_row(row_key: Array, row: Array, marks: Array) -> Array:
-            return getattr(model(row_key, inputs[1], row, marks, sources, max_gaps, count), field)
+        number, draw = inputs
 
-        return jax.vmap(for_row)(random.split(inputs[0], len(x)), x, outside)
+        def for_row(seed: Array, row: Array, marks: Array) -> Array:
+            key = random.fold_in(key_from_data(seed), number)
+            return getattr(model(key, draw, row, marks, sources, max_gaps, count), field)
+
+        return jax.vmap(for_row)(seeds, x, outside)
 
     with jax.default_matmul_precision("highest"):
-        keys = jax.vmap(random.fold_in, (None, 0))(fast_key(random.key(seed)), numbers)
-        return lax.map(for_draw, (keys, draws))
+        return lax.map(for_draw, (numbers, draws))
