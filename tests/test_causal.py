@@ -158,14 +158,34 @@ def test_disputed_edges_are_named():
     assert "b -> a" not in text
 
 
+class Recorder:
+    """Stands for `Chains`, and notes what is asked of them."""
+
+    def continue_from(self, donors):
+        self.last = ("continue", donors.tolist())
+
+    def restart(self, chosen):
+        self.last = ("restart", chosen.tolist())
+
+
+def reviewed(restarts, offsets, is_last=False):
+    chains = Recorder()
+    recent = {"log_likelihood": NOISE + np.c_[offsets], "num_weights": np.zeros((4, 400))}
+    restarts(chains, recent, is_last)
+    return chains.last
+
+
 def test_only_chains_that_are_far_behind_are_restarted():
-    restarts, edges = ChainRestarts(100), np.zeros((4, 400))
-    assert restarts(
-        {"log_likelihood": NOISE + np.c_[[0, -5, -300, 0]], "num_weights": edges}
-    ).tolist() == [0, 1, 0, 3]
+    restarts = ChainRestarts(100, 4)
+    assert reviewed(restarts, [0, -5, -300, 0]) == ("continue", [0, 1, 0, 3])
     assert not restarts.warnings()
-    assert (
-        restarts({"log_likelihood": NOISE + np.c_[[0, 50, 0, 0]], "num_weights": edges}).tolist()
-        == [1] * 4
-    )
-    assert "3 of 4 chains" in restarts.warnings()[0]
+    assert reviewed(restarts, [0, 50, 0, 0], is_last=True) == ("continue", [1] * 4)
+    assert "Only one of 4 independent starts" in restarts.warnings()[0]
+
+
+def test_chains_start_afresh_rather_than_all_descend_from_one():
+    restarts = ChainRestarts(100, 4)
+    assert reviewed(restarts, [0, -300, -300, 0]) == ("continue", [0, 0, 3, 3])
+    assert reviewed(restarts, [0, 0, -300, -300]) == ("restart", [False, False, True, True])
+    assert reviewed(restarts, [0, 0, 0, -300], is_last=True) == ("continue", [0, 1, 2, 0])
+    assert not restarts.warnings()

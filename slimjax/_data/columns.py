@@ -1,12 +1,17 @@
 """Decide what one column is, and turn it into numbers."""
 
+from collections import defaultdict
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from slimjax._input.cells import cell_numbers
 from slimjax._input.messages import DataError
 
 _FEW_VALUES = 7
+_NESTED = (bytes, bytearray, dict, list, tuple, set, np.ndarray)
 _ROW_NUMBER_NAMES = frozenset({"", "index", "id", "row", "#"})
 
 
@@ -25,21 +30,46 @@ def column_values(column: pd.Series) -> np.ndarray:
     return numbers.to_numpy()
 
 
-def reason_to_leave_out(column: pd.Series) -> str | None:
-    """Why this column is not a measurement, or None if it is one."""
+def sort_columns(
+    frame: pd.DataFrame,
+) -> tuple[dict[Hashable, np.ndarray], dict[str, list[Hashable]]]:
+    """The numbers of each measurement, and the other columns' names by the reason to leave out."""
+    # A pandas call for each column would take most of a minute for a table of 20,000.
+    is_plain = np.array([isinstance(t, np.dtype) and t.kind in "biuf" for t in frame.dtypes], bool)
+    plain = iter(np.ascontiguousarray(frame.iloc[:, is_plain].to_numpy(float).T))
+    kept, left_out = {}, defaultdict(list)
+    for place, name in enumerate(frame.columns):
+        values, reason = next(plain) if is_plain[place] else None, None
+        if values is None or np.isinf(values).any():
+            column = frame.iloc[:, place]
+            reason = _other_than_numbers(column)
+            values = np.zeros(0) if reason else column_values(column)
+        if reason := reason or _no_measurement(str(name), values[~np.isnan(values)]):
+            left_out[reason].append(name)
+        else:
+            kept[name] = values
+    return kept, left_out
+
+
+def _other_than_numbers(column: pd.Series) -> str | None:
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
         return "dates or times"
+    if not types.is_numeric_dtype(column) and any(isinstance(cell, _NESTED) for cell in column):
+        return "lists, records or bytes"
     numbers, present = cell_numbers(column)
-    if not present.any():
-        return "empty"
     # One word repeated in many cells is a marker in a numeric column, not a column of text.
     words = column[present.to_numpy() & numbers.isna().to_numpy()].astype(str)
     if 2 * numbers.count() < present.sum() and numbers.nunique() <= words.nunique():
         return "text"
-    values = pd.Series(column_values(column)).dropna().to_numpy()
+    return None
+
+
+def _no_measurement(name: str, values: np.ndarray) -> str | None:
+    if not len(values):
+        return "empty"
     if np.ptp(values) <= 4 * np.spacing(np.abs(values).max()):
         return "constant"
-    return "row numbers" if _numbers_rows(str(column.name), values) else None
+    return "row numbers" if _numbers_rows(name, values) else None
 
 
 def _numbers_rows(name: str, values: np.ndarray) -> bool:

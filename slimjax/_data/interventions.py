@@ -5,8 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from slimjax._data.frames import as_frame, is_array
 from slimjax._input.cells import cell_numbers
 from slimjax._input.messages import listed
+
+
+def marks_frame(interventions: Any, data: pd.DataFrame) -> pd.DataFrame:
+    """The option as a frame. An array of the data's shape gets the data's labels."""
+    marks = as_frame(interventions)
+    if is_array(interventions) and marks.shape == data.shape:
+        return marks.set_axis(data.columns, axis=1).set_axis(data.index)
+    return marks
 
 
 def intervened_cells(marks: pd.DataFrame, data: pd.DataFrame, names: pd.Index) -> np.ndarray:

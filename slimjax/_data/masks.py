@@ -1,15 +1,17 @@
 """Line up the user's mask of loadings with the columns in use."""
 
 import os
+import warnings
 from collections import Counter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from slimjax._data.table import Table, as_frame
+from slimjax._data.frames import as_frame
+from slimjax._data.table import Table
 from slimjax._input.cells import cell_numbers
-from slimjax._input.messages import listed
+from slimjax._input.messages import DataWarning, listed
 
 
 def loading_mask(mask: Any, table: Table) -> pd.DataFrame:
@@ -42,6 +44,17 @@ def loading_mask(mask: Any, table: Table) -> pd.DataFrame:
     if not allowed.any(axis=None):
         raise ValueError("mask allows no loading at all; give True where one may exist.")
     return allowed
+
+
+def mask_names(mask: Any) -> set[str]:
+    """The labels in a mask that may be the names of variables."""
+    if not hasattr(mask, "columns") and not isinstance(mask, str | os.PathLike):
+        return set()
+    with warnings.catch_warnings():
+        # `loading_mask` reads the file again, and warns then.
+        warnings.simplefilter("ignore", DataWarning)
+        frame = as_frame(mask)
+    return set(map(str, [*frame.index, *frame.iloc[:, :1].to_numpy().ravel()]))
 
 
 def _with_names(frame: pd.DataFrame, table: Table) -> pd.DataFrame:

@@ -1,20 +1,19 @@
 """The checked table that every fit starts from."""
 
-import os
-from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Hashable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from slimjax._data.checks.finding import Finding
-from slimjax._data.columns import column_values, has_few_values, reason_to_leave_out
-from slimjax._data.interventions import intervened_cells
+from slimjax._data.columns import column_values, has_few_values, sort_columns
+from slimjax._data.frames import as_frame, is_array
+from slimjax._data.interventions import intervened_cells, marks_frame
 from slimjax._data.times import Clock, take_times
 from slimjax._input.messages import DataError, listed, warn
-from slimjax._reading.files import read_table
+from slimjax._input.missing import Markers, MissingOption, apply_missing, checked_markers
 
 MIN_ROWS = 5
 
@@ -26,7 +25,8 @@ class Table:
     `intervened` marks the cells that were set from outside, if there are any. A time series has
     each row's `time` in the steps of its `clock`. `fitted_rows` numbers rows that a fit has seen.
     `findings` are those of the checks of the table. The model takes the cells that are `set_aside`
-    for unknown, while `frame` keeps the user's values.
+    for unknown, while `frame` keeps the user's values. The user's `markers` of a missing cell hold
+    for new rows too.
     """
 
     frame: pd.DataFrame
@@ -39,6 +39,7 @@ class Table:
     fitted_rows: np.ndarray | None = None
     findings: tuple[Finding, ...] = ()
     set_aside: np.ndarray | None = None
+    markers: Markers = field(default_factory=Markers)
 
     @property
     def names(self) -> pd.Index:
@@ -81,16 +82,21 @@ class Table:
             set_aside=set_aside,
         )
 
-    def like(self, data: Any) -> "Table":
-        """New rows of the same variables, matched by name, on this table's scale."""
+    def named_frame(self, data: Any) -> pd.DataFrame:
+        """New rows as a frame. An array's columns get this table's names."""
         frame = as_frame(data)
-        if _is_array(data):
+        if is_array(data):
             if frame.shape[1] != len(self.names):
                 raise DataError(
                     f"The new array has {frame.shape[1]} columns; give these {len(self.names)}, "
                     f"in this order: {listed(self.names)}."
                 )
             frame.columns = self.names
+        return frame
+
+    def like(self, data: Any, interventions: Any = None) -> "Table":
+        """New rows of the same variables, matched by name, on this table's scale."""
+        frame = self.named_frame(data)
         by_text = {str(name): name for name in frame.columns}
         absent = [name for name in self.names if str(name) not in by_text]
         if absent:
@@ -99,10 +105,16 @@ class Table:
             )
         if frame.empty:
             raise DataError("The new data have no rows; give one or more.")
-        values = [column_values(frame[by_text[str(name)]]) for name in self.names]
+        own = {name: codes for name, codes in self.markers.by_column.items() if name in by_text}
+        marked = apply_missing(frame, Markers(self.markers.everywhere, own))
+        values = [column_values(marked[by_text[str(name)]]) for name in self.names]
         numbers = pd.DataFrame(np.column_stack(values), frame.index, self.names)
         time = None if self.clock is None else self.clock.steps_of_rows(frame)
-        return Table(numbers, self.centre, self.scale, clock=self.clock, time=time)
+        intervened = None
+        if interventions is not None:
+            intervened = intervened_cells(marks_frame(interventions, frame), frame, self.names)
+        table = Table(numbers, self.centre, self.scale, intervened, clock=self.clock, time=time)
+        return table.rows(np.arange(len(frame)))
 
     def positions(self, names: Iterable[Hashable], option: str) -> list[int]:
         """The column numbers of names that the user gave in `option`."""
@@ -118,53 +130,28 @@ class Table:
         return [place[str(name)] for name in names]
 
 
-def _is_array(data: Any) -> bool:
-    return not (hasattr(data, "columns") or isinstance(data, str | os.PathLike | dict))
+def prepare_table(
+    data: Any,
+    interventions: Any = None,
+    time: Any = None,
+    missing: MissingOption = None,
+    named: Collection[str] = (),
+    screen: bool = True,
+) -> Table:
+    """Apply the input rules: leave out what is not a measurement, and refuse what is wrong.
 
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame with distinct names, from a pandas or Polars frame, an array or a path."""
-    if isinstance(data, str | os.PathLike):
-        frame = read_table(data)
-    elif isinstance(data, pd.DataFrame | dict):
-        frame = pd.DataFrame(data)
-        frame.columns = frame.columns.to_flat_index()
-    elif hasattr(data, "collect"):
-        frame = as_frame(data.collect())
-    elif hasattr(data, "columns"):
-        # Polars' own `to_pandas` would need PyArrow.
-        frame = pd.DataFrame({name: data[name].to_numpy() for name in data.columns})
-    else:
-        frame = _frame_of_array(data)
-    repeated = [name for name, count in Counter(map(str, frame.columns)).items() if count > 1]
-    if repeated:
-        raise DataError(f"More than one column is named {listed(repeated)}. Rename or drop one.")
-    return frame
-
-
-def _frame_of_array(data: Any) -> pd.DataFrame:
-    if np.ndim(data) != 2:
-        raise DataError(
-            f"The data are a {type(data).__name__} of shape {np.shape(data)}. "
-            "Give a data frame, a 2-D array of rows x variables, or the path of a file."
-        )
-    frame = pd.DataFrame(data if isinstance(data, np.ndarray) else np.asarray(data))
-    return frame.add_prefix("x")
-
-
-def prepare_table(data: Any, interventions: Any = None, time: Any = None) -> Table:
-    """Apply the input rules: leave out what is not a measurement, and refuse what is wrong."""
-    frame = measurements = as_frame(data)
+    Columns that the user's options have `named` are kept, even if they look like identifiers.
+    """
+    if screen not in (True, False):
+        raise ValueError(f"screen is {screen!r}; give True or False.")
+    markers = checked_markers(missing)
+    frame = measurements = apply_missing(as_frame(data), Markers((), markers.by_column))
     _require_rows(len(frame))
     clock, steps = None, None
     if time is not None:
         measurements, clock, steps = take_times(frame, time)
-    left_out, kept = defaultdict(list), {}
-    for name, column in measurements.items():
-        if reason := reason_to_leave_out(column):
-            left_out[reason].append(name)
-        else:
-            kept[name] = column_values(column)
+    # A marker for every column, such as 0, is not meant for the times.
+    kept, left_out = sort_columns(apply_missing(measurements, markers.everywhere))
     account = "; ".join(f"{listed(names)} ({reason})" for reason, names in left_out.items())
     if len(kept) < 2:
         found = f"only {listed(kept)} is" if kept else "none is"
@@ -181,10 +168,7 @@ def prepare_table(data: Any, interventions: Any = None, time: Any = None) -> Tab
         filled_rows = np.flatnonzero(~np.isnan(steps))
     intervened = None
     if interventions is not None:
-        marks = as_frame(interventions)
-        if _is_array(interventions) and marks.shape == frame.shape:
-            marks = marks.set_axis(frame.columns, axis=1).set_axis(frame.index)
-        intervened = intervened_cells(marks, frame, names)
+        intervened = intervened_cells(marks_frame(interventions, frame), frame, names)
     if account:
         warn(f"Columns left out: {account}.")
     if few := [name for name, values in kept.items() if has_few_values(values)]:
@@ -192,12 +176,17 @@ def prepare_table(data: Any, interventions: Any = None, time: Any = None) -> Tab
             f"Only a few distinct values in {listed(few)}. The model is for continuous data, "
             "so treat their links with care, or drop them."
         )
-    # Dividing first keeps the squares of very large or very small units finite.
-    magnitude = numbers.abs().max().to_numpy()
-    relative = numbers.to_numpy() / magnitude
-    centre, scale = np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude
+    centre, scale = _centre_and_scale(numbers.to_numpy())
     unused = tuple(name for name in frame if name not in kept)
-    return Table(numbers, centre, scale, intervened, unused, clock, steps).rows(filled_rows)
+    table = Table(numbers, centre, scale, intervened, unused, clock, steps, markers=markers)
+    return table.rows(filled_rows)
+
+
+def _centre_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    # Dividing first keeps the squares of very large or very small units finite.
+    magnitude = np.nanmax(np.abs(values), 0)
+    relative = values / magnitude
+    return np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude
 
 
 def _require_rows(count: int) -> None:

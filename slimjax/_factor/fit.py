@@ -8,7 +8,7 @@ import pandas as pd
 from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
 from slimjax._core.sources import StudentT
-from slimjax._data.masks import loading_mask
+from slimjax._data.masks import loading_mask, mask_names
 from slimjax._data.table import Table, prepare_table
 from slimjax._factor.model import factor
 from slimjax._factor.results.fit import FactorFit
@@ -18,6 +18,7 @@ from slimjax._fitting.limits import Footprint
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
+from slimjax._input.missing import MissingOption
 from slimjax._input.options import require_count
 from slimjax._results.provenance import Provenance
 from slimjax._running.sampler import Sampler
@@ -51,6 +52,8 @@ def fit_factors(
     sources: str = "auto",
     time: Any = None,
     mask: Any = None,
+    missing: MissingOption = None,
+    screen: bool = True,
     num_chains: int = 4,
     num_warmup: int | None = None,
     num_samples: int | None = None,
@@ -75,14 +78,16 @@ def fit_factors(
     mask
         A frame of variables x factors, false where a loading must be zero. The result has the
         mask's factors, with their names and in their order.
-    data, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
+    data, missing, screen
         As in `fit_dag`.
+    num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
+        Likewise.
     """
     arguments = dict(locals())
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    table = prepare_table(data, time=time)
+    table = prepare_table(data, None, time, missing, mask_names(mask), screen)
     plan = plan_factors(table, num_factors, settings, mask)
     with settings.resumable():
         model = sample_factors(table, plan, settings)

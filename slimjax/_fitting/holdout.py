@@ -12,17 +12,17 @@ _MIN_TEST_ROWS = 2
 
 
 def without_cells(table: Table, test_fraction: float, seed: int) -> Table:
-    """The same share of each column's cells is left out, of rows that have no intervention."""
+    """The same share of each column's cells is left out."""
     generator, values = np.random.default_rng(seed), table.frame.to_numpy(copy=True)
-    for column in values.T:
-        rows = np.intersect1d(np.flatnonzero(~np.isnan(column)), observational(table))
+    for column, modelled in zip(values.T, table.modelled_cells.T, strict=True):
+        rows = np.flatnonzero(modelled)
         count = min(max(1, round(test_fraction * len(rows))), max(0, len(rows) - MIN_ROWS))
         column[generator.choice(rows, count, replace=False)] = np.nan
     frame = pd.DataFrame(values, table.frame.index, table.names)
     if frame.count().sum() == table.frame.count().sum():
         raise DataError(
-            f"Too few rows: no column has over {MIN_ROWS} cells, so none can be held out. "
-            "Use fit_dag or fit_factors."
+            f"Too few rows: no column has over {MIN_ROWS} cells outside interventions, so none "
+            "can be held out. Use fit_dag or fit_factors."
         )
     return replace(table, frame=frame)
 

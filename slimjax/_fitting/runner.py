@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +10,7 @@ from tqdm.auto import tqdm
 
 from slimjax._core.sites import Draws
 from slimjax._fitting.schedule import Schedule
-from slimjax._results.diagnostics import Diagnostics
+from slimjax._results.diagnostics import MAX_RHAT, MIN_ESS, Diagnostics
 from slimjax._running.chains import Chains
 from slimjax._running.sampler import CHUNK
 
@@ -51,12 +52,17 @@ class Run:
             self._bar.total = self._bar.n
         self._bar.close()
 
-    def warm_up(self, donors: Callable[[Draws], np.ndarray] | None = None) -> None:
-        """Up to the first draw. From `recent`, `donors` names the chain that each goes on from."""
+    def warm_up(self, review: Callable[[Chains, Draws, bool], None] | None = None) -> None:
+        """Up to the first draw.
+
+        Between chunks, `review` may restart chains. It gets `recent`, and whether it is called for
+        the last time.
+        """
+        last = self._schedule.num_warmup - CHUNK
         while self._done <= self._schedule.num_warmup:
             self._advance()
-            if donors and 2 * CHUNK <= self._done <= self._schedule.num_warmup - CHUNK:
-                self._chains.continue_from(donors(self.recent))
+            if review and 2 * CHUNK <= self._done <= last:
+                review(self._chains, self.recent, self._done + CHUNK > last)
 
     def finish(self, judge: Callable[[Draws], Diagnostics] | None = None) -> Draws:
         """Chains x draws x .... With a `judge`, the run goes on as long as the schedule allows."""
@@ -68,7 +74,7 @@ class Run:
             draws = self._evenly_spaced(length)
             if judge is None or length >= schedule.max_sweeps:
                 break
-            length, before = schedule.next_length(length, judge(draws)), length
+            length, before = schedule.next_length(length, _by_figures(judge(draws))), length
             if length == before:
                 break
             del draws
@@ -113,6 +119,11 @@ class Run:
             for name, values in own.items():
                 draws[name][:, np.searchsorted(chosen, times)] = values
         return draws
+
+
+def _by_figures(checks: Diagnostics) -> Diagnostics:
+    """More sweeps can mend R-hat and the effective size, but no other reason for a verdict."""
+    return replace(checks, converged=checks.max_rhat <= MAX_RHAT and checks.min_ess >= MIN_ESS)
 
 
 def _only(piece: tuple[np.ndarray, Draws], kept: np.ndarray) -> tuple[np.ndarray, Draws]:

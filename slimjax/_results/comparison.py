@@ -6,12 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slimjax._input.messages import listed
+from slimjax._data.table import Table
+from slimjax._input.messages import listed, warn
 from slimjax._results.fit import Fit, HeldOut
 
 
 def compare(
-    models: Mapping[str, Fit], new_data: Any, *, held_out: HeldOut = "rows"
+    models: Mapping[str, Fit],
+    new_data: Any,
+    *,
+    held_out: HeldOut = "rows",
+    interventions: Any = None,
 ) -> pd.DataFrame:
     """Compare fits of the same variables by their log predictive density.
 
@@ -19,8 +24,9 @@ def compare(
     ----------
     models
         Fits by name.
-    new_data, held_out
-        As in a fit's `log_density`.
+    new_data, held_out, interventions
+        As in a fit's `log_density`. A factor model has no notion of interventions, so beside one,
+        every model is judged on the rows that have none.
 
     Returns
     -------
@@ -36,7 +42,13 @@ def compare(
                 f"{name!r} is a {type(model).__name__}; give results of fit_dag or fit_factors."
             )
     _require_same_question(models, held_out)
-    scores = {name: model._predictive(new_data, held_out) for name, model in models.items()}
+    first = next(iter(models.values()))._table
+    if interventions is not None and not all(fit._takes_interventions for fit in models.values()):
+        new_data, interventions = _rows_not_set(first, new_data, interventions, held_out), None
+    _require_same_cells(models, new_data)
+    scores = {
+        name: model._predictive(new_data, held_out, interventions) for name, model in models.items()
+    }
     ranked = sorted(scores, key=lambda name: -scores[name].log_density.mean())
     rows = pd.DataFrame({name: scores[name].log_density.to_numpy() for name in ranked})
     differences = rows.sub(rows[ranked[0]], axis=0)
@@ -52,6 +64,37 @@ def compare(
     return table
 
 
+def _rows_not_set(table: Table, data: Any, interventions: Any, held_out: HeldOut) -> pd.DataFrame:
+    frame, new = table.named_frame(data), table.like(data, interventions)
+    is_set = new.set_cells.any(1)
+    if not is_set.any():
+        return frame
+    if is_set.all() or held_out == "cells":
+        raise ValueError(
+            "A factor model has no notion of interventions. Compare it on held-out rows that have "
+            "none, or compare DAGs alone."
+        )
+    warn(
+        f"A factor model has no notion of interventions, so all models are compared on the "
+        f"{(~is_set).sum()} of {len(frame)} rows that have none."
+    )
+    return frame[~is_set]
+
+
+def _require_same_cells(models: Mapping[str, Fit], data: Any) -> None:
+    """A model that takes a cell for missing is not charged for it."""
+    (first_name, first), *others = ((name, model._table) for name, model in models.items())
+    for name, table in others:
+        if table.markers == first.markers:
+            continue
+        own, rival = (fitted.like(data).frame.rename(columns=str) for fitted in (first, table))
+        if not own.isna().equals(rival[own.columns].isna()):
+            raise ValueError(
+                f"{first_name!r} and {name!r} take different cells of the new data for missing. "
+                "Fit both with the same missing=, or set those cells to NaN."
+            )
+
+
 def _require_same_question(models: Mapping[str, Fit], held_out: HeldOut) -> None:
     (first_name, first), *others = ((name, model._table) for name, model in models.items())
     for name, table in others:
@@ -62,8 +105,8 @@ def _require_same_question(models: Mapping[str, Fit], held_out: HeldOut) -> None
                 "densities cannot be compared. Fit both to the same columns."
             )
         if held_out == "cells":
-            gaps = first.like(table.frame).frame.isna()
-            if not np.array_equal(gaps, first.frame.isna()):
+            missing = first.like(table.frame).frame.isna()
+            if not np.array_equal(missing, first.frame.isna()):
                 raise ValueError(
                     f"{first_name!r} and {name!r} did not miss the same cells. "
                     "Fit both to the same table."

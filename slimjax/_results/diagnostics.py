@@ -14,7 +14,7 @@ from slimjax._data.checks.finding import Finding
 MAX_RHAT = 1.05
 MIN_ESS = 100
 _MIN_DRAWS = 4
-_FAR_APART = 1.2
+_FAR_APART, _DRAWS_TO_SETTLE = 1.2, 40
 _ENTRIES_AT_ONCE = 1000
 
 
@@ -127,7 +127,7 @@ def _mixing_warnings(
         )
     else:
         return []
-    if any(finding.hinders_convergence for finding in findings):
+    if disputed.value > _FAR_APART and any(finding.hinders_convergence for finding in findings):
         remedy = "The likely cause is in the table: mend what the next warnings name."
     return [f"{symptom} {remedy}"]
 
@@ -135,7 +135,7 @@ def _mixing_warnings(
 def _keep_apart(draws: np.ndarray, is_bagged: bool) -> bool:
     """Whether every chain is steady about a level of its own."""
     chains = np.concatenate(_halves(draws)) if is_bagged else draws
-    if chains.shape[1] < _MIN_DRAWS:
+    if chains.shape[1] < _DRAWS_TO_SETTLE:
         return False
     with np.errstate(divide="ignore", invalid="ignore"):
         return not split_gelman_rubin(chains - chains.mean(1, keepdims=True)) > MAX_RHAT

@@ -61,6 +61,7 @@ class Fit(Summarised):
     _kind: ClassVar[str]
     _row_model: ClassVar[RowModel]
     _source_axis: ClassVar[str]
+    _takes_interventions: ClassVar[bool] = True
 
     def __init__(self, table: Table, draws: Draws, sources: Sources) -> None:
         self._table = replace(table, fitted_rows=np.arange(len(table.frame)))
@@ -94,7 +95,12 @@ class Fit(Summarised):
         return record
 
     def log_density(
-        self, new_data: Any, *, held_out: HeldOut = "rows", with_error: bool = False
+        self,
+        new_data: Any,
+        *,
+        held_out: HeldOut = "rows",
+        with_error: bool = False,
+        interventions: Any = None,
     ) -> pd.Series | pd.DataFrame:
         """The log predictive density of each row, in the user's units.
 
@@ -107,8 +113,11 @@ class Fit(Summarised):
             Each row that has such cells gets their joint density, given its other cells.
         with_error
             Return a frame of `log_density` and `monte_carlo_error`.
+        interventions
+            For a DAG: a frame like `new_data`, true where a value was set from outside. Such a
+            cell has no density of its own, but still acts on its effects.
         """
-        predictive = self._predictive(new_data, held_out)
+        predictive = self._predictive(new_data, held_out, interventions)
         if with_error:
             return predictive.log_density.to_frame().assign(monte_carlo_error=predictive.row_errors)
         return predictive.log_density
@@ -118,6 +127,7 @@ class Fit(Summarised):
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """The data with each missing cell replaced by its posterior mean.
 
+        So is a cell that the checks of the table took for missing.
         With an `interval` such as 0.95, returns that frame, the lower and the upper limits.
         """
         require_interval(interval)
@@ -187,9 +197,9 @@ class Fit(Summarised):
 
     def _describe_data(self) -> str:
         num_rows, size = self._table.frame.shape
-        num_gaps = int(self._table.frame.isna().to_numpy().sum())
-        gaps = f" ({counted(num_gaps, 'cell')} missing)" if num_gaps else ""
-        return f"{size} variables and {num_rows} rows{gaps}"
+        num_missing = int(self._table.known.isna().to_numpy().sum())
+        missing = f" ({counted(num_missing, 'cell')} missing)" if num_missing else ""
+        return f"{size} variables and {num_rows} rows{missing}"
 
     def _pooled(self, values: np.ndarray, limit: int | None = None) -> np.ndarray:
         """All chains along one axis, evenly thinned to at most `limit` draws."""
@@ -217,10 +227,16 @@ class Fit(Summarised):
         present = table.modelled_cells
         return np.where(present.any(1), standardised - present @ np.log(table.scale), 0)
 
-    def _predictive(self, new_data: Any, held_out: HeldOut) -> Predictive:
+    def _predictive(
+        self, new_data: Any, held_out: HeldOut, interventions: Any = None
+    ) -> Predictive:
         if held_out not in ("rows", "cells"):
             raise ValueError(f"held_out is {held_out!r}; choose 'rows' or 'cells'.")
-        new = self._table.like(new_data)
+        new = self._table.like(new_data, interventions)
+        if new.intervened is not None and not self._takes_interventions:
+            raise ValueError(
+                "A factor model has no notion of interventions. Give it only rows that have none."
+            )
         if held_out == "rows":
             return Predictive.from_draws(
                 self._log_densities(new, PREDICTIVE_DRAWS), new.frame.index
@@ -236,7 +252,7 @@ class Fit(Summarised):
         if len(new.frame) != len(fitted) and new.frame.index.is_unique:
             # Rows that were wholly missing took no part in the fit.
             new = new.rows(new.frame.index.get_indexer(fitted.index))
-        known = fitted.notna().to_numpy()
+        known, absent = self._table.known.notna().to_numpy(), fitted.isna().to_numpy()
         if new.frame.shape != fitted.shape or not np.allclose(
             new.standardised[known], self._table.standardised[known], atol=1e-5
         ):
@@ -244,18 +260,19 @@ class Fit(Summarised):
                 "With held_out='cells', give the fitted table itself, its rows in the same order, "
                 "with the held-out cells filled in."
             )
-        rows = np.flatnonzero((new.frame.notna().to_numpy() & ~known).any(1))
+        rows = np.flatnonzero((new.frame.notna().to_numpy() & absent).any(1))
         if not len(rows):
             raise DataError(
                 "No cell was held out. Set some cells to NaN before the fit, and give their values "
                 "here."
             )
-        seen = self._table.rows(rows)
+        marks = self._table.set_cells | new.set_cells
+        seen = replace(self._table, intervened=marks).rows(rows)
         return seen, replace(seen, frame=new.rows(rows).frame)
 
     def _fill(self, field: str, quantile: float | None) -> pd.DataFrame:
         table = self._table
-        values = table.frame.to_numpy(copy=True)
+        values = table.known.to_numpy(copy=True)
         rows = np.flatnonzero(np.isnan(values).any(1))
         if len(rows):
             batches = [

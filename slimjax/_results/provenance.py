@@ -51,6 +51,9 @@ def _source(value: Any, name: str) -> str:
         case Prior():
             changed = (f"{k}={v!r}" for k, v in asdict(value).items() if v != getattr(Prior, k))
             return f"slimjax.Prior({', '.join(changed)})"
+        case dict() if name in ("missing", "tiers"):
+            pairs = (f"{_source(key, name)}: {_source(own, name)}" for key, own in value.items())
+            return f"{{{', '.join(pairs)}}}"
         case list() | tuple() | set() | pd.Index() if name not in ("time", "mask", "interventions"):
             return f"[{', '.join(_source(part, name) for part in value)}]"
     return name

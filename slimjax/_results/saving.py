@@ -2,8 +2,10 @@
 
 from slimjax._core.shapes import dictionary
 from slimjax._core.sources import Laplace, LearnedShapes, Sources, StudentT
+from slimjax._data.checks.finding import Finding
 from slimjax._data.table import Table
 from slimjax._data.times import Clock
+from slimjax._input.missing import Markers
 from slimjax._storage.records import Record
 
 _TABLE = ("frame", "centre", "scale", "intervened", "left_out", "time")
@@ -12,12 +14,24 @@ _CLOCK = ("kind", "origin", "step", "column", "in_index")
 
 def table_record(table: Table) -> Record:
     clock = table.clock and {name: getattr(table.clock, name) for name in _CLOCK}
-    return {name: getattr(table, name) for name in _TABLE} | {"clock": clock}
+    return {name: getattr(table, name) for name in _TABLE} | {
+        "clock": clock,
+        "findings": [tuple(finding) for finding in table.findings],
+        "set_aside": table.set_aside,
+        "markers": (table.markers.everywhere, dict(table.markers.by_column)),
+    }
 
 
 def table_from(record: Record) -> Table:
     clock = record["clock"] and Clock(**record["clock"])
-    return Table(**{name: record[name] for name in _TABLE}, clock=clock)
+    # Files of formats 1 and 2 may lack the last three.
+    return Table(
+        **{name: record[name] for name in _TABLE},
+        clock=clock,
+        findings=tuple(Finding(*parts) for parts in record.get("findings", ())),
+        set_aside=record.get("set_aside"),
+        markers=Markers(*record.get("markers", ())),
+    )
 
 
 def sources_record(sources: Sources) -> Record:

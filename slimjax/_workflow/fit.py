@@ -7,12 +7,14 @@ import pandas as pd
 
 from slimjax._core.prior import Prior
 from slimjax._dag.fitting.fit import Checks, sample_dag
-from slimjax._dag.fitting.knowledge import Edges, Tiers
+from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
 from slimjax._dag.fitting.plan import DagPlan, plan_dag
+from slimjax._data.masks import mask_names
 from slimjax._data.table import Table, prepare_table
 from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors
 from slimjax._fitting.holdout import observational, split_rows, without_cells
 from slimjax._fitting.settings import Settings
+from slimjax._input.missing import MissingOption
 from slimjax._results.comparison import compare
 from slimjax._results.fit import HeldOut
 from slimjax._results.provenance import Provenance
@@ -36,6 +38,8 @@ def fit(
     forbidden: Edges = (),
     tiers: Tiers = (),
     interventions: Any = None,
+    missing: MissingOption = None,
+    screen: bool = True,
     bagging: bool | None = None,
     num_chains: int = 4,
     num_warmup: int | None = None,
@@ -49,15 +53,17 @@ def fit(
 
     Both are fitted with a random `test_fraction` of the rows held out and compared on those.
     Then both are fitted again, to every row. The other options are those of `fit_dag` and
-    `fit_factors`. With `interventions`, only rows that have none are held out, and the factor
-    model, which has no notion of them, is compared without those rows. With `time`, single cells
-    are held out instead of rows; the DAG takes no notice of the times.
+    `fit_factors`. The two that are compared see the same rows, so the DAG is not bagged for that,
+    and rows with `interventions`, of which a factor model has no notion, are left out of both.
+    With `time`, single cells are held out instead of rows; the DAG takes no notice of the times.
     """
+    order, required, forbidden, tiers = map(reusable, (order, required, forbidden, tiers))
     arguments = dict(locals())
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    table = prepare_table(data, interventions, time)
+    named = named_columns(order, required, forbidden, tiers) | mask_names(mask)
+    table = prepare_table(data, interventions, time, missing, named, screen)
     dag_plan = plan_dag(
         table,
         settings,
@@ -75,7 +81,8 @@ def fit(
         comparison, checks = compare_on_held_out_data(
             table, test_fraction, dag_plan, factor_plan, settings
         )
-        dag, _ = sample_dag(table, dag_plan, settings, earlier=checks)
+        earlier = checks if table.intervened is None else None
+        dag, _ = sample_dag(table, dag_plan, settings, earlier=earlier)
         model = sample_factors(table, factor_plan, settings)
     dag._provenance = model._provenance = Provenance.of(fit, arguments)
     return Analysis(dag, model, comparison)
@@ -94,12 +101,12 @@ def compare_on_held_out_data(
     held_out: HeldOut = "rows" if table.time is None else "cells"
     if held_out == "rows":
         training, test = split_rows(table, test_fraction, settings.seed)
-        for_factors = training.rows(observational(training))
+        training = training.rows(observational(training))
     else:
-        training = for_factors = without_cells(table, test_fraction, settings.seed)
-        test = table
-    dag, checks = sample_dag(training, dag_plan, settings, f"DAG, {held_out} held out")
-    factors = sample_factors(
-        for_factors, factor_plan, settings, f"Factor model, {held_out} held out"
+        test = table.rows(observational(table))
+        training = without_cells(test, test_fraction, settings.seed)
+    dag, checks = sample_dag(
+        training, dag_plan, settings, f"DAG, {held_out} held out", may_bag=False
     )
-    return compare({"dag": dag, "factors": factors}, test.frame, held_out=held_out), checks
+    factors = sample_factors(training, factor_plan, settings, f"Factor model, {held_out} held out")
+    return compare({"dag": dag, "factors": factors}, test.known, held_out=held_out), checks

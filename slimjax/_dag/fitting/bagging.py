@@ -15,84 +15,97 @@ from slimjax._dag.results.residual_checks import ResidualChecks
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
-from slimjax._running.sampler import Sampler
+from slimjax._running.sampler import CHUNK, Sampler
 
 _LEAST_RESAMPLES = 24
 _BY_ROW = ("x", "interventions")
-_WARMUP = 80
+_LEAST_WARMUP = 60
 _MISFIT_EXPONENT = 0.75
 _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE = 200, 5
+_FEWEST_ROWS = 10
+_SIZES_AN_OCTAVE = 8
 
 
 @dataclass(frozen=True)
 class Bagged:
-    """Each chain's draws are several runs of `run_length`, end to end; `note` tells the user."""
+    """Each chain's draws are several runs of `run_length`, end to end; `warning` tells the user.
+
+    A run is on one resample, and its two halves come from independent starts.
+    """
 
     draws: Draws
     run_length: int
-    note: str
+    warning: str
 
 
 def bag(
     sampler: Sampler,
     schedule: Schedule,
     arguments: dict[str, Any],
-    misfit: ResidualChecks,
+    checks: ResidualChecks,
     settings: Settings,
     label: str,
 ) -> Bagged:
-    """Run one chain on each resample."""
+    """Run two chains on each resample: one alone could not show that it is stuck."""
     num_rows, size = arguments["x"].shape
-    resample_size = _resample_size(num_rows, size, misfit)
+    resample_size = _resample_size(num_rows, size, checks)
     num_batches = min(-(-_LEAST_RESAMPLES // settings.num_chains), schedule.num_samples)
     run_length = -(-schedule.num_samples // num_batches)
+    num_batches = -(-schedule.num_samples // run_length)
     count = num_batches * settings.num_chains
-    num_warmup = _WARMUP if settings.num_warmup is None else schedule.num_warmup
+    halves = Schedule(schedule.num_warmup, -(-run_length // 2), max(2, schedule.thinning))
+    if settings.num_warmup is None:
+        # Sweeps come in whole chunks, so warm-up takes what the draws leave of the last.
+        spare = -(_LEAST_WARMUP + halves.num_samples * halves.thinning) % CHUNK
+        halves = replace(halves, num_warmup=_LEAST_WARMUP + spare)
     # A direction read from the noise's shape rests on independent residuals. Where those fail,
     # every third resample assumes normal noise, and so directs only what independences do.
     shapes_direct = settings.sources == "auto" and arguments["order"] is None
-    hedges = shapes_direct and misfit.dependent
+    is_normal = (np.arange(count) % 3 == 1) & (shapes_direct and checks.dependent)
     # A curve that runs the wrong way can pass off its misfit as skewed noise.
-    symmetric = shapes_direct and misfit.found and "curves" in sampler.fields
+    symmetric = shapes_direct and checks.found and "curves" in sampler.fields
     if symmetric:
         arguments = arguments | {"prior": replace(settings.prior, skew_weight=0.0)}
     generator = np.random.default_rng([settings.seed, 1])
     own = []
-    for number in range(count):
+    for normal in is_normal:
         rows = generator.integers(num_rows, size=resample_size)
-        is_hedge = hedges and number // settings.num_chains % 3 == 1
-        prior = replace(settings.prior, gaussian_share=1.0) if is_hedge else arguments["prior"]
+        prior = replace(settings.prior, gaussian_share=1.0) if normal else arguments["prior"]
         resampled = {n: arguments[n][rows] for n in _BY_ROW if arguments[n] is not None}
         own.append(resampled | {"prior": prior})
     shared = {name: value for name, value in arguments.items() if name not in own[0]}
     runs = run_chains(
-        settings.chains(10, sampler, shared, own),
-        Schedule(num_warmup, run_length, max(2, schedule.thinning)),
+        settings.chains(10, sampler, shared, own * 2),
+        halves,
         f"{label}: {count} resamples",
         settings.progress_bar,
     )
-    draws = {
-        name: np.concatenate(np.split(values, num_batches), 1)[:, : schedule.num_samples]
-        for name, values in runs.items()
-    }
-    note = (
-        ("The data do not fit the model, so the" if misfit.found else "The")
+    draws = {}
+    for name, values in runs.items():
+        by_resample = np.concatenate(np.split(values, 2), 1)[:, :run_length]
+        by_chain = np.concatenate(np.split(by_resample, num_batches), 1)
+        draws[name] = by_chain[:, : schedule.num_samples]
+    warning = (
+        ("The data do not fit the model, so the" if checks.found else "The")
         + f" result is bagged: averaged over {count} resamples of {resample_size} rows"
         + (" with symmetric noise" if symmetric else "")
-        + (", a third of them with normal noise" if hedges else "")
+        + (f", {is_normal.sum()} of them with normal noise" if is_normal.any() else "")
         + f". That leaves up to ±{0.5 / count**0.5:.2f} of Monte Carlo error in a probability; "
         "bagging=False gives the plain posterior."
     )
-    return Bagged(draws, run_length, note)
+    return Bagged(draws, run_length, warning)
 
 
-def _resample_size(num_rows: int, size: int, misfit: ResidualChecks) -> int:
+def _resample_size(num_rows: int, size: int, checks: ResidualChecks) -> int:
     """Fewer rows than the data have, so that links which only patch the misfit fall away."""
-    if not misfit.found:
+    if not checks.found:
         return num_rows
-    wanted = min(
-        num_rows**_MISFIT_EXPONENT if misfit.dependent else num_rows, misfit.effective_rows
-    )
-    # A power of two, so that tables of similar length share one compilation.
-    reduced = 2 ** math.ceil(math.log2(max(1, wanted)))
-    return min(num_rows, max(reduced, _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE * size))
+    wanted = num_rows**_MISFIT_EXPONENT if checks.dependent else num_rows
+    wanted = max(wanted, _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE * size)
+    # More rows than the effective number would claim evidence that the data do not hold.
+    wanted = max(min(wanted, checks.effective_rows), _FEWEST_ROWS)
+    if wanted >= num_rows:
+        return num_rows
+    # Rounded down by under an eighth, so that tables of similar length share one compilation.
+    step = 2 ** math.floor(math.log2(wanted / _SIZES_AN_OCTAVE))
+    return int(wanted // step * step)

@@ -10,7 +10,7 @@ from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
 from slimjax._dag.fitting import exhaustive_search, factor_search
 from slimjax._dag.fitting.bagging import bag
-from slimjax._dag.fitting.knowledge import Edges, Tiers
+from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
 from slimjax._dag.fitting.pilot_runs import best_of_pilot_runs
 from slimjax._dag.fitting.plan import DagPlan, plan_dag
 from slimjax._dag.fitting.restarts import ChainRestarts
@@ -23,6 +23,7 @@ from slimjax._dag.results.warnings import disputed_edges, undirected_edges
 from slimjax._data.table import Table, prepare_table
 from slimjax._fitting.runner import Run
 from slimjax._fitting.settings import Settings
+from slimjax._input.missing import MissingOption
 from slimjax._results.provenance import Provenance
 from slimjax._storage.atomic import FilePath
 
@@ -45,6 +46,8 @@ def fit_dag(
     forbidden: Edges = (),
     tiers: Tiers = (),
     interventions: Any = None,
+    missing: MissingOption = None,
+    screen: bool = True,
     bagging: bool | None = None,
     num_chains: int = 4,
     num_warmup: int | None = None,
@@ -79,10 +82,17 @@ def fit_dag(
     required, forbidden
         (source, target) pairs of names: edges that every draw has, and that none has.
     tiers
-        Lists of names, earliest first. No edge runs to an earlier tier.
+        Lists of names, earliest first. No edge runs to an earlier tier. It may also be a dict from
+        names to tier numbers or from labels to lists of names, or a number for each column.
     interventions
         A frame like `data`, true where a value was set from outside. Such a cell says nothing of
         its own causes, but still acts on its effects.
+    missing
+        More markers of a missing cell, as in `[-999, "*"]`, or by column, as in `{"glucose": 0}`.
+        They hold for new rows too.
+    screen
+        Leave out identifiers and dates that are held as numbers, and take wild cells and likely
+        missing codes for missing. With False they are used as given. Either way they are named.
     bagging
         Average over resamples of the rows, which guards against false confidence when the data
         break the model. By default it is done if the residuals show that they do, unless one
@@ -105,11 +115,13 @@ def fit_dag(
     DataError
         If the data cannot be fitted. It is raised before any sampling.
     """
+    order, required, forbidden, tiers = map(reusable, (order, required, forbidden, tiers))
     arguments = dict(locals())
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    table = prepare_table(data, interventions)
+    named = named_columns(order, required, forbidden, tiers)
+    table = prepare_table(data, interventions, missing=missing, named=named, screen=screen)
     plan = plan_dag(
         table,
         settings,
@@ -130,9 +142,9 @@ def fit_dag(
 
 @dataclass(frozen=True)
 class Checks:
-    """What a short plain run showed: any misfit, and how likely each noise is to be normal."""
+    """What a short plain run showed of the residuals, and how likely each noise is to be normal."""
 
-    misfit: ResidualChecks
+    residuals: ResidualChecks
     gaussian: np.ndarray
 
 
@@ -142,55 +154,61 @@ def sample_dag(
     settings: Settings,
     label: str = "DAG",
     earlier: Checks | None = None,
+    may_bag: bool = True,
 ) -> tuple[DagFit, Checks]:
     """The plain posterior, or the bagged one if the plan or the residuals call for it.
 
-    If `earlier` checks, of most of the same rows, already found a misfit, the plain run is skipped.
+    If `earlier` checks, of most of the same rows, already failed, the plain run is skipped. Unless
+    it `may_bag`, a run that would have been bagged stays plain, and is not lengthened.
     """
-    candidates, caveats = None, []
+    candidates, warnings = None, []
     if plan.order_search in _SEARCHES:
         candidates = _SEARCHES[plan.order_search](table, plan, settings, label)
         plan = replace(plan, order=np.array(candidates["order"][0]), bagging=bool(plan.bagging))
-        caveats.append(_ONE_ORDER)
+        warnings.append(_ONE_ORDER)
     elif plan.order is not None:
         candidates = most_visited(plan.order[None])
     sampler, arguments = plan.sampler(table, settings), plan.arguments(table, settings)
-    schedule, restarts = plan.schedule, ChainRestarts(len(table.frame))
+    restarts = ChainRestarts(len(table.frame), settings.num_chains)
 
-    def result(draws: Draws, run_length: int | None = None) -> DagFit:
+    def result(draws: Draws, run_length: int | None = None, independent: bool = True) -> DagFit:
         kind = CurvedDagFit if plan.nonlinear else DagFit
         orders = most_visited(np.concatenate(draws["order"])) if candidates is None else candidates
         kept = {name: draws[name] for name in plan.fields}
-        return kind(table, kept, settings.family, orders, caveats, run_length)
+        return kind(table, kept, settings.family, orders, warnings, run_length, independent)
 
     def calls_for_bagging(checks: Checks) -> bool:
-        return checks.misfit.found if plan.bagging is None else plan.bagging
+        return checks.residuals.found if plan.bagging is None else plan.bagging
 
-    if earlier and earlier.misfit.found and calls_for_bagging(earlier):
+    draws: Draws | None = None
+    one_lineage: list[str] = []
+    if may_bag and earlier and earlier.residuals.found and calls_for_bagging(earlier):
         checks = earlier
     else:
         if plan.num_latent:
-            chains = best_of_pilot_runs(sampler, arguments, table, settings, label)
+            chains, one_lineage = best_of_pilot_runs(sampler, arguments, table, settings, label)
         else:
             chains = settings.chains(3, sampler, arguments)
-        with Run(chains, schedule, label, settings.progress_bar) as run:
+        with Run(chains, plan.schedule, label, settings.progress_bar) as run:
             run.warm_up(restarts if plan.order is None and not plan.num_latent else None)
             checks = _check(table, run.recent)
             if not calls_for_bagging(checks):
                 draws = run.finish(lambda draws: result(draws).diagnostics())
-    misfit, gaussian, run_length = checks.misfit, checks.gaussian, None
-    caveats += misfit.warnings
-    if calls_for_bagging(checks):
-        bagged = bag(sampler, schedule, arguments, misfit, settings, label)
+            elif not may_bag:
+                draws = run.finish()
+    warnings += checks.residuals.warnings
+    if draws is None:
+        bagged = bag(sampler, plan.schedule, arguments, checks.residuals, settings, label)
         draws, run_length = bagged.draws, bagged.run_length
-        caveats.append(bagged.note)
+        gaussian, one_lineage = checks.gaussian, []
+        warnings.append(bagged.warning)
     else:
-        caveats += disputed_edges(edges_of(draws).mean(1), table.names)
-        caveats += restarts.warnings()
-        gaussian = _gaussian(draws)
+        run_length, gaussian = None, _gaussian(draws)
+        one_lineage += restarts.warnings()
+        warnings += one_lineage + disputed_edges(edges_of(draws).mean(1), table.names)
     if settings.sources == "auto":
-        caveats += undirected_edges(edges_of(draws).mean((0, 1)), gaussian, table.names)
-    return result(draws, run_length), checks
+        warnings += undirected_edges(edges_of(draws).mean((0, 1)), gaussian, table.names)
+    return result(draws, run_length, independent=not one_lineage), checks
 
 
 def _check(table: Table, recent: Draws) -> Checks:

@@ -1,7 +1,8 @@
-"""Choose the starts of chains with hidden causes, from many short trials.
+"""Choose the starts of chains with hidden causes, from many short pilot runs.
 
 No update carries a hidden cause far from where it was planted, so a chain keeps its start's
-explanation. Trials are therefore ranked by their likelihood with the hidden causes integrated out.
+explanation. The runs are therefore ranked by their likelihood with the hidden causes integrated
+out.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ from scipy.special import logsumexp
 
 from slimjax._core.rows import IMPORTANCE_SAMPLES, dag_row
 from slimjax._core.sites import Draws
-from slimjax._dag.fitting.restarts import graph_scores
+from slimjax._dag.fitting.restarts import graph_scores, one_lineage
 from slimjax._data.table import Table
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule
@@ -22,23 +23,33 @@ from slimjax._running.sampler import Sampler
 
 _LEAST_PILOT_RUNS = 16
 _PILOT_RUN = Schedule(num_warmup=250, num_samples=25, thinning=2)
-# About twice the noise in a trial's score.
+# About twice the noise in a pilot run's score.
 _TOLERANCE = 4.0
+_MOST_ROUNDS = 2
 
 
 def best_of_pilot_runs(
     sampler: Sampler, arguments: dict[str, Any], table: Table, settings: Settings, label: str
-) -> Chains:
-    """The best trials, ready to go on. One that is clearly behind gives way to a better one."""
-    chains = settings.chains(
-        4, sampler, arguments, [{}] * max(_LEAST_PILOT_RUNS, 2 * settings.num_chains)
-    )
-    draws = run_chains(chains, _PILOT_RUN, f"{label}: trials", settings.progress_bar)
-    scores = marginal_scores(draws, table, settings)
-    ranked = np.argsort(-scores, kind="stable")
-    near_best = ranked[scores[ranked] >= scores[ranked[0]] - _TOLERANCE]
+) -> tuple[Chains, list[str]]:
+    """The best runs, ready to go on, and a warning if they all descend from one.
+
+    A run that is clearly behind gives way to a better one. If only one is left, the others start
+    afresh, in search of an independent run that does as well.
+    """
+    count = max(_LEAST_PILOT_RUNS, 2 * settings.num_chains)
+    chains, num_starts = settings.chains(4, sampler, arguments, [{}] * count), count
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        draws = run_chains(chains, _PILOT_RUN, f"{label}: pilot runs", settings.progress_bar)
+        scores = marginal_scores(draws, table, settings)
+        ranked = np.argsort(-scores, kind="stable")
+        near_best = ranked[scores[ranked] >= scores[ranked[0]] - _TOLERANCE]
+        is_alone = len(near_best) == 1 < settings.num_chains
+        if not (is_alone and rounds_left):
+            break
+        chains.restart(np.arange(count) != ranked[0])
+        num_starts += count - 1
     chains.continue_from(np.resize(near_best, settings.num_chains))
-    return chains
+    return chains, [one_lineage(num_starts)] if is_alone else []
 
 
 def marginal_scores(draws: Draws, table: Table, settings: Settings) -> np.ndarray:

@@ -1,8 +1,13 @@
-"""Find chains that warm-up has left in a far worse graph than another chain's."""
+"""Restart chains that warm-up has left in a far worse graph than another chain's.
+
+A chain that goes on from another's state joins its lineage. Agreement within one lineage shows
+nothing, so a fit has converged only if two or more lineages are left.
+"""
 
 import numpy as np
 
 from slimjax._core.sites import Draws
+from slimjax._running.chains import Chains
 
 SCORE_FIELDS = ("log_likelihood", "num_weights")
 _LEAST_GAP, _DEVIATIONS = 10.0, 2.0
@@ -14,26 +19,38 @@ def graph_scores(draws: Draws, num_rows: int) -> np.ndarray:
 
 
 class ChainRestarts:
-    """Names the chain that each should go on from: itself, unless its graph is far behind."""
+    """Reviews the chains during warm-up, and keeps track of the start that each descends from."""
 
-    def __init__(self, num_rows: int) -> None:
+    def __init__(self, num_rows: int, num_chains: int) -> None:
         self._num_rows = num_rows
-        self._most_behind = self._num_chains = 0
+        self._lineages = np.arange(num_chains)
+        self._num_starts = num_chains
 
-    def __call__(self, recent: Draws) -> np.ndarray:
+    def __call__(self, chains: Chains, recent: Draws, is_last: bool) -> None:
+        """Chains that are far behind go on from the others, or afresh if those are one lineage."""
         scores = graph_scores(recent, self._num_rows)
         means = scores.mean(1)
         behind = means.max() - means > _LEAST_GAP + _DEVIATIONS * np.median(scores.std(1))
-        self._most_behind, self._num_chains = max(self._most_behind, behind.sum()), len(means)
-        donors = np.arange(len(means))
-        donors[behind] = np.resize(donors[~behind], behind.sum())
-        return donors
+        if is_last or len(set(self._lineages[~behind])) > 1:
+            donors = np.arange(len(means))
+            donors[behind] = np.resize(donors[~behind], behind.sum())
+            chains.continue_from(donors)
+            self._lineages = self._lineages[donors]
+        else:
+            chains.restart(behind)
+            self._lineages[behind] = self._num_starts + np.arange(behind.sum())
+            self._num_starts += int(behind.sum())
 
     def warnings(self) -> list[str]:
-        if 2 * self._most_behind <= self._num_chains:
+        """Empty unless all the chains descend from one."""
+        if len(self._lineages) == 1 or len(set(self._lineages)) > 1:
             return []
-        return [
-            f"{self._most_behind} of {self._num_chains} chains were stuck in a far worse graph "
-            "during warm-up, and went on from the best. A better graph may remain unfound: raise "
-            "num_chains, or compare with another seed."
-        ]
+        return [one_lineage(self._num_starts)]
+
+
+def one_lineage(num_starts: int) -> str:
+    return (
+        f"Only one of {num_starts} independent starts reached this graph, and all chains go on "
+        "from it, so their agreement shows nothing. A better graph may remain unfound: raise "
+        "num_chains, or compare with another seed."
+    )

@@ -102,8 +102,8 @@ def check_residuals(table: Table, draws: Draws) -> ResidualChecks:
         )
         warnings.append(
             f"Rows are autocorrelated in {listed(names[serial])} (up to "
-            f"{np.abs(correlation[serial]).max():.2f} at lag one), so they hold less evidence than the "
-            f"model assumes. {remedy}"
+            f"{np.abs(correlation[serial]).max():.2f} at lag one), so they hold less evidence "
+            f"than the model assumes. {remedy}"
         )
     typical = np.median(np.abs(correlation)) if autocorrelated else 0.0
     effective_rows = round(num_rows * (1 - typical) / (1 + typical))

@@ -32,6 +32,7 @@ class FactorFit(Fit):
     _row_model = factor_row
     _least_loadings = LEAST_LOADINGS
     _source_axis = "factor"
+    _takes_interventions = False
 
     def __init__(
         self, table: Table, draws: Draws, sources: Sources, mask: pd.DataFrame | None = None
