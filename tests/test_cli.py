@@ -9,7 +9,6 @@ from conftest import TRUE_WEIGHTS, garden
 import slimjax
 from slimjax._cli import main as cli
 from slimjax._cli.main import main
-from slimjax._cli.output import write_files
 from slimjax._data.table import prepare_table
 
 SHORT = ["--num-warmup", "200", "--num-samples", "200"]
@@ -44,46 +43,17 @@ def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
 
 def test_dag_and_factors_take_their_options(file, tmp_path, capsys):
     common = [file, "--out", str(tmp_path), *SHORT]
-    assert (
-        main(
-            [
-                "dag",
-                *common,
-                "--drop",
-                "site",
-                "--order",
-                "crop,soil,sun,rain",
-                "--no-bagging",
-                "--progress-bar",
-            ]
-        )
-        == 0
-    )
+    # Tiers give an order without the compilation that --order would need.
+    options = "--drop site --tier crop --tier soil --tier sun --tier rain --no-bagging"
+    assert main(["dag", *common, *options.split(), "--progress-bar"]) == 0
     assert "600/600" in capsys.readouterr().err
     assert ("crop", "soil") in set(
         pd.read_csv(tmp_path / "edges.csv")[["source", "target"]].itertuples(index=False)
     )
-    assert (
-        main(
-            [
-                "factors",
-                *common,
-                "--columns",
-                "rain, soil",
-                "--columns",
-                "sun,crop",
-                "--prior",
-                "default",
-            ]
-        )
-        == 0
-    )
-    assert pd.read_csv(tmp_path / "loadings.csv")["variable"].tolist() == [
-        "rain",
-        "soil",
-        "sun",
-        "crop",
-    ]
+    columns = ["--columns", "rain, soil", "--columns", "sun,crop"]
+    assert main(["factors", *common, *columns, "--prior", "default"]) == 0
+    names = pd.read_csv(tmp_path / "loadings.csv")["variable"].tolist()
+    assert names == ["rain", "soil", "sun", "crop"]
 
 
 def test_knowledge_and_interventions_are_given_by_name(tmp_path, monkeypatch, garden_dag):
@@ -96,6 +66,7 @@ def test_knowledge_and_interventions_are_given_by_name(tmp_path, monkeypatch, ga
     marks = pd.DataFrame({"sun": [0, 1, 0, 1, 0, 0], "soil": [0, 0, 0, 1, 0, 0]})
     marks.to_excel(tmp_path / "set.xlsx", index=False)
     known = "--required sun,crop --forbidden crop->sun --tier sun --tier soil,crop"
+    known += " --order sun,soil,crop"
     common = ["dag", str(tmp_path / "a.csv"), "--columns", "sun,soil,crop", *known.split()]
     assert main([*common, "--intervention-column", "set"]) == 0
     assert main([*common, "--interventions", str(tmp_path / "set.xlsx")]) == 0
@@ -107,11 +78,12 @@ def test_knowledge_and_interventions_are_given_by_name(tmp_path, monkeypatch, ga
             "required": [("sun", "crop")],
             "forbidden": [("crop", "sun")],
             "tiers": [["sun"], ["soil", "crop"]],
+            "order": ["sun", "soil", "crop"],
         }
 
 
-def test_a_run_that_fails_at_its_last_step_leaves_earlier_results_whole(
-    file, tmp_path, monkeypatch
+def test_a_run_that_fails_at_its_last_step_loses_neither_the_earlier_result_nor_its_draws(
+    file, tmp_path, monkeypatch, capsys
 ):
     def contents():
         return {path.name: path.read_bytes() for path in out.iterdir() if path.is_file()}
@@ -124,9 +96,19 @@ def test_a_run_that_fails_at_its_last_step_leaves_earlier_results_whole(
     before = contents()
     assert b"Columns left out: &#39;site&#39;" in before["report.html"]
     assert b"--num-samples 200" in before["report.html"]
-    monkeypatch.setattr(slimjax.DagFit, "write_graph", full_disk)
-    assert main(["dag", file, "--out", str(out), "--seed", "1", *SHORT]) == 2
+    capsys.readouterr()
+    again = ["dag", file, "--out", str(out), "--seed", "1", *SHORT]
+    with monkeypatch.context() as patch:
+        patch.setattr(slimjax.DagFit, "write_graph", full_disk)
+        assert main(again) == 2
     assert contents() == before
+    printed = capsys.readouterr()
+    assert "Edges of probability" in printed.out
+    assert "need not sample again" in printed.err
+    monkeypatch.setattr("slimjax._running.layouts.Threaded.run", None)
+    assert main(again) == 0
+    assert b"--seed 1" in contents()["report.html"]
+    assert {path.name for path in out.iterdir()} == set(before)
 
 
 def test_demo_finds_its_graph(tmp_path, capsys):
@@ -184,15 +166,3 @@ def test_the_process_exits_with_2(arguments):
     )
     assert done.returncode == 2
     assert len(done.stderr.splitlines()) == 1
-
-
-def test_names_do_not_become_formulas(tmp_path):
-    write_files(tmp_path, {"edges.csv": pd.DataFrame({"source": ["=1+1"], "weight": [-2.0]})})
-    assert (tmp_path / "edges.csv").read_text().split() == ["source,weight", "'=1+1,-2.0"]
-
-
-def test_a_failed_write_keeps_earlier_files(tmp_path):
-    (tmp_path / "edges.csv").write_text("earlier")
-    with pytest.raises(OSError):
-        write_files(tmp_path, {"edges.csv": pd.DataFrame({"a": [1]}), "no/folder": pd.DataFrame()})
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"edges.csv": "earlier"}

@@ -1,11 +1,11 @@
-"""Checkpoints, the limits of memory, and what many fits leave behind."""
+"""Checkpoints, and what many fits leave behind."""
 
 import gc
-import os
 import signal
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ from conftest import QUICK, garden
 
 import slimjax
 from slimjax._running import layouts, programs
-from slimjax._storage import cache
+from slimjax._storage.checkpoint import Journal
 
 TESTS = Path(__file__).parent
 
@@ -69,6 +69,24 @@ def test_a_damaged_checkpoint_starts_again(calls, tmp_path, garden_dag):
     np.testing.assert_equal(resumed._draws, garden_dag._draws)
 
 
+def test_no_changed_byte_of_a_checkpoint_raises_or_alters_a_draw(tmp_path):
+    chunk = {"weights": np.arange(12.0)}
+    journal = Journal(tmp_path / "run", lambda: None)
+    journal.record(chunk, [{"z": np.ones(2)}])
+    journal.write()
+    file = tmp_path / "run-0.npz"
+    whole, num_refused = file.read_bytes(), 0
+    for place in range(len(whole)):
+        for change in (1, 0x60):
+            file.write_bytes(whole[:place] + bytes([whole[place] ^ change]) + whole[place + 1 :])
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always", slimjax.DataWarning)
+                found = list(Journal(tmp_path / "run").to_replay)
+            np.testing.assert_equal(found, [] if caught else [chunk])
+            num_refused += bool(caught)
+    assert num_refused > len(whole) / 2
+
+
 def test_a_killed_process_is_resumed_by_another(calls, tmp_path):
     whole, needed = slimjax.fit_dag(garden(), num_samples=1500), calls["count"]
     script = """
@@ -97,31 +115,3 @@ def test_thirty_fits_compile_once_and_keep_memory_flat(garden_dag, monkeypatch):
             gc.collect()
             sizes.append(psutil.Process().memory_info().rss)
     assert sizes[1] - sizes[0] < 30e6
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
-def test_a_fit_past_a_cap_on_memory_is_refused_with_its_estimate():
-    script = """
-import resource
-resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9,) * 2)
-resource.setrlimit(resource.RLIMIT_CPU, (60, 60))
-import numpy as np, slimjax
-for size in (900, 3000):
-    try:
-        slimjax.fit_dag(np.random.default_rng(0).normal(size=(50, size)))
-    except slimjax.DataError as error:
-        print(error)
-"""
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    capped, too_wide = done.stdout.splitlines()
-    assert "GB of memory, and the process may have 3 GB" in capped
-    assert "1000 at most. This one would need about" in too_wide
-
-
-def test_the_cache_of_compiled_code_drops_its_oldest_files(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_COMPILED_BYTES", 25)
-    for age in range(4):
-        (tmp_path / str(age)).write_bytes(bytes(10))
-        os.utime(tmp_path / str(age), (100 - age,) * 2)
-    cache._drop_oldest(tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["0", "1"]

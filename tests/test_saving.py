@@ -133,12 +133,12 @@ def test_foreign_absent_and_later_files_are_refused(tmp_path):
 
 
 def test_an_interrupted_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
-    def interrupted(tree, path, **_):
-        path.write_bytes(b"half")
+    def interrupted(path, _, write=Path.write_bytes):
+        write(path, b"half")
         raise KeyboardInterrupt
 
     old = Path(shutil.copy(SMALL, tmp_path))
-    monkeypatch.setattr(xarray.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(Path, "write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         slimjax.load(old).save(old)
     assert old.read_bytes() == SMALL.read_bytes()

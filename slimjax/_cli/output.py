@@ -1,17 +1,19 @@
 """Write a command's files, all of them or none."""
 
-import os
-import tempfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 import pandas as pd
 
 from slimjax import Analysis, DagFit, FactorFit
+from slimjax._storage.atomic import replacing_all
 
 Writer = Callable[[Path], None]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_SAVED_FITS = ("dag.nc", "factors.nc")
+# Files that not every run writes, and the saved fits that they describe.
+_DESCRIBED = {"latent_edges.csv": {"dag.nc"}, "comparison.csv": {"dag.nc", "factors.nc"}}
 
 
 def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | Writer]:
@@ -26,19 +28,33 @@ def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | 
 
 
 def write_files(folder: Path, files: Mapping[str, pd.DataFrame | Writer]) -> None:
-    """A frame is written as CSV. Earlier files are replaced only once every new one is complete."""
+    """Replace the folder's result with `files`, or leave it as it was. A frame becomes CSV."""
     if blocked := [name for name in files if (folder / name).is_dir()]:
         raise IsADirectoryError(f"{folder / blocked[0]} is a folder. Move it, or change --out.")
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as staging:
+    with replacing_all(folder, _outdated(folder, files)) as drafts:
         for name, content in files.items():
             if isinstance(content, pd.DataFrame):
                 safe = content.map(_as_text).rename(columns=_as_text)
-                safe.to_csv(Path(staging, name), index=False)
+                safe.to_csv(drafts / name, index=False)
             else:
-                content(Path(staging, name))
-        for name in files:
-            os.replace(Path(staging, name), folder / name)
+                content(drafts / name)
+
+
+def other_fits(folder: Path, written: Collection[str]) -> list[str]:
+    """The saved fits in `folder` that an earlier run of another command left there."""
+    return [name for name in _SAVED_FITS if name not in written and (folder / name).is_file()]
+
+
+def _outdated(folder: Path, written: Collection[str]) -> list[str]:
+    """Files that describe a fit which is being replaced. Without that fit, they are not ours."""
+    return [
+        name
+        for name, fits in _DESCRIBED.items()
+        if name not in written
+        and fits.intersection(written)
+        and all((folder / own).is_file() for own in (name, *fits))
+    ]
 
 
 def _as_text(cell: object) -> object:

@@ -81,7 +81,7 @@ def write_page(
         provenance=first._provenance,
     )
     with replacing(path) as draft:
-        draft.write_text(page, encoding="utf-8")
+        draft.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
 def _parts(result: Any) -> tuple[DagFit | None, FactorFit | None, pd.DataFrame | None]:

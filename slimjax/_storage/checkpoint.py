@@ -1,12 +1,13 @@
 """The chunks that a fit has drawn so far, in a folder, so that it can resume."""
 
+import io
 import json
 import time
 import zipfile
-import zlib
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Self
 
@@ -17,7 +18,7 @@ from slimjax._input.messages import warn
 from slimjax._storage.atomic import FilePath, replacing, require_writable
 
 SECONDS_BETWEEN_WRITES = 10.0
-_DAMAGE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+_finished: ContextVar[list["Checkpoint"] | None] = ContextVar("finished", default=None)
 
 
 class Journal:
@@ -34,7 +35,8 @@ class Journal:
                 self._num_files, self._state = _read(self._path("state"))
                 for number in range(self._num_files):
                     self.to_replay.extend(_read(self._path(number)))
-            except _DAMAGE:
+            # Damage to a zip file raises errors of a dozen kinds.
+            except Exception:
                 warn(f"The checkpoint {self._path('state')} is damaged, so its run starts again.")
                 self.forget()
 
@@ -62,6 +64,8 @@ class Journal:
             self._num_files, self._unwritten = int(self._num_files) + 1, ([], None)
 
     def remove(self) -> None:
+        # Without its state, what a kill leaves of the rest is not taken for damage.
+        self._path("state").unlink(missing_ok=True)
         every = self._path("*")
         for path in every.parent.glob(every.name):
             path.unlink(missing_ok=True)
@@ -91,17 +95,14 @@ class Checkpoint:
 
     def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
         if error is not None:
-            self._write()
-            return
-        with suppress(OSError):
-            for journal in self._journals:
-                journal.remove()
+            self.write()
+        elif (finished := _finished.get()) is not None:
+            finished.append(self)
+        else:
+            self.remove()
 
-    def _write_if_due(self) -> None:
-        if time.monotonic() - self._written >= SECONDS_BETWEEN_WRITES:
-            self._write()
-
-    def _write(self) -> None:
+    def write(self) -> bool:
+        """Write what is new, and say whether the folder now has every chunk."""
         try:
             for journal in self._journals:
                 if self._can_write:
@@ -110,6 +111,36 @@ class Checkpoint:
             self._can_write = False
             warn(f"Cannot write to {self._folder}: {error}. The fit goes on with no checkpoint.")
         self._written = time.monotonic()
+        return self._can_write
+
+    def remove(self) -> None:
+        with suppress(OSError):
+            for journal in self._journals:
+                journal.remove()
+
+    def _write_if_due(self) -> None:
+        if time.monotonic() - self._written >= SECONDS_BETWEEN_WRITES:
+            self.write()
+
+
+@contextmanager
+def keeping_checkpoints() -> Iterator[list[Checkpoint]]:
+    """Keep the checkpoints of fits that end within the block until it ends too, without error.
+
+    Gives the list that they join. The block is where a result is stored.
+    """
+    finished: list[Checkpoint] = []
+    token = _finished.set(finished)
+    try:
+        yield finished
+    except BaseException:
+        for checkpoint in finished:
+            checkpoint.write()
+        raise
+    finally:
+        _finished.reset(token)
+    for checkpoint in finished:
+        checkpoint.remove()
 
 
 def _write(path: Path, tree: Any) -> None:
@@ -129,5 +160,9 @@ def _write(path: Path, tree: Any) -> None:
 
 
 def _read(path: Path) -> Any:
-    with np.load(path, allow_pickle=False) as archive:
-        return jax.tree.map(lambda number: archive[str(number)], json.loads(archive["outline"]))
+    # A member's checksum is tested only when it is read to its end, which `np.load` may not do.
+    with zipfile.ZipFile(path) as archive:
+        return jax.tree.map(
+            lambda number: np.load(io.BytesIO(archive.read(f"{number}.npy")), allow_pickle=False),
+            json.loads(archive.read("outline")),
+        )

@@ -1,5 +1,6 @@
 """One netCDF file: groups for ArviZ, and beside them a record from which a fit is rebuilt."""
 
+import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -18,6 +19,7 @@ FORMAT_VERSION = 2
 _VERSION_ATTRIBUTE, _GROUP = "slimjax_format_version", "slimjax"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _CHECKED_AND_PACKED = {"fletcher32": True, "zlib": True, "complevel": 1}
+_DAMAGE = (OSError, LookupError, OverflowError, RuntimeError, TypeError, ValueError)
 
 
 def write(path: FilePath, record: Record, groups: Mapping[str, "Dataset"]) -> None:
@@ -37,7 +39,10 @@ def write(path: FilePath, record: Record, groups: Mapping[str, "Dataset"]) -> No
         for node in tree.children.values()
     }
     with replacing(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+        # HDF5 never meets the disk, where it needs file locks, which many clusters lack.
+        content = io.BytesIO()
+        tree.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+        draft.write_bytes(content.getbuffer())
 
 
 def read(path: FilePath) -> Record:
@@ -51,23 +56,36 @@ def read(path: FilePath) -> Record:
     with file.open("rb") as stream:
         if not _HDF5_SIGNATURE.startswith(stream.read(len(_HDF5_SIGNATURE))):
             raise foreign
+    _require_no_writer(file)
     try:
-        with h5py.File(file) as root:
+        # Given a stream, HDF5 asks for no lock.
+        with file.open("rb") as stream, h5py.File(stream) as root:
             version = root.attrs.get(_VERSION_ATTRIBUTE) if _GROUP in root else None
         if version is None:
             raise foreign
         _require_known(int(np.asarray(version).item()), path)
-        own = xarray.load_dataset(file, group=_GROUP, engine="h5netcdf")
+        with file.open("rb") as stream:
+            own = xarray.load_dataset(stream, group=_GROUP, engine="h5netcdf")
         arrays = [own[f"array_{number}"].to_numpy() for number in range(len(own) - 1)]
         return decode(json.loads(own["record"].to_numpy().tobytes()), arrays)
     except DataError:
         raise
-    except BlockingIOError:
-        raise OSError(f"Another program is writing to {path}. Close it there first.") from None
-    except (OSError, KeyError, IndexError, RuntimeError, TypeError, ValueError) as error:
+    except _DAMAGE as error:
         raise DataError(
             f"{path} is cut short or damaged. Copy it again from its source, or fit again."
         ) from error
+
+
+def _require_no_writer(file: Path) -> None:
+    """Refuse a file that another program has locked. Where there are no locks, assume none has."""
+    import h5py
+
+    try:
+        h5py.File(file).close()
+    except BlockingIOError:
+        raise OSError(f"Another program is writing to {file}. Close it there first.") from None
+    except _DAMAGE:
+        pass
 
 
 def _require_known(version: int, path: FilePath) -> None:
