@@ -8,7 +8,7 @@ import pytest
 from oracle import keys
 from scipy import stats
 
-from slimjax._numerics import binning, linalg, variates
+from slimjax._numerics import binning, lapack, linalg, variates
 from slimjax._numerics.splitmix import key_from_data
 
 COUNT = 100_000
@@ -100,6 +100,28 @@ def test_binned_counts_approximate_sums():
     np.testing.assert_allclose(counts.sum(1), 500, rtol=1e-5)
     exact = jnp.log1p(values**2).sum(1)
     np.testing.assert_allclose(counts @ jnp.log1p(binning.grid() ** 2), exact, rtol=0.01)
+
+
+def test_only_a_cpu_bins_by_a_scatter_and_both_ways_agree():
+    values = jnp.asarray(np.random.default_rng(0).standard_cauchy((3, 500)) ** 3)
+    for platform in ("cpu", "cuda"):
+        lower = jax.export.export(jax.jit(binning.binned_counts), platforms=[platform])
+        assert ("hlo.scatter" in lower(values, values * 0).mlir_module()) == (platform == "cpu")
+    place, weights = jnp.clip(64 + values, 0, 128), (values > -1).astype(float)
+    np.testing.assert_allclose(
+        binning._summed(place, weights), binning._scattered(place, weights), rtol=1e-5, atol=1e-5
+    )
+
+
+def test_solves_are_cut_into_pieces_on_the_cpu_of_a_host_with_a_gpu(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(lapack, "_WAITS_ON_ITS_OWN_POOL", True)
+    batch = np.tile(4 * np.eye(20, dtype=np.float32), (100, 1, 1))
+    roots = jax.jit(jax.vmap(lapack.cholesky))
+    for platform in ("cpu", "cuda"):
+        text = jax.export.export(roots, platforms=[platform])(batch).mlir_module()
+        assert ("stablehlo.while" in text) == (platform == "cpu")
+    np.testing.assert_allclose(roots(batch), batch / 2)
 
 
 def test_large_batches_of_solves_finish_on_every_core_at_once():

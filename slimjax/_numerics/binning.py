@@ -36,13 +36,26 @@ def binned_counts(
     place = (jnp.sign(values) * jnp.log(size + jnp.sqrt(size**2 + 1)) + _REACH) * (
         (_NUM_POINTS - 1) / (2 * _REACH)
     )
-    lower = jnp.clip(jnp.floor(place), 0, _NUM_POINTS - 2)
-    upper_share = jnp.clip(place - lower, 0, 1)
+    place = jnp.clip(place, 0, _NUM_POINTS - 1)
+    weights = jnp.broadcast_to(counted, place.shape).astype(place.dtype)
+    return jax.lax.platform_dependent(place, weights, cpu=_scattered, default=_summed)
+
+
+def _scattered(place: Array, weights: Array) -> Array:
+    """The counts by a scatter, which takes one step for each value."""
+    lower = jnp.minimum(jnp.floor(place), _NUM_POINTS - 2)
+    upper_share = place - lower
 
     def count(index: Array, shares: Array) -> Array:
         # Both sums travel in one complex number, since a scatter costs per index.
-        sums = jnp.zeros(_NUM_POINTS, complex).at[index].add(shares)
+        sums = jnp.zeros(_NUM_POINTS, shares.dtype).at[index].add(shares)
         return sums.real + jnp.roll(sums.imag, 1)
 
-    shares = jax.lax.complex((1 - upper_share) * counted, upper_share * counted)
+    shares = jax.lax.complex((1 - upper_share) * weights, upper_share * weights)
     return jax.vmap(count)(lower.astype(int), shares)
+
+
+def _summed(place: Array, weights: Array) -> Array:
+    """The counts by a sum for each point. A GPU's scatter adds in no fixed order."""
+    shares = jnp.maximum(1 - jnp.abs(place[..., None] - jnp.arange(_NUM_POINTS)), 0)
+    return (shares * weights[..., None]).sum(1)

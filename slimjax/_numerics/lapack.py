@@ -35,9 +35,15 @@ def solve_triangular(
 
 
 def _guarded(function: Callable[..., Array], *matrices: Array) -> Array:
-    if not _WAITS_ON_ITS_OWN_POOL or jax.default_backend() != "cpu":
+    if not _WAITS_ON_ITS_OWN_POOL:
         return function(*matrices)
+    if jax.default_backend() == "cpu":
+        return _in_pieces(function, *matrices)
+    # A host with a GPU can still compute on its CPU, and only the compiler knows that it will.
+    return lax.platform_dependent(*matrices, cpu=partial(_in_pieces, function), default=function)
 
+
+def _in_pieces(function: Callable[..., Array], *matrices: Array) -> Array:
     @custom_vmap
     def in_pieces(*stacks: Array) -> Array:
         count = math.prod(stacks[0].shape[:-2])

@@ -7,7 +7,7 @@ ordinary keys, and each sweep is seeded afresh from them.
 
 import math
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ def fast_key(key: PRNGKeyArray) -> PRNGKeyArray:
 
 def key_from_data(data: Array | np.ndarray) -> Array:
     """The SplitMix64 key for each pair of uint32 on the last axis. `random.key_data` undoes it."""
-    return random.wrap_key_data(data, impl=_generator())
+    return random.wrap_key_data(cast(Array, data), impl=_generator())
 
 
 @cache
