@@ -123,7 +123,7 @@ def plan_factors(
     )
     default = _SERIES_SCHEDULE if is_series else _SCHEDULE
     schedule = settings.schedule(default.sized_for(shape, num_factors, most_draws))
-    Footprint.of(shape, num_factors, settings.num_chains, schedule, paths).require_memory()
+    settings.reserve(Footprint.of(shape, num_factors, settings.num_chains, schedule, paths))
     return FactorPlan(int(num_factors), mask, schedule)
 
 

@@ -2,17 +2,20 @@
 
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from slimjax._core.prior import Prior
 from slimjax._core.sources import Sources, named_sources
+from slimjax._fitting.limits import Footprint
 from slimjax._fitting.schedule import Schedule
 from slimjax._input.options import require_count, require_seed
 from slimjax._running.chains import Chains
+from slimjax._running.forks import require_own_threads
 from slimjax._running.sampler import Arguments, Sampler
 from slimjax._storage.atomic import FilePath
+from slimjax._storage.cache import mend_compiled_code
 from slimjax._storage.checkpoint import Checkpoint
 
 
@@ -26,8 +29,10 @@ class Settings:
     given_prior: Prior | None
     progress_bar: bool | None
     checkpoint: FilePath | None = None
+    _footprints: list[Footprint] = field(default_factory=list, compare=False, repr=False)
 
     def __post_init__(self) -> None:
+        require_own_threads()
         require_count("num_chains", self.num_chains, 1)
         require_seed(self.seed)
         if self.num_warmup is not None:
@@ -58,6 +63,14 @@ class Settings:
             return default
         return Schedule(default.num_warmup, int(self.num_samples), max(2, default.thinning))
 
+    def reserve(self, footprint: Footprint, most_chains: int = 0) -> None:
+        """Refuse a model that the memory cannot hold, and else keep its chains within the memory.
+
+        `most_chains` are those of the largest stage that is sure to come, if not `num_chains`.
+        """
+        footprint.require_memory(max(most_chains, self.num_chains))
+        self._footprints.append(footprint)
+
     def chains(
         self,
         stage: int,
@@ -67,10 +80,14 @@ class Settings:
     ) -> Chains:
         """`num_chains` of them, or one for each of `own`. Each `stage` of a fit has its seeds."""
         own, seed = own or [{}] * self.num_chains, (int(self.seed), stage)
-        return Chains(sampler, shared, own, seed, self.num_chains, self._checkpoint)
+        num_rows = len((shared | own[0])["x"])
+        limits = [footprint.at_once(len(own), num_rows) for footprint in self._footprints]
+        num_threads = min(limits, default=None)
+        return Chains(sampler, shared, own, seed, self.num_chains, self._checkpoint, num_threads)
 
     def resumable(self) -> AbstractContextManager[Any]:
         """The block within which a fit draws."""
+        mend_compiled_code()
         return self._checkpoint or nullcontext()
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from slimjax._core.sites import Draws
-from slimjax._running.layouts import choose_layout
+from slimjax._running.layouts import Threaded, choose_layout
 from slimjax._running.programs import Programs, compiled
 from slimjax._running.sampler import Arguments, Sampler, State
 from slimjax._running.traces import code_version
@@ -22,7 +22,8 @@ class Chains:
 
     A chain's draws depend on `seed`, its number and its arguments, and only by rounding on
     where it runs. So a checkpoint need only replay the chunks that it has, and all decisions fall
-    as they did before. An accelerator holds `at_once` chains at a time.
+    as they did before. An accelerator holds `at_once` chains at a time, and a CPU runs one on
+    each core, or `num_threads`.
     """
 
     def __init__(
@@ -33,8 +34,11 @@ class Chains:
         seed: Sequence[int],
         at_once: int,
         checkpoint: Checkpoint | None = None,
+        num_threads: int | None = None,
     ) -> None:
         self._sampler, self._layout = sampler, choose_layout(at_once)
+        if isinstance(self._layout, Threaded):
+            self._layout = Threaded(self._layout.devices, num_threads)
         self._placed = self._layout.place(shared, own)
         sequences = np.random.SeedSequence(seed).spawn(len(own))
         self._seeds = [sequence.generate_state(2) for sequence in sequences]

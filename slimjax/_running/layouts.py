@@ -1,14 +1,15 @@
 """Where chains run: on the cores of one CPU device, or sharded over a mesh of devices."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from slimjax._running.cores import num_cores, on_every_core, serial_blas
+from slimjax._running.blas import serial_blas
+from slimjax._running.cores import num_cores, on_every_core
 from slimjax._running.sampler import Arguments
 
 ChainFunction = Callable[[Any, Arguments], Any]
@@ -31,13 +32,15 @@ def choose_layout(num_chains: int) -> "Layout":
 
 @dataclass(frozen=True)
 class Threaded:
-    """One call for each chain, and one thread for each core."""
+    """One call for each chain, and one thread for each core, or `num_threads` of them."""
 
     devices: tuple[Any, ...]
+    # It has no bearing on the compiled code.
+    num_threads: int | None = field(default=None, compare=False)
 
     @property
     def at_once(self) -> int:
-        return num_cores()
+        return self.num_threads or num_cores()
 
     def jit(self, function: ChainFunction) -> Any:
         return jax.jit(function)
@@ -62,7 +65,7 @@ class Threaded:
         def call(value: Any, arguments: Arguments) -> Any:
             return keep(jax.tree.map(np.asarray, program(self._put(value), arguments)))
 
-        return on_every_core(call, values, placed)
+        return on_every_core(call, values, placed, num_threads=self.at_once)
 
     def _put(self, tree: Any) -> Any:
         return jax.device_put(_as_arrays(tree), self.devices[0])

@@ -1,9 +1,9 @@
 """Keep traced programs beside JAX's compilation cache, which by itself saves no tracing."""
 
 import hashlib
+import os
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +17,24 @@ from slimjax._storage.atomic import replacing
 from slimjax._storage.cache import compiled_code_folder
 
 
-@cache
-def code_version() -> str:
-    """Changes whenever the code that draws might."""
+def _source_digest() -> str:
     digest = hashlib.sha256(" ".join(m.__version__ for m in (jax, numpyro, np, scipy)).encode())
-    for path in sorted(Path(__file__).parent.parent.rglob("*.py")):
-        digest.update(path.read_bytes())
+    for folder, inner, names in os.walk(Path(__file__).parent.parent):
+        inner[:] = sorted(name for name in inner if name != "__pycache__")
+        for name in sorted(name for name in names if name.endswith(".py")):
+            # An editor's lock file may be a link to nowhere.
+            with suppress(FileNotFoundError), open(os.path.join(folder, name), "rb", 0) as file:
+                digest.update(file.read())
     return digest.hexdigest()
+
+
+# Taken at import: after an upgrade or an edit, the files are no longer the code that runs.
+_CODE_VERSION = _source_digest()
+
+
+def code_version() -> str:
+    """A text that changes whenever the code that draws might."""
+    return _CODE_VERSION
 
 
 def stored(function: Callable[..., Any], examples: tuple, identity: object) -> Callable[..., Any]:

@@ -1,13 +1,21 @@
 """Where slimjax keeps what it can make or fetch again."""
 
 import os
+import time
+import zlib
 from contextlib import suppress
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
 import jax
 import platformdirs
 
 _MOST_COMPILED_BYTES = 500e6
+# Larger entries are other programs', and would be slow to check.
+_MOST_CHECKED_BYTES = 100e6
+_CLOCK_SLACK_SECONDS = 2
+_ZLIB_START, _ZSTD_START = b"\x78", b"\x28\xb5\x2f\xfd"
 
 
 def cache_folder(kind: str) -> Path:
@@ -36,9 +44,57 @@ def keep_compiled_code() -> None:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def mend_compiled_code() -> None:
+    """Remove damaged entries from JAX's compilation cache, once in a process.
+
+    JAX writes an entry in place, so a kill or a full disk cuts it short. It never replaces one.
+    """
+    if (folder := compiled_code_folder()) and "://" not in str(folder):
+        _drop_damaged(Path(folder))
+
+
+@cache
+def _drop_damaged(folder: Path) -> None:
+    """Reads only what has changed since the last check, whose time a file keeps."""
+    marker, started = folder / "slimjax-checked", time.time() - _CLOCK_SLACK_SECONDS
+    with suppress(OSError):
+        checked = marker.stat().st_mtime if marker.exists() else 0
+        for path in folder.glob("*-cache"):
+            # Another process may be at the same work.
+            with suppress(FileNotFoundError, IsADirectoryError):
+                found = path.stat()
+                is_new = max(found.st_mtime, found.st_ctime) >= checked
+                if is_new and found.st_size < _MOST_CHECKED_BYTES and _is_damaged(path):
+                    path.unlink()
+        marker.touch()
+        os.utime(marker, (started, started))
+
+
+def _is_damaged(entry: Path) -> bool:
+    """JAX packs an entry with Zstandard if that is installed, and else with zlib."""
+    content = entry.read_bytes()
+    if content.startswith(_ZLIB_START):
+        unpack = zlib.decompress
+    elif content.startswith(_ZSTD_START):
+        for name in ("compression.zstd", "zstandard"):
+            with suppress(ImportError):
+                unpack = import_module(name).decompress
+                break
+        else:
+            return False
+    else:
+        # A power cut can leave zeros. Anything else may be a format of a later JAX.
+        return len(content) < len(_ZSTD_START) or not any(content[: len(_ZSTD_START)])
+    try:
+        unpack(content)
+    except Exception:
+        return True
+    return False
+
+
 def _drop_oldest(folder: Path) -> None:
     files, total = [path for path in folder.iterdir() if path.is_file()], 0
     for path in sorted(files, key=lambda path: -path.stat().st_mtime):
         total += path.stat().st_size
         if total > _MOST_COMPILED_BYTES:
-            path.unlink()
+            path.unlink(missing_ok=True)

@@ -129,5 +129,5 @@ def _affordable_schedule(
     ):
         if applies:
             footprint.require_variables(size, limit, task, remedy)
-    footprint.require_memory()
+    settings.reserve(footprint)
     return schedule
