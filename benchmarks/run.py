@@ -13,6 +13,7 @@ SCRIPTS = (
     "latent_models",
     "nonlinear_dag",
     "real_data",
+    "false_alarms",
 )
 
 

@@ -77,6 +77,12 @@ def _add_data_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV, Excel or Parquet")
     _add_names(command, "--columns", "use only these columns")
     _add_names(command, "--drop", "leave these columns out")
+    command.add_argument(
+        "--no-screen",
+        dest="screen",
+        action="store_false",
+        help="use identifiers, wild cells and likely missing codes as they are given",
+    )
     file = command.add_argument_group("reading FILE", "each is detected unless it is given")
     file.add_argument("--sheet", metavar="NAME", help="of a workbook")
     file.add_argument("--header-line", type=int, metavar="N", help="counted from 1; 0 for none")

@@ -10,7 +10,6 @@ from pandas.api import types
 from slimjax._input.cells import cell_numbers
 from slimjax._input.messages import DataError
 
-_FEW_VALUES = 7
 _NESTED = (bytes, bytearray, dict, list, tuple, set, np.ndarray)
 _ROW_NUMBER_NAMES = frozenset({"", "index", "id", "row", "#"})
 
@@ -78,8 +77,3 @@ def _numbers_rows(name: str, values: np.ndarray) -> bool:
     if (values != np.round(values)).any() or len(np.unique(values)) < len(values):
         return False
     return name.strip().lower() in _ROW_NUMBER_NAMES or bool((np.diff(values) == 1).all())
-
-
-def has_few_values(values: np.ndarray) -> bool:
-    values = values[~np.isnan(values)]
-    return len(np.unique(values)) <= min(_FEW_VALUES, max(2, len(values) // 2))

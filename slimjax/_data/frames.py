@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from slimjax._input.messages import DataError, listed
+from slimjax._input.missing import Marker, Markers
 from slimjax._reading.files import read_table
 
 
@@ -17,10 +18,13 @@ def is_array(data: Any) -> bool:
     return not (has_names or isinstance(data, str | os.PathLike | dict))
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A frame with distinct names, from a pandas, Polars or Arrow table, an array or a path."""
+def as_frame(data: Any, markers: Markers | None = None) -> pd.DataFrame:
+    """A frame with distinct names, from a pandas, Polars or Arrow table, an array or a path.
+
+    A file is read with the `markers` that are text, which would upset the guess at its layout.
+    """
     if isinstance(data, str | os.PathLike):
-        frame = read_table(data)
+        frame = read_table(data, missing=_text_markers(markers or Markers()))
     elif isinstance(data, pd.DataFrame | dict):
         frame = pd.DataFrame(data)
         frame.columns = frame.columns.to_flat_index()
@@ -36,6 +40,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     if repeated:
         raise DataError(f"More than one column is named {listed(repeated)}. Rename or drop one.")
     return frame
+
+
+def _text_markers(markers: Markers) -> Any:
+    def text(own: tuple[Marker, ...]) -> tuple[Marker, ...]:
+        return tuple(marker for marker in own if isinstance(marker, str))
+
+    by_column = {name: text(own) for name, own in markers.by_column.items()}
+    return Markers(text(markers.everywhere), by_column)
 
 
 def _is_arrow(data: Any) -> bool:

@@ -18,6 +18,10 @@ def marks_frame(interventions: Any, data: pd.DataFrame) -> pd.DataFrame:
     return marks
 
 
+def columns_ever_set(marks: pd.DataFrame) -> list[str]:
+    return [str(name) for name, column in marks.items() if _truth_values(name, column).any()]
+
+
 def intervened_cells(marks: pd.DataFrame, data: pd.DataFrame, names: pd.Index) -> np.ndarray:
     """Rows of `data` x `names`. A column that `marks` lacks was never set from outside."""
     if len(marks) != len(data):

@@ -10,7 +10,8 @@ _LEAST_TIED_SHARE = 0.5
 
 def sort_keys(values: np.ndarray) -> list[int]:
     """The columns that the rows are sorted by: the first, the next within its ties, and so on."""
-    steps, keys = np.diff(values, axis=0), []
+    steps = np.diff(values, axis=0)
+    keys: list[int] = []
     while len(keys) < _MOST_KEYS and len(steps) >= _LEAST_TIED_SHARE * len(values):
         rises, falls = (steps > 0).sum(0), (steps < 0).sum(0)
         compared = (~np.isnan(steps)).sum(0) > len(steps) / 2
@@ -27,7 +28,7 @@ def without_keys(scores: np.ndarray, keys: np.ndarray) -> np.ndarray:
 
     Sorting independent rows gives a trend to whatever depends on the keys, and nothing more.
     """
-    terms = [np.ones((len(keys), 1))]
+    terms: list[np.ndarray] = [np.ones((len(keys), 1))]
     for key in keys.T:
         levels, ranks = np.unique(key, return_inverse=True)
         degree = min(_MOST_DEGREE, len(levels) - 1, max(1, len(key) // _ROWS_A_DEGREE))

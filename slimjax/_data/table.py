@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 
 from slimjax._data.checks.finding import Finding
-from slimjax._data.columns import column_values, has_few_values, sort_columns
+from slimjax._data.checks.labels import label_columns, label_findings
+from slimjax._data.checks.layout import refuse_matrix_of_pairs, transposed_findings
+from slimjax._data.checks.screening import screen_values
+from slimjax._data.columns import column_values, sort_columns
 from slimjax._data.frames import as_frame, is_array
-from slimjax._data.interventions import intervened_cells, marks_frame
+from slimjax._data.interventions import columns_ever_set, intervened_cells, marks_frame
 from slimjax._data.times import Clock, take_times
 from slimjax._input.messages import DataError, listed, warn
 from slimjax._input.missing import Markers, MissingOption, apply_missing, checked_markers
@@ -84,7 +87,7 @@ class Table:
 
     def named_frame(self, data: Any) -> pd.DataFrame:
         """New rows as a frame. An array's columns get this table's names."""
-        frame = as_frame(data)
+        frame = as_frame(data, Markers(self.markers.everywhere))
         if is_array(data):
             if frame.shape[1] != len(self.names):
                 raise DataError(
@@ -137,15 +140,19 @@ def prepare_table(
     missing: MissingOption = None,
     named: Collection[str] = (),
     screen: bool = True,
+    most_columns: float = np.inf,
 ) -> Table:
     """Apply the input rules: leave out what is not a measurement, and refuse what is wrong.
 
-    Columns that the user's options have `named` are kept, even if they look like identifiers.
+    Columns that the user's options have `named` are kept, even if they look like identifiers. The
+    values of a table of over `most_columns` are not checked, as the caller is about to refuse it.
     """
     if screen not in (True, False):
         raise ValueError(f"screen is {screen!r}; give True or False.")
     markers = checked_markers(missing)
-    frame = measurements = apply_missing(as_frame(data), Markers((), markers.by_column))
+    frame = measurements = apply_missing(as_frame(data, markers), Markers((), markers.by_column))
+    if screen:
+        refuse_matrix_of_pairs(frame)
     _require_rows(len(frame))
     clock, steps = None, None
     if time is not None:
@@ -159,6 +166,9 @@ def prepare_table(
             f"Too few columns: two or more numeric ones are needed, and {found} usable."
             + (f" Left out: {account}." if account else " Check the file's separator.")
         )
+    marks = None if interventions is None else marks_frame(interventions, frame)
+    named = {*named, *(() if marks is None else columns_ever_set(marks))}
+    kept, findings = _without_labels(kept, named, screen)
     names = pd.Index(list(kept), tupleize_cols=False)
     numbers = pd.DataFrame(np.column_stack(list(kept.values())), frame.index, names)
     filled_rows = np.flatnonzero(numbers.notna().any(axis=1))
@@ -166,26 +176,45 @@ def prepare_table(
     if steps is not None:
         # A row that has only its time can still be filled in.
         filled_rows = np.flatnonzero(~np.isnan(steps))
-    intervened = None
-    if interventions is not None:
-        intervened = intervened_cells(marks_frame(interventions, frame), frame, names)
+    intervened = None if marks is None else intervened_cells(marks, frame, names)
     if account:
         warn(f"Columns left out: {account}.")
-    if few := [name for name, values in kept.items() if has_few_values(values)]:
-        warn(
-            f"Only a few distinct values in {listed(few)}. The model is for continuous data, "
-            "so treat their links with care, or drop them."
-        )
-    centre, scale = _centre_and_scale(numbers.to_numpy())
-    unused = tuple(name for name in frame if name not in kept)
-    table = Table(numbers, centre, scale, intervened, unused, clock, steps, markers=markers)
-    return table.rows(filled_rows)
+    findings, set_aside = findings + transposed_findings(frame, numbers), None
+    if len(names) <= most_columns:
+        of_values, set_aside = screen_values(numbers, intervened, steps is not None, screen)
+        findings += of_values
+    for finding in findings:
+        # A DAG refuses such columns by name, so it is for the factor model to warn of them.
+        if finding.kind != "collinear":
+            warn(finding.message)
+    known = numbers.to_numpy() if set_aside is None else numbers.mask(set_aside).to_numpy()
+    return Table(
+        numbers,
+        *_centre_and_scale(known),
+        intervened,
+        tuple(name for name in frame if name not in kept),
+        clock,
+        steps,
+        findings=tuple(findings),
+        set_aside=set_aside,
+        markers=markers,
+    ).rows(filled_rows)
+
+
+def _without_labels(
+    columns: dict[Hashable, np.ndarray], named: Collection[str], screen: bool
+) -> tuple[dict[Hashable, np.ndarray], list[Finding]]:
+    """Leave out identifiers and dates, unless too few columns would be left to fit."""
+    labels = label_columns({name: own for name, own in columns.items() if str(name) not in named})
+    leaves_out = screen and len(columns) - len(labels) >= 2
+    kept = {name: own for name, own in columns.items() if not (leaves_out and name in labels)}
+    return kept, label_findings(labels, leaves_out)
 
 
 def _centre_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Dividing first keeps the squares of very large or very small units finite.
     magnitude = np.nanmax(np.abs(values), 0)
-    relative = values / magnitude
+    relative = np.asfortranarray(values / magnitude)
     return np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude
 
 

@@ -1,19 +1,27 @@
 """The times of a series, as numbers or dates, and their conversion to steps."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api import types
 
-from slimjax._data.columns import column_values
-from slimjax._input.cells import cell_numbers
-from slimjax._input.messages import DataError, listed
+from slimjax._data.time_values import (
+    DATES,
+    DAY,
+    DURATIONS,
+    NUMBERS,
+    TIMES_OF_DAY,
+    across_midnight,
+    as_numpy_times,
+    time_values,
+)
+from slimjax._input.messages import DataError, listed, warn
 
-_EPOCH = pd.Timestamp(0, tz="UTC")
+_OVERNIGHT = "times of day that pass midnight"
+# A short duration is written like a time of day, so each may stand for the other.
+_ON_A_CLOCK_FACE = frozenset({DURATIONS, TIMES_OF_DAY, _OVERNIGHT})
 
 
 @dataclass(frozen=True)
@@ -31,11 +39,19 @@ class Clock:
 
     def steps(self, times: Any) -> np.ndarray:
         """NaN for a missing time."""
-        values, kind = _numbers(_as_series(times))
-        if kind != self.kind and not np.isnan(values).all():
+        values, kind = time_values(_as_series(times))
+        if np.isnan(values).all():
+            return values
+        if kind != self.kind and not {kind, self.kind} <= _ON_A_CLOCK_FACE:
             raise DataError(
                 f"The fitted times are {self.kind}, but these are {kind}. Give {self.kind}."
             )
+        if (kind, self.kind) == (TIMES_OF_DAY, _OVERNIGHT):
+            unwrapped = across_midnight(values)
+            if unwrapped is not None and np.nanmin(unwrapped) >= self.origin:
+                values = unwrapped
+            else:
+                values = values + DAY * (values < self.origin)
         return (values - self.origin) / self.step
 
     def steps_of_rows(self, frame: pd.DataFrame) -> np.ndarray:
@@ -48,14 +64,14 @@ class Clock:
     def times(self, steps: np.ndarray) -> pd.Series:
         """For a figure's axis, under its name: numbers, dates in UTC, or seconds."""
         values, name = self.origin + steps * self.step, self.column or "time"
-        if self.kind == "dates":
-            return pd.Series(pd.to_datetime(values, unit="s"), name=name)
-        return pd.Series(values, name=name if self.kind == "numbers" else f"{name} (s)")
+        if self.kind == DATES:
+            return pd.Series(as_numpy_times(values, "M"), name=name)
+        return pd.Series(values, name=name if self.kind == NUMBERS else f"{name} (s)")
 
     def durations(self, steps: np.ndarray) -> Any:
         """In the user's units."""
         lengths = steps * self.step
-        return lengths if self.kind == "numbers" else pd.to_timedelta(lengths, unit="s")
+        return lengths if self.kind == NUMBERS else pd.Index(as_numpy_times(lengths, "m"))
 
 
 def take_times(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, Clock, np.ndarray]:
@@ -88,7 +104,9 @@ def take_times(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, Clock, np.
         # `time=data["day"]` means that column, which is then no measurement.
         column = by_text.get(str(series.name), series.name)
     in_index |= isinstance(time, pd.Index) and time.equals(frame.index)
-    values, kind = _numbers(series)
+    values, kind = time_values(series)
+    if kind == TIMES_OF_DAY:
+        values, kind = _in_sequence(values)
     measurements = frame.drop(
         columns=[name for name in frame if column is not None and name == column]
     )
@@ -117,37 +135,18 @@ def _as_series(times: Any) -> pd.Series:
     ).infer_objects()
 
 
-def _numbers(times: pd.Series) -> tuple[np.ndarray, str]:
-    if isinstance(times.dtype, pd.PeriodDtype):
-        times = times.dt.to_timestamp()
-    if types.is_timedelta64_dtype(times):
-        return times.dt.total_seconds().to_numpy(float), "durations"
-    if not types.is_datetime64_any_dtype(times):
-        numbers, present = cell_numbers(times)
-        if 2 * numbers.count() >= present.sum():
-            return column_values(times.rename("time") if times.name is None else times), "numbers"
-        times = _dates(times.where(present))
-    return (pd.to_datetime(times, utc=True) - _EPOCH).dt.total_seconds().to_numpy(float), "dates"
-
-
-def _dates(text: pd.Series) -> pd.Series:
-    """ISO dates, or those of any one format that settles whether the day or month comes first."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        readings = [
-            pd.to_datetime(text, utc=True, errors="coerce", **options)
-            for options in ({"format": "ISO8601"}, {"dayfirst": False}, {"dayfirst": True})
-        ]
-    whole = [dates for dates in readings if dates.count() == text.count()]
-    if not whole:
-        odd = text[text.notna() & max(readings, key=pd.Series.count).isna()].iloc[0]
-        raise DataError(
-            f"The time {str(odd)!r} is neither a number nor a date like 2024-01-31. Correct it."
+def _in_sequence(seconds: np.ndarray) -> tuple[np.ndarray, str]:
+    """Times of day hold no date, so only the order of the rows can show that midnight passed."""
+    unwrapped = across_midnight(seconds)
+    if unwrapped is None:
+        warn(
+            "The times of day are not in order, so all are taken to be of one day. If they span "
+            "midnight or several days, give dates with them."
         )
-    if whole[0] is not readings[0] and not whole[0].equals(whole[-1]):
-        odd = text[text.notna() & (whole[0] != whole[-1])].iloc[0]
-        raise DataError(
-            f"The date {str(odd)!r} could have its day or its month first. Write dates like "
-            "2024-01-31, or convert them with pandas.to_datetime."
+    elif not np.array_equal(unwrapped, seconds, equal_nan=True):
+        warn(
+            "The times of day pass midnight, so the rows are taken to be in order, with a new day "
+            "at each midnight. Give dates with them if that is wrong."
         )
-    return whole[0]
+        return unwrapped, _OVERNIGHT
+    return seconds, TIMES_OF_DAY

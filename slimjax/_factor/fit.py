@@ -8,6 +8,7 @@ import pandas as pd
 from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
 from slimjax._core.sources import StudentT
+from slimjax._data.checks.oblique import oblique_findings
 from slimjax._data.masks import loading_mask, mask_names
 from slimjax._data.table import Table, prepare_table
 from slimjax._factor.model import factor
@@ -18,6 +19,7 @@ from slimjax._fitting.limits import Footprint
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
+from slimjax._input.messages import warn
 from slimjax._input.missing import MissingOption
 from slimjax._input.options import require_count
 from slimjax._results.provenance import Provenance
@@ -89,10 +91,20 @@ def fit_factors(
     )
     table = prepare_table(data, None, time, missing, mask_names(mask), screen)
     plan = plan_factors(table, num_factors, settings, mask)
+    table = with_factor_findings(table)
     with settings.resumable():
         model = sample_factors(table, plan, settings)
     model._provenance = Provenance.of(fit_factors, arguments)
     return model
+
+
+def with_factor_findings(table: Table) -> Table:
+    """Add the findings that concern only a factor model, and warn of them."""
+    own = oblique_findings(table.known.to_numpy(), table.names) if table.time is None else []
+    for finding in (*table.findings, *own):
+        if finding.kind in ("collinear", "correlated"):
+            warn(finding.message)
+    return replace(table, findings=(*table.findings, *own))
 
 
 def plan_factors(

@@ -11,8 +11,9 @@ from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
 from slimjax._dag.fitting.plan import DagPlan, plan_dag
 from slimjax._data.masks import mask_names
 from slimjax._data.table import Table, prepare_table
-from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors
+from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors, with_factor_findings
 from slimjax._fitting.holdout import observational, split_rows, without_cells
+from slimjax._fitting.limits import MAX_DAG_VARIABLES
 from slimjax._fitting.settings import Settings
 from slimjax._input.missing import MissingOption
 from slimjax._results.comparison import compare
@@ -63,7 +64,7 @@ def fit(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
     named = named_columns(order, required, forbidden, tiers) | mask_names(mask)
-    table = prepare_table(data, interventions, time, missing, named, screen)
+    table = prepare_table(data, interventions, time, missing, named, screen, MAX_DAG_VARIABLES)
     dag_plan = plan_dag(
         table,
         settings,
@@ -77,13 +78,14 @@ def fit(
         nonlinear,
     )
     factor_plan = plan_factors(table, num_factors, settings, mask)
+    for_factors = with_factor_findings(table)
     with settings.resumable():
         comparison, checks = compare_on_held_out_data(
             table, test_fraction, dag_plan, factor_plan, settings
         )
         earlier = checks if table.intervened is None else None
         dag, _ = sample_dag(table, dag_plan, settings, earlier=earlier)
-        model = sample_factors(table, factor_plan, settings)
+        model = sample_factors(for_factors, factor_plan, settings)
     dag._provenance = model._provenance = Provenance.of(fit, arguments)
     return Analysis(dag, model, comparison)
 

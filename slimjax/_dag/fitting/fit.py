@@ -21,6 +21,7 @@ from slimjax._dag.results.orders import most_visited
 from slimjax._dag.results.residual_checks import ResidualChecks, check_residuals
 from slimjax._dag.results.warnings import disputed_edges, undirected_edges
 from slimjax._data.table import Table, prepare_table
+from slimjax._fitting.limits import MAX_DAG_VARIABLES
 from slimjax._fitting.runner import Run
 from slimjax._fitting.settings import Settings
 from slimjax._input.missing import MissingOption
@@ -121,7 +122,7 @@ def fit_dag(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
     named = named_columns(order, required, forbidden, tiers)
-    table = prepare_table(data, interventions, missing=missing, named=named, screen=screen)
+    table = prepare_table(data, interventions, None, missing, named, screen, MAX_DAG_VARIABLES)
     plan = plan_dag(
         table,
         settings,

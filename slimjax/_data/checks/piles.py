@@ -1,0 +1,89 @@
+"""Find columns that are not continuous: ratings, and piles of cells at one value."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from slimjax._data.checks.finding import Finding, number, several
+from slimjax._data.checks.scores import present
+from slimjax._input.messages import listed
+
+_FEW_VALUES, _MOST_POINTS, _ROWS_A_POINT = 7, 11, 3
+_LEAST_CELLS, _LEAST_SHARE = 5, 0.05
+_TIMES_ITS_NEIGHBOURS, _DEVIATIONS = 4, 6
+
+
+def has_few_values(values: np.ndarray) -> bool:
+    """Whether the column has seven values at most, or is a scale such as 0 to 10."""
+    levels = np.unique(values)
+    if len(levels) <= min(_FEW_VALUES, max(2, len(values) // 2)):
+        return True
+    is_scale = (levels == np.round(levels)).all() and np.ptp(levels) < _MOST_POINTS
+    return bool(is_scale and len(values) >= _ROWS_A_POINT * len(levels))
+
+
+def rating_findings(names: pd.Index) -> list[Finding]:
+    if names.empty:
+        return []
+    message = (
+        f"Only a few distinct values in {listed(names)}, as in ratings or classes. The model is "
+        "for continuous data, and can take the steps for a direction or a factor. Trust links "
+        "there more than arrows, give directions by tiers, or average items into scales."
+    )
+    return [Finding("ratings", message)]
+
+
+def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
+    """One finding for piles that lie apart from the other values, and one for the rest."""
+    apart, within = {}, {}
+    for name, column in zip(map(str, names), x.T, strict=True):
+        values = present(column)
+        if (value := _pile(values)) is None:
+            continue
+        rest = values[values != value]
+        low, high, spread = rest.min(), rest.max(), np.ptp(np.quantile(rest, [0.25, 0.75]))
+        text = f"{1 - len(rest) / len(values):.0%} of {name!r} is {number(value)}"
+        option = f"missing={{{name!r}: {number(value)}}}"
+        if max(low - value, value - high) > spread / 2:
+            apart[f"{text}, while the rest run from {low:.4g} to {high:.4g}"] = option
+        else:
+            end = ", its floor" if value < low else ", its ceiling" if value > high else ""
+            within[text + end] = option
+    findings = []
+    if apart:
+        message = (
+            f"A pile at one value, apart from the others: {several(list(apart))}. If it stands for "
+            f"a missing cell, say so, as in {next(iter(apart.values()))}. If it is real, distrust "
+            "the directions at that column."
+        )
+        findings.append(Finding("pile", message))
+    if within:
+        message = (
+            f"A pile at one value: {several(list(within))}. The model has no floors or piles, and "
+            "can reverse an edge to explain one, so distrust the directions at that column or give "
+            "them by tiers. Only if the value stands for a missing cell, say so, as in "
+            f"{next(iter(within.values()))}."
+        )
+        findings.append(Finding("pile", message))
+    return findings
+
+
+def _pile(values: np.ndarray) -> float | None:
+    """The commonest value, if it is far commoner than rounding would make it."""
+    levels, counts = np.unique(values, return_counts=True)
+    if len(levels) < 3:
+        return None
+    at = int(counts.argmax())
+    neighbours = np.r_[counts[max(0, at - 2) : at], counts[at + 1 : at + 3]].max()
+    # A value that is far from the next has no neighbours: rounding did not make its count.
+    steps = np.diff(levels)
+    if at in (0, len(steps)) and steps[min(at, len(steps) - 1)] > 10 * np.median(steps):
+        neighbours = min(neighbours, np.median(counts))
+    least = max(
+        _LEAST_CELLS,
+        _LEAST_SHARE * len(values),
+        _TIMES_ITS_NEIGHBOURS * neighbours,
+        neighbours + _DEVIATIONS * math.sqrt(neighbours),
+    )
+    return float(levels[at]) if counts[at] >= least else None
