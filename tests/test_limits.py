@@ -56,6 +56,21 @@ def test_no_more_chains_run_at_once_than_the_memory_holds(machine):
     assert 1 < len(threads) <= LARGE.at_once(24, 200_000) < 24
 
 
+@pytest.mark.parametrize(
+    ("options", "count"),
+    [({"bagging": True}, 48), ({"num_latent": 1}, 16), ({"order_search": "exhaustive"}, 120)],
+)
+def test_a_stage_with_too_many_chains_is_refused_before_sampling(
+    machine, no_sampling, options, count
+):
+    data = np.random.default_rng(0).normal(size=(20_000, 5))
+    machine(64, 1.035 / 0.9)
+    with pytest.raises(AssertionError, match="sampling began"):
+        slimjax.fit_dag(data)
+    with pytest.raises(slimjax.DataError, match=f"its {count} runs needs about"):
+        slimjax.fit_dag(data, **options)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
 def test_a_fit_past_a_cap_on_memory_is_refused_with_its_estimate():
     script = """

@@ -38,6 +38,11 @@ class Bagged:
     warning: str
 
 
+def most_bagged_chains(num_chains: int) -> int:
+    """Two for each resample, and the same number of resamples for each chain of the result."""
+    return 2 * num_chains * -(-_LEAST_RESAMPLES // num_chains)
+
+
 def bag(
     sampler: Sampler,
     schedule: Schedule,

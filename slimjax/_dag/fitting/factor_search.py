@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from slimjax._dag.fitting.pilot_runs import marginal_scores
-from slimjax._dag.fitting.plan import DagPlan
+from slimjax._dag.fitting.plan import NUM_CANDIDATES, DagPlan
 from slimjax._dag.fitting.restarts import graph_scores
 from slimjax._dag.results.orders import most_visited
 from slimjax._data.table import Table
@@ -17,7 +17,6 @@ from slimjax._fitting.settings import Settings
 from slimjax._numerics.permutations import respecting
 from slimjax._running.sampler import Sampler
 
-NUM_CANDIDATES = 10
 _SEARCH = Schedule(num_warmup=500, num_samples=1500, thinning=1)
 _SCREENING = Schedule(num_warmup=100, num_samples=300, thinning=1)
 

@@ -28,6 +28,10 @@ _TOLERANCE = 4.0
 _MOST_ROUNDS = 2
 
 
+def num_pilot_runs(num_chains: int) -> int:
+    return max(_LEAST_PILOT_RUNS, 2 * num_chains)
+
+
 def best_of_pilot_runs(
     sampler: Sampler, arguments: dict[str, Any], table: Table, settings: Settings, label: str
 ) -> tuple[Chains, list[str]]:
@@ -36,7 +40,7 @@ def best_of_pilot_runs(
     A run that is clearly behind gives way to a better one. If only one is left, the others start
     afresh, in search of an independent run that does as well.
     """
-    count = max(_LEAST_PILOT_RUNS, 2 * settings.num_chains)
+    count = num_pilot_runs(settings.num_chains)
     chains, num_starts = settings.chains(4, sampler, arguments, [{}] * count), count
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         draws = run_chains(chains, _PILOT_RUN, f"{label}: pilot runs", settings.progress_bar)

@@ -1,12 +1,15 @@
 """A request for a DAG, checked and put in terms of column numbers."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from slimjax._dag.fitting.bagging import most_bagged_chains
 from slimjax._dag.fitting.knowledge import Edges, Tiers, knowledge_arrays, order_positions
+from slimjax._dag.fitting.pilot_runs import num_pilot_runs
 from slimjax._dag.fitting.restarts import SCORE_FIELDS
 from slimjax._dag.knowledge import checked_knowledge
 from slimjax._dag.model import dag
@@ -27,6 +30,8 @@ from slimjax._input.options import require_count
 from slimjax._running.sampler import Sampler
 
 ORDER_SEARCHES = ("joint", "factor", "exhaustive")
+NUM_CANDIDATES = 10
+"""The orders to which the factor search fits a DAG."""
 _SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=1, max_sweeps=6000)
 _FLOATS_A_CHAIN = 4 * 10**7
 _USE_JOINT = "Use the joint search."
@@ -98,7 +103,7 @@ def plan_dag(
         )
     if search == "factor" and table.intervened is not None:
         raise ValueError(f"The factor search cannot use interventions. {_USE_JOINT}")
-    schedule = _affordable_schedule(table, settings, search, num_latent, nonlinear)
+    schedule = _affordable_schedule(table, settings, search, num_latent, nonlinear, bool(bagging))
     require_independent_columns(table)
 
     positions = None if order is None else order_positions(table, order)
@@ -110,7 +115,7 @@ def plan_dag(
 
 
 def _affordable_schedule(
-    table: Table, settings: Settings, search: str, num_latent: int, nonlinear: bool
+    table: Table, settings: Settings, search: str, num_latent: int, nonlinear: bool, bagging: bool
 ) -> Schedule:
     """Or a refusal, if the table is past the limits."""
     shape, size = table.frame.shape, len(table.names)
@@ -129,5 +134,11 @@ def _affordable_schedule(
     ):
         if applies:
             footprint.require_variables(size, limit, task, remedy)
-    settings.reserve(footprint)
+    stages = (
+        most_bagged_chains(settings.num_chains) if bagging else 0,
+        num_pilot_runs(settings.num_chains) if num_latent else 0,
+        NUM_CANDIDATES if search == "factor" else 0,
+        math.factorial(size) if search == "exhaustive" else 0,
+    )
+    settings.reserve(footprint, max(stages))
     return schedule
