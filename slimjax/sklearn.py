@@ -1,5 +1,6 @@
 """The factor model as a scikit-learn transformer. It needs the extra `sklearn`."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -7,7 +8,8 @@ import pandas as pd
 
 from slimjax._core.prior import Prior
 from slimjax._factor.fit import fit_factors
-from slimjax._input.messages import warn
+from slimjax._input.messages import DataError, warn
+from slimjax._input.missing import MissingOption
 
 try:
     from sklearn.base import BaseEstimator, TransformerMixin
@@ -18,6 +20,8 @@ except ImportError as error:
     ) from error
 
 __all__ = ["SparseFactors"]
+
+_BLOCK_ROWS = 128
 
 
 class SparseFactors(TransformerMixin, BaseEstimator):
@@ -38,6 +42,8 @@ class SparseFactors(TransformerMixin, BaseEstimator):
         *,
         sources: str = "auto",
         mask: Any = None,
+        missing: MissingOption = None,
+        screen: bool = True,
         num_chains: int = 4,
         num_warmup: int | None = None,
         num_samples: int | None = None,
@@ -48,6 +54,8 @@ class SparseFactors(TransformerMixin, BaseEstimator):
         self.num_factors = num_factors
         self.sources = sources
         self.mask = mask
+        self.missing = missing
+        self.screen = screen
         self.num_chains = num_chains
         self.num_warmup = num_warmup
         self.num_samples = num_samples
@@ -56,30 +64,32 @@ class SparseFactors(TransformerMixin, BaseEstimator):
         self.progress_bar = progress_bar
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """`y` is not used."""
+        """Fit the factor model to the rows of `X`. `y` is not used."""
         self.model_ = fit_factors(self._frame(X, reset=True), **self.get_params(deep=False))
         if self.model_.loadings.empty:
             warn("The data support no factor, so the output is one column of zeros.")
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Rows x factors."""
+        """The posterior means of the factors, as rows x factors."""
         frame = self._frame(X)
-        factors = self.model_.transform(frame)
-        return np.zeros((len(frame), 1)) if factors.empty else factors.to_numpy(copy=True)
+        factors = _in_blocks(self.model_.transform, frame)
+        return factors if factors.size else np.zeros((len(frame), 1))
 
     def score_samples(self, X: Any) -> np.ndarray:
         """The log predictive density of each row."""
         frame = self._frame(X)
-        return self.model_.log_density(frame).to_numpy(copy=True)
+        return _in_blocks(self.model_.log_density, frame)
 
     def score(self, X: Any, y: Any = None) -> float:
         """The mean of `score_samples`."""
         return float(self.score_samples(X).mean())
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The factors' names. They do not depend on `input_features`."""
+        """The factors' names. `input_features` is only checked against the fitted columns."""
         check_is_fitted(self, "model_")
+        if input_features is not None:
+            self._require_fitted_names(list(input_features))
         return np.array(list(map(str, self.model_.loadings.columns)) or ["factor_1"], object)
 
     def __sklearn_tags__(self) -> Any:
@@ -87,9 +97,36 @@ class SparseFactors(TransformerMixin, BaseEstimator):
         tags.input_tags.allow_nan = True
         return tags
 
+    def _require_fitted_names(self, names: list[Any]) -> None:
+        # The words are those that scikit-learn's own transformers use, and its checks look for.
+        if names != list(getattr(self, "feature_names_in_", names)):
+            raise ValueError("input_features is not equal to feature_names_in_.")
+        if len(names) != self.n_features_in_:
+            raise ValueError(
+                "input_features should have length equal to number of features "
+                f"({self.n_features_in_}), got {len(names)}."
+            )
+
     def _frame(self, X: Any, reset: bool = False) -> pd.DataFrame:
         if not reset:
             check_is_fitted(self, "model_")
         values = validate_data(self, X, reset=reset, dtype=float, ensure_all_finite="allow-nan")
+        if reset and min(values.shape) == 1:
+            raise DataError(
+                f"Too few rows or columns: n_samples={len(values)}, n_features={values.shape[1]}."
+                " Factors need several of each."
+            )
         numbered = [f"x{number}" for number in range(values.shape[1])]
         return pd.DataFrame(values, columns=getattr(self, "feature_names_in_", numbered))
+
+
+def _in_blocks(method: Callable[[pd.DataFrame], Any], frame: pd.DataFrame) -> np.ndarray:
+    """Apply `method` to blocks of one size, so that one compiled program serves every table.
+
+    Programs for different sizes round differently, and a row's result would depend on the others.
+    """
+    blocks = [
+        frame.iloc[start : start + _BLOCK_ROWS] for start in range(0, len(frame), _BLOCK_ROWS)
+    ]
+    blocks[-1] = blocks[-1].iloc[np.arange(_BLOCK_ROWS) % len(blocks[-1])]
+    return np.concatenate([method(block).to_numpy() for block in blocks])[: len(frame)]

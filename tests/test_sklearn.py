@@ -10,8 +10,10 @@ from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
+from sklearn.utils import estimator_checks
 
 import slimjax
+from slimjax._core.sources import Laplace
 from slimjax.sklearn import SparseFactors
 
 # Half of these rows have the shape that the other factor tests have compiled.
@@ -45,3 +47,46 @@ def test_data_with_no_factor_give_one_column_of_zeros():
     noise = np.random.default_rng(0).normal(size=(300, 6))
     with pytest.warns(slimjax.DataWarning, match="no factor"):
         np.testing.assert_array_equal(clone(STEP).fit_transform(noise), np.zeros((300, 1)))
+
+
+@pytest.fixture
+def made_up_draws(monkeypatch):
+    """Stands in for the sampler, which would compile for each of the checks' many shapes."""
+
+    def sample(table, *_):
+        size = len(table.names)
+        one = {
+            "loadings": np.linspace(0.5, 0.9, size)[:, None],
+            "intercept": np.zeros(size),
+            "noise_variance": np.full(size, 0.5),
+            "source_shape": np.zeros(1, int),
+            "factor_mean": np.zeros(1),
+            "factor_variance": np.ones(1),
+            "factor_spread": np.ones(1),
+        }
+        draws = {name: np.broadcast_to(own, (2, 2, *own.shape)) for name, own in one.items()}
+        return slimjax.FactorFit(table, draws, Laplace())
+
+    monkeypatch.setattr("slimjax._factor.fit.sample_factors", sample)
+
+
+# The checks' tables are small and odd, and are warned of.
+@pytest.mark.filterwarnings("ignore::slimjax.DataWarning")
+@estimator_checks.parametrize_with_checks([SparseFactors()])
+def test_scikit_learns_checks(made_up_draws, estimator, check):
+    check(estimator)
+
+
+@pytest.mark.filterwarnings("ignore::slimjax.DataWarning", "ignore:X .* feature names")
+@pytest.mark.parametrize(
+    "name",
+    [
+        "transformer_get_feature_names_out",
+        "transformer_get_feature_names_out_pandas",
+        "get_feature_names_out_error",
+        "dataframe_column_names_consistency",
+        "set_output_transform_pandas",
+    ],
+)
+def test_scikit_learns_checks_of_names(made_up_draws, name):
+    getattr(estimator_checks, f"check_{name}")("SparseFactors", SparseFactors())
