@@ -10,6 +10,7 @@ from matplotlib.patches import FancyBboxPatch, PathPatch
 from matplotlib.text import Text
 
 import slimjax
+from slimjax._dag.results.orders import most_visited
 from slimjax._figures.canvas import BLUE, GREY, ORANGE
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Glyph")
@@ -34,6 +35,27 @@ def test_the_graph_shows_probability_and_sign_and_runs_left_to_right():
         np.diff(line.get_path().vertices[[0, -1], 0]).item() > 0 for line in lines(dag.plot(0.1))
     ]
     assert runs == [True, True, False]
+
+
+@pytest.mark.parametrize("forward", [0.5, 0.55, 0.75])
+def test_a_sure_link_of_open_direction_is_one_strong_line(forward):
+    dag = dag_with(list("abc"), {(1, 2): 1, (0, 1): forward})
+    weights = dag._draws["weights"]
+    weights[..., 1, 0] = 0.5 * (weights[..., 0, 1] == 0)
+    for threshold in (0.1, 0.5, 0.9):
+        first, second = lines(dag.plot(threshold))
+        assert first.get_linewidth() == second.get_linewidth()
+    assert {"direction open", f"→ {forward:.2f}\n← {1 - forward:.2f}"} <= texts(dag.plot())
+
+
+@pytest.mark.parametrize("visited", [[[2, 1, 0]] * 2 + [[0, 1, 2]], [[2, 1, 0]]])
+def test_the_first_order_shown_is_the_graphs(visited):
+    dag = dag_with(list("abc"), {(0, 1): 1, (1, 2): 1})
+    dag._candidates = most_visited(np.array(visited))
+    places, shares = dag.plot_orders().axes
+    assert [name.get_text() for name in places.get_xticklabels()] == dag.order == list("abc")
+    assert places.images[0].get_array().tolist() == [[1, 2, 3], [3, 2, 1]]
+    assert shares.patches[0].get_width() == visited.count([0, 1, 2]) / len(visited)
 
 
 def test_fifty_variables_stay_legible():

@@ -2,7 +2,9 @@
 
 import os
 import shutil
+from dataclasses import replace
 
+import matplotlib
 import pandas as pd
 import pytest
 from conftest import SAVED
@@ -12,6 +14,9 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 import slimjax
+from slimjax._data.checks.finding import Finding
+from slimjax._report import findings
+from slimjax._report.page import write_page
 from slimjax._results.provenance import Provenance
 
 OFFLINE = (
@@ -70,12 +75,13 @@ def test_names_stay_text(browser, show):
     assert "raised no concern" in sections["trust"]
 
 
-def test_an_analysis_leads_with_its_finding_and_its_doubts(show):
+def test_an_analysis_leads_with_its_doubts_and_then_its_finding(show):
     sections = show(slimjax.load(SAVED / "1" / "analysis.nc"))
-    assert " ".join(sections) == "finding trust graph tables figures diagnostics settings"
+    assert " ".join(sections) == "trust finding graph tables figures diagnostics settings"
     assert "within two errors" in sections["finding"]
     assert "Provisional" in sections["trust"]
     assert "bagged" in sections["trust"]
+    assert "The data point to" not in sections["finding"]
 
 
 @pytest.mark.parametrize(
@@ -89,6 +95,65 @@ def test_every_kind_of_fit_has_a_page(show, file, figure):
 def test_a_link_without_a_direction_is_not_called_absent(show):
     sections = show(dag_with(["a", "b"], {(0, 1): 0.45, (1, 0): 0.45}))
     assert "direction that is open: a and b" in sections["finding"]
+
+
+def test_a_sure_link_of_open_direction_is_shown_as_sure_and_gets_no_causal_sentence(browser, show):
+    dag = dag_with(list("abc"), {(1, 2): 1, (0, 1): 0.5})
+    weights = dag._draws["weights"]
+    weights[..., 1, 0] = 0.5 * (weights[..., 0, 1] == 0)
+    sections = show(dag)
+    assert "open: a and b (probability 1.00)" in sections["finding"]
+    assert sections["finding"].count("One unit more") == 1
+    assert "direction of 1 link open" in sections["trust"]
+    assert "a b 1.00 0.5 0.5" in sections["tables"]
+    every(browser, "#threshold")[0].send_keys(Keys.END)
+    assert sum(line.is_displayed() for line in every(browser, "[id$='-line']")) == 2
+
+
+def test_errors_are_counted_only_if_no_check_speaks_against_the_probabilities():
+    dag = dag_with(list("abc"), {(0, 1): 0.7, (1, 2): 0.6})
+    assert "Expect about 0.7" in findings.trust(dag, {"DAG": dag.diagnostics()}, None).reasons[0]
+    dag._warnings = ("The data do not fit the model.",)
+    misfit, doubt = findings.trust(dag, {"DAG": dag.diagnostics()}, None).reasons
+    assert "do not fit" in misfit
+    assert doubt == "The probability is under 0.9 for 2 of 2 links."
+
+
+def test_a_finding_about_the_table_is_shown_once_and_calls_for_care(tmp_path):
+    analysis, text = slimjax.load(SAVED / "1" / "analysis.nc"), "Six cells hold -999."
+    dag = dag_with(["a", "b"], {(0, 1): 1})
+    for fit in (dag, analysis.dag, analysis.factor_model):
+        fit._table = replace(fit._table, findings=(Finding("code", text),))
+    assert findings.trust(dag, {"DAG": dag.diagnostics()}, None).level == "care"
+    write_page(analysis, tmp_path / "report.html", notes=[text])
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count(text) == 1
+
+
+def test_a_phone_shows_the_whole_graph_and_can_enlarge_it(browser, show):
+    def overflow(selector):
+        script = "return Math.max(...arguments[0].map(e => e.scrollWidth - e.clientWidth))"
+        return browser.execute_script(script, every(browser, selector))
+
+    screen = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    try:
+        show(dag_with([f"variable {n}" for n in range(6)], {(n, n + 1): 1 for n in range(5)}))
+        assert overflow("html, .drawing, figure .wide") == 0
+        every(browser, "#enlarge")[0].click()
+        assert overflow(".drawing") > 200
+        assert overflow("html") == 0
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_the_users_matplotlib_settings_neither_change_the_page_nor_are_changed(tmp_path):
+    dag, pages = dag_with(["a_1 %", "b"], {(0, 1): 0.8}), [tmp_path / "a", tmp_path / "b"]
+    slimjax.write_report(dag, pages[0])
+    own = {"text.usetex": True, "text.color": "white", "font.size": 30, "svg.image_inline": False}
+    with matplotlib.rc_context(own | {"savefig.bbox": "tight", "figure.autolayout": True}):
+        slimjax.write_report(dag, pages[1])
+        assert {name: matplotlib.rcParams[name] for name in own} == own
+    assert pages[0].read_bytes() == pages[1].read_bytes()
 
 
 def test_a_saved_fit_keeps_the_call_that_repeats_it(show):

@@ -1,6 +1,7 @@
 """What a command says: its result on standard output, and all else on standard error."""
 
 import sys
+from collections.abc import Collection
 from dataclasses import replace
 
 from slimjax import Analysis, DagFit, FactorFit
@@ -14,10 +15,11 @@ def tell(message: str) -> None:
     print(f"slimjax: {message}", file=sys.stderr)
 
 
-def print_result(result: Result) -> None:
+def print_result(result: Result, told: Collection[str] = ()) -> None:
+    """Print the result and its warnings, but for those that were `told` of another model."""
     if isinstance(result, Analysis):
         print_result(result.dag)
-        print_result(result.factor_model)
+        print_result(result.factor_model, [own.message for own in result.dag._table.findings])
         print(verdict(result.comparison))
     elif isinstance(result, DagFit):
         edges = result.edges()
@@ -30,11 +32,13 @@ def print_result(result: Result) -> None:
         loadings = result.loadings.rename_axis(None)
         listing = "None." if loadings.empty else render(loadings)
         lines = ["Loadings of probability 0.5 or more:", listing, *result._factor_lines()]
-        print_findings("\n".join(lines), result)
+        print_findings("\n".join(lines), result, told)
 
 
-def print_findings(findings: str, model: DagFit | FactorFit) -> None:
+def print_findings(findings: str, model: DagFit | FactorFit, told: Collection[str] = ()) -> None:
     diagnostics = model.diagnostics()
     print(f"{findings}\n{replace(diagnostics, warnings=[])}\n", flush=True)
+    kind = "DAG" if isinstance(model, DagFit) else "factor model"
     for warning in diagnostics.warnings:
-        tell(f"warning ({'DAG' if isinstance(model, DagFit) else 'factor model'}): {warning}")
+        if warning not in told:
+            tell(f"warning ({kind}): {warning}")

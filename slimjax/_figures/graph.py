@@ -19,18 +19,21 @@ from slimjax._figures.canvas import AS_TEXT, BLUE, GREY, ORANGE, new_figure, wra
 from slimjax._figures.layers import Layers, lay_out
 
 _POINTS, _LINE, _PADDING, _SPACE = 9, 0.16, 0.08, 0.16
-_MARGIN, _LEGEND_HEIGHT, _LEAST_WIDTH = 0.2, 0.55, 6.4
+_MARGIN, _LEAST_WIDTH = 0.1, 3.6
+_KEY_WIDTH, _KEY_HEIGHT = 1.2, 0.18
 _MOST_LABELLED = 20
 _PORT, _HEAD, _LANE = 0.085, 0.08, 0.08
-_LEAST_GAP, _MOST_GAP = 0.65, 2.5
+_LEAST_GAP, _LABELLED_GAP, _MOST_GAP = 0.65, 0.95, 2.5
 _SIGNS = {1: (BLUE, ">", "raises"), -1: (ORANGE, "|", "lowers"), 0: (GREY, "o", "no single sign")}
+_OPEN_END: dict[str, Any] = {"marker": "D", "markerfacecolor": "white", "markeredgewidth": 1.2}
 
 
 def graph_figure(
     names: Sequence[Hashable], hidden: Sequence[Hashable], edges: pd.DataFrame
 ) -> Figure:
-    """`edges` has `source`, `target`, `probability` and `sign`, most probable first.
+    """`edges` has `source`, `target`, `probability`, `sign` and `reverse`, most probable first.
 
+    A link's direction is open unless `reverse`, the other direction's probability, is zero.
     In SVG, the parts of the edge with the index `i` have ids that start with `edge-i-`.
     """
     ends = {*edges["source"], *edges["target"]}
@@ -50,7 +53,8 @@ def graph_figure(
         layers = lay_out(boxes[:, 1] + _SPACE * (1 + is_small), pairs, _LANE * (1 + is_small))
         widths = np.zeros(layers.layer.max() + 1)
         np.maximum.at(widths, layers.layer[: len(linked)], boxes[:, 0])
-        centres = (widths + _gaps(layers)).cumsum() - widths / 2
+        least_gap = _LABELLED_GAP if is_small and edges["reverse"].any() else _LEAST_GAP
+        centres = (widths + _gaps(layers, least_gap)).cumsum() - widths / 2
         for place, name in enumerate(linked):
             centre = centres[layers.layer[place]], layers.height[place]
             _node(axes, name, centre, boxes[place], name in hidden)
@@ -69,20 +73,20 @@ def graph_figure(
         height = max(layers.height.max(), (layers.height[: len(linked)] + boxes[:, 1] / 2).max())
     left = min(0, (width - _LEAST_WIDTH) / 2)
     width = max(width, _LEAST_WIDTH)
-    height = _unlinked(axes, alone, left, width, height) + _LEGEND_HEIGHT * bool(pairs)
+    height = _unlinked(axes, alone, left, width, height)
+    if pairs:
+        height += _legend(figure, edges, bool(ends & set(hidden)), width)
     axes.set(xlim=(left - _MARGIN, left + width + _MARGIN), ylim=(height + _MARGIN, -_MARGIN))
     figure.set_size_inches(width + 2 * _MARGIN, height + 2 * _MARGIN)
-    if pairs:
-        _legend(figure, set(edges["sign"]), bool(ends & set(hidden)))
     return figure
 
 
-def _gaps(layers: Layers) -> np.ndarray:
+def _gaps(layers: Layers, least: float) -> np.ndarray:
     """Before each layer. Many steep edges need more room, or they run together."""
     travel = np.zeros(layers.layer.max() + 1)
     for route in layers.routes:
         travel[layers.layer[route[1:]]] += np.abs(np.diff(layers.height[route]))
-    return (0.3 * travel**0.5).clip(_LEAST_GAP, _MOST_GAP) * (np.arange(len(travel)) > 0)
+    return (0.3 * travel**0.5).clip(least, _MOST_GAP) * (np.arange(len(travel)) > 0)
 
 
 def _box(name: Hashable) -> tuple[float, float]:
@@ -146,6 +150,8 @@ def _edge(axes: Axes, edge: Any, points: np.ndarray, is_hidden: bool, labelled: 
     heading, points = np.sign(points[-1, 0] - points[0, 0]), points.copy()
     # The line runs level into its head, which stands just outside the box.
     points[-2:, 0] -= heading * np.array([1.6, 0.6]) * _HEAD
+    if edge.reverse:
+        points[:2, 0] += heading * np.array([0.6, 1.6]) * _HEAD
     vertices = [points[0]]
     for start, end in pairwise(points):
         handle = np.array([0.3 * (end[0] - start[0]), 0])
@@ -157,12 +163,13 @@ def _edge(axes: Axes, edge: Any, points: np.ndarray, is_hidden: bool, labelled: 
     )
     axes.add_artist(line).set_gid(f"edge-{edge.Index}-line")
     head = _head("<" if marker == ">" and heading < 0 else marker, labelled)
-    axes.add_artist(
-        Line2D(points[-1:, 0], points[-1:, 1], gid=f"edge-{edge.Index}-head", **stroke, **head)
-    )
-    if labelled and edge.probability < 0.995:
+    tips = points[-1:]
+    if edge.reverse:
+        head, tips = _OPEN_END | {"markersize": 5 if labelled else 3.5}, points[[0, -1]]
+    axes.add_artist(Line2D(*tips.T, gid=f"edge-{edge.Index}-head", ls="", **stroke, **head))
+    if labelled and (edge.reverse or edge.probability < 0.995):
         # Off the middle, where edges cross.
-        share = (0.32, 0.68)[edge.Index % 2]
+        share = 0.5 if edge.reverse else (0.32, 0.68)[edge.Index % 2]
         bend = np.array(
             [(1 - share) ** 3, 3 * share * (1 - share) ** 2, 3 * share**2 * (1 - share), share**3]
         )
@@ -171,7 +178,7 @@ def _edge(axes: Axes, edge: Any, points: np.ndarray, is_hidden: bool, labelled: 
         axes.text(
             x,
             y,
-            f"{edge.probability:.2f}",
+            _probability_label(edge, heading),
             size=7,
             color=colour,
             ha="center",
@@ -179,6 +186,13 @@ def _edge(axes: Axes, edge: Any, points: np.ndarray, is_hidden: bool, labelled: 
             bbox=back,
             gid=f"edge-{edge.Index}-label",
         )
+
+
+def _probability_label(edge: Any, heading: float) -> str:
+    if not edge.reverse:
+        return f"{edge.probability:.2f}"
+    along, against = "→←" if heading > 0 else "←→"
+    return f"{along} {edge.probability - edge.reverse:.2f}\n{against} {edge.reverse:.2f}"
 
 
 def _stroke(probability: float, bold: bool = True) -> dict[str, Any]:
@@ -209,13 +223,18 @@ def _unlinked(axes: Axes, names: list[Hashable], left: float, width: float, top:
     return top + _PADDING + row_height
 
 
-def _legend(figure: Figure, signs: set[int], has_hidden: bool) -> None:
+def _legend(figure: Figure, edges: pd.DataFrame, has_hidden: bool, width: float) -> float:
+    """Add the legend, in as many rows as the width needs, and return its height."""
     keys: list[Any] = [
         Line2D([], [], color=colour, label=meaning, **_head(marker))
         for sign, (colour, marker, meaning) in _SIGNS.items()
-        if sign in signs
+        if sign in set(edges["sign"])
     ]
+    if edges["reverse"].any():
+        keys.append(Line2D([], [], color=GREY, label="direction open", markersize=5, **_OPEN_END))
     keys += [Line2D([], [], color=GREY, label=f"probability {p}", **_stroke(p)) for p in (1, 0.5)]
     keys += [Patch(label="hidden cause", **_node_style(True))] * has_hidden
-    columns = len(keys) if len(keys) < 6 else 3
-    figure.legend(handles=keys, loc="lower center", ncols=columns, frameon=False, fontsize=8)
+    rows = -(-len(keys) // int(width / _KEY_WIDTH + 0.01))
+    style: dict[str, Any] = {"frameon": False, "fontsize": 8, "columnspacing": 1.2}
+    figure.legend(handles=keys, loc="lower center", ncols=-(-len(keys) // rows), **style)
+    return _KEY_HEIGHT * (rows + 1)

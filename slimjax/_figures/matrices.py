@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from slimjax._figures.canvas import AS_TEXT, BLUE, ORANGE, label, labels, new_figure, panels
 
 _MOST_NAMED, _MOST_WITH_VALUES = 100, 25
+_MOST_ORDERS = 10
 _LETTER_INCHES = 0.07
 
 
@@ -28,17 +29,25 @@ def loading_figure(loadings: pd.DataFrame) -> Figure:
     return _matrix(loadings, colours, -1, "standardised loading", ("", ""))
 
 
-def order_figure(orders: pd.DataFrame, positions: pd.DataFrame) -> Figure:
-    """A row for each of `orders`; `positions` is where it puts each variable, counted from 1."""
+def order_figure(candidates: pd.DataFrame, best: np.ndarray, names: pd.Index) -> Figure:
+    """A row for the graph's own order, `best`, and one for each of the first other `candidates`.
+
+    Orders are sequences of column numbers. No draw need have had the graph's.
+    """
+    is_best = np.array([tuple(order) == tuple(best) for order in candidates["order"]])
+    others = candidates[~is_best].head(_MOST_ORDERS - 1)
+    shares = [candidates["share"][is_best].sum(), *others["share"]]
+    places = np.array([best, *others["order"]]).argsort() + 1
+    positions = pd.DataFrame(places, ["graph", *(others.index + 1)], names).iloc[:, best]
     count, size = positions.shape
-    figure, cell = _sized_for(positions.set_axis([""] * count), extra_width=3.0, least_height=0.25)
+    figure, cell = _sized_for(positions.set_axis([""] * count), extra_width=3.2, least_height=0.25)
     left, right = figure.subplots(1, 2, sharey=True, width_ratios=[max(cell[0] * size, 1), 1.8])
     colours = LinearSegmentedColormap.from_list("position", ["white", BLUE])
     _cells(left, positions, colours, (1, size), "{:.0f}")
     left.set(ylabel="candidate", xlabel="place in the order (1 is first)")
-    bars = right.barh(range(count), orders["share"], 0.7, color=BLUE)
-    right.bar_label(bars, [f"{share:.2g}" for share in orders["share"]], padding=2, size=8)
-    right.set(xlabel="share", xlim=(0, 1.35 * orders["share"].max()), xticks=[])
+    bars = right.barh(range(count), shares, 0.7, color=BLUE)
+    right.bar_label(bars, [f"{share:.2g}" for share in shares], padding=2, size=8)
+    right.set(xlabel="share", xlim=(0, 1.35 * max(shares)), xticks=[])
     right.spines[["top", "right", "bottom"]].set_visible(False)
     right.tick_params(left=False)
     return figure

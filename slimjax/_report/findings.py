@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from slimjax._dag.results.directions import without_pairs
 from slimjax._dag.results.fit import DagFit
 from slimjax._factor.results.fit import FactorFit
 from slimjax._results.diagnostics import Diagnostics
@@ -13,6 +14,7 @@ from slimjax._workflow.analysis import clear_winner, verdict_sentence
 
 _CONFIDENT = 0.9
 _EDGES_TOLD = 5
+_NO_LINK = "No variable is likely to drive any one other."
 
 
 @dataclass(frozen=True)
@@ -32,16 +34,13 @@ class Trust:
     reasons: list[str]
 
 
-def dag_findings(dag: DagFit) -> list[Finding]:
-    edges, table = dag._signed_edges(0.5), dag._table
-    edges, hidden = edges[edges["source"].isin(table.names)], dag.latent_edges()
+def dag_findings(dag: DagFit, trust: Trust) -> list[Finding]:
+    table, links, hidden = dag._table, dag._open_links, dag.latent_edges()
+    edges = without_pairs(dag._signed_edges(0.5), links)
+    edges = edges[edges["source"].isin(table.names)]
     if edges.empty:
-        linked = dag._probabilities + dag._probabilities.T
-        pairs = [
-            f"{table.names[a]} and {table.names[b]}" for a, b in np.argwhere(np.triu(linked) >= 0.5)
-        ]
-        undirected = f" These are linked, in a direction that is open: {some(pairs)}." * bool(pairs)
-        findings = [Finding(f"No variable is likely to drive any one other.{undirected}")]
+        kind = "No link has a clear direction." if len(links) else _NO_LINK
+        findings = [Finding(kind)]
     else:
         scale = pd.Series(table.scale, table.names)
         size = (
@@ -51,14 +50,21 @@ def dag_findings(dag: DagFit) -> list[Finding]:
         )
         ranked = edges.iloc[np.lexsort((-size, -edges["probability"].round(1)))]
         sure = (edges["probability"] >= _CONFIDENT).sum()
+        start = "The data point to" if trust.level == "sound" else "Taken at its word, the fit has"
         sentence = (
-            f"The data point to {counted(len(edges), 'direct link')} among {len(table.names)} "
+            f"{start} {counted(len(edges), 'direct link')} among {len(table.names)} "
             f"variables, {'all' if sure == len(edges) > 1 else sure or 'none'} of them with a "
             f"probability of {_CONFIDENT} or more."
         ) + " The clearest:" * (len(edges) > _EDGES_TOLD)
         findings = [
             Finding(sentence, tuple(map(_edge_in_words, ranked.head(_EDGES_TOLD).itertuples())))
         ]
+    if len(links):
+        pairs = [
+            f"{link.source} and {link.target} (probability {link.probability:.2f})"
+            for link in links.itertuples()
+        ]
+        findings.append(Finding(f"These are linked, in a direction that is open: {some(pairs)}."))
     for _, own in hidden.groupby("source", sort=True):
         targets = some(list(map(str, own["target"])))
         findings.append(Finding(f"Something that was not measured seems to act on {targets}."))
@@ -98,24 +104,47 @@ def trust(
     dag: DagFit | None, checks: dict[str, Diagnostics], comparison: pd.DataFrame | None
 ) -> Trust:
     """`checks` are those of each model, by its name."""
-    reasons = [f"{name}: {text}" for name, own in checks.items() for text in own.warnings]
+    # Both models repeat what was found in the table.
+    shared = [text for text in next(iter(checks.values())).warnings if _all_say(text, checks)]
+    reasons = shared + [
+        f"{name}: {text}"
+        for name, own in checks.items()
+        for text in own.warnings
+        if text not in shared
+    ]
     if comparison is not None and clear_winner(comparison) == "factors":
         reasons.append(
             "The factor model predicts better, so some of the graph's arrows may stand for hidden "
             "common causes. Try the DAG with num_latent."
         )
-    shown = np.array([] if dag is None else dag.edges()["probability"])
-    if (doubtful := (shown < _CONFIDENT).sum()) > len(shown) / 4:
-        reasons.append(
-            f"The probability is under {_CONFIDENT} for {doubtful} of {counted(len(shown), 'link')}"
-            f". Expect about {(1 - shown).sum():.1f} to be false or reversed."
-        )
+    if dag is not None:
+        reasons += _doubts_about_links(dag, is_calibrated=not reasons)
     if unsettled := [name for name, own in checks.items() if not own.converged]:
         verdict = f"Provisional: the sampler has not converged ({', '.join(unsettled)})."
         return Trust("provisional", verdict, reasons)
     if reasons:
         return Trust("care", "Read it with care.", reasons)
     return Trust("sound", "The sampler converged, and the checks raised no concern.", [])
+
+
+def _all_say(text: str, checks: dict[str, Diagnostics]) -> bool:
+    return all(text in own.warnings for own in checks.values())
+
+
+def _doubts_about_links(dag: DagFit, is_calibrated: bool) -> list[str]:
+    """Probabilities give a number of errors to expect only if no check speaks against them."""
+    doubts, links = [], dag._open_links
+    shown = without_pairs(dag.edges(), links)["probability"]
+    if (doubtful := (shown < _CONFIDENT).sum()) > len(shown) / 4:
+        doubts.append(
+            f"The probability is under {_CONFIDENT} for {doubtful} of "
+            f"{counted(len(shown), 'link')}."
+            + f" Expect about {(1 - shown).sum():.1f} to be false or reversed."
+            * is_calibrated
+        )
+    if len(links):
+        doubts.append(f"The data leave the direction of {counted(len(links), 'link')} open.")
+    return doubts
 
 
 def assumptions(dag: DagFit | None) -> str:

@@ -1,12 +1,12 @@
 """`write_report`."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from slimjax._dag.results.directions import without_pairs
 from slimjax._dag.results.fit import DagFit
 from slimjax._factor.results.fit import FactorFit
 from slimjax._input.messages import listed
@@ -25,7 +25,7 @@ _MOST_FOR_PATHS = 100
 def write_report(result: Analysis | DagFit | FactorFit, path: FilePath) -> None:
     """Write one HTML file that needs no network.
 
-    It has the finding and how far to trust it, the graph with a movable threshold, tables,
+    It has how far to trust the result, the finding, the graph with a movable threshold, tables,
     figures, diagnostics, and the call that made the result.
     """
     write_page(result, path)
@@ -38,7 +38,7 @@ def write_page(
     # These are slow to import, and most fits never need them.
     import jinja2
 
-    from slimjax._report.pictures import Picture, graph_drawings
+    from slimjax._report.pictures import Picture, graph_drawings, page_style
 
     dag, model, comparison = _parts(result)
     fits: dict[str, Any] = {
@@ -50,10 +50,10 @@ def write_page(
     )
     if not notes and first._table.left_out:
         notes = [f"Columns left out: {listed(first._table.left_out)}."]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
+    with page_style():
         pictures = [Picture.of(*parts) for parts in _figures(result, dag, model)]
         drawings = graph_drawings(dag) if dag else []
+    trust = findings.trust(dag, checks, comparison)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("slimjax._report", "."),
         autoescape=True,
@@ -65,18 +65,18 @@ def write_page(
         title=title,
         data=first._describe_data(),
         findings=[
-            *(findings.dag_findings(dag) if dag else []),
+            *(findings.dag_findings(dag, trust) if dag else []),
             *([] if comparison is None else [findings.comparison_finding(comparison)]),
             *(findings.factor_findings(model) if model else []),
         ],
-        trust=findings.trust(dag, checks, comparison),
+        trust=trust,
         assumptions=findings.assumptions(dag),
         drawings=drawings,
         tables=list(_tables(dag, model, comparison)),
         pictures=pictures,
         checks=checks,
         lengths={name: fit._draws["intercept"].shape[:2] for name, fit in fits.items()},
-        notes=notes,
+        notes=[note for note in notes if not any(note in reason for reason in trust.reasons)],
         command=command,
         provenance=first._provenance,
     )
@@ -106,7 +106,7 @@ class _Table:
 
     @property
     def numeric(self) -> list[bool]:
-        is_name = self.frame.columns.isin(["source", "target", "variable"])
+        is_name = self.frame.columns.isin(["source", "target", "variable", "first", "second"])
         return [
             kind.kind == "f" and not name
             for kind, name in zip(self.frame.dtypes, is_name, strict=True)
@@ -135,13 +135,16 @@ def _tables(
         curved = " A curved link's is its mean slope." * ("curves" in dag._draws)
         caption = f"The weight is {weight}; lower and upper bound its 95 % interval.{curved}"
         yield _Table("Links", caption, edges, len(edges) <= 30)
+        if len(links := dag._open_links):
+            caption = "The probability of a link either way, and of each direction."
+            yield _Table("Links of open direction", caption, _both_ways(links))
         if len(hidden := dag.latent_edges()):
             caption = (
                 "A weight is for one standard deviation of the cause, whose sign is arbitrary."
             )
             yield _Table("Hidden causes", caption, hidden)
         caption = "Links with a probability from 0.05 to 0.5."
-        if len(weak := weak[weak["probability"] < 0.5]):
+        if len(weak := without_pairs(weak[weak["probability"] < 0.5], links)):
             yield _Table("Less likely links", caption, weak, False)
         if len(dag._table.names) <= _MOST_FOR_PATHS:
             caption = "Summed over all paths. The probability is that of a directed path."
@@ -166,6 +169,13 @@ def _tables(
         yield _Table("Comparison", caption, comparison.reset_index())
 
 
+def _both_ways(links: pd.DataFrame) -> pd.DataFrame:
+    forward, reverse = links["probability"] - links["reverse"], links["reverse"]
+    ways = {"first → second": forward.round(2), "second → first": reverse.round(2)}
+    named = links.drop(columns="reverse").rename(columns={"source": "first", "target": "second"})
+    return named.assign(**ways)
+
+
 def _figures(
     result: Any, dag: DagFit | None, model: FactorFit | None
 ) -> Iterator[tuple["Figure", str, str]]:
@@ -184,7 +194,10 @@ def _figures(
         if "curves" in dag._draws and len(edges := dag.edges()):
             caption = f"What each source adds to its target, with a 95 % band.{some_of(len(edges))}"
             yield dag._function_figure(edges.head(_MOST_PANELS)), "Form of the links", caption
-        caption = "Best first. Unlinked variables can come in any order, so shares can be small."
+        caption = (
+            "The graph's order, then the others by rank. Unlinked variables can come in any "
+            "order, so shares can be small."
+        )
         yield dag.plot_orders(), "Candidate orders", caption
         names = dag._table.names
         caption = (

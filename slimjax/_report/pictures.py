@@ -2,9 +2,12 @@
 
 import base64
 import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
-import matplotlib
+import matplotlib.style
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -14,6 +17,19 @@ from slimjax._figures.graph import graph_figure
 _LOWEST_THRESHOLD = 0.05
 _WEAK_EDGES_A_VARIABLE, _MOST_WEAK_EDGES = 4, 150
 _PIXELS_AN_INCH = 96
+
+
+@contextmanager
+def page_style() -> Iterator[None]:
+    """The block in which a page's figures are made and drawn, whatever the user's settings.
+
+    Text stays text, which the browser draws in any script.
+    """
+    own = {"svg.fonttype": "none", "svg.hashsalt": "slimjax", "timezone": "UTC"}
+    with matplotlib.style.context("default"), matplotlib.rc_context(own), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        warnings.filterwarnings("ignore", "Matplotlib currently does not support .* natively")
+        yield
 
 
 @dataclass(frozen=True)
@@ -47,7 +63,7 @@ def graph_drawings(dag: DagFit) -> list[Drawing]:
     room = min(_WEAK_EDGES_A_VARIABLE * len(names), _MOST_WEAK_EDGES)
     lowest = max([_LOWEST_THRESHOLD, *(np.floor(100 * weak[room : room + 1] + 1) / 100)])
     for threshold in dict.fromkeys([0.5, float(lowest)]):
-        edges = dag._signed_edges(threshold)
+        edges = dag._drawn_links(threshold)
         edges.index += count
         count += len(edges)
         figure = graph_figure(names, list(dag._hidden.names), edges)
@@ -57,10 +73,6 @@ def graph_drawings(dag: DagFit) -> list[Drawing]:
 
 
 def _svg(figure: Figure) -> str:
-    """Text stays text, which the browser draws in any script."""
-    text = io.StringIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "slimjax"}):
-        figure.savefig(
-            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
+    text, metadata = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    figure.savefig(text, format="svg", metadata=metadata)
     return text.getvalue()[text.getvalue().index("<svg") :]

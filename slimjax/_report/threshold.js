@@ -1,4 +1,5 @@
 const slider = document.getElementById("threshold");
+const enlarge = document.getElementById("enlarge");
 const drawings = [...document.querySelectorAll(".drawing")];
 
 function showEdges() {
@@ -12,7 +13,18 @@ function showEdges() {
   const count = Object.values(probabilities).filter((value) => value >= threshold).length;
   const links = count === 1 ? "link" : "links";
   document.getElementById("shown").textContent = `${threshold.toFixed(2)}: ${count} ${links}`;
+  offerFullSize();
+}
+
+// The whole graph is shown at first, however small that makes it.
+function offerFullSize() {
+  const shown = drawings.find((drawing) => !drawing.hidden);
+  enlarge.hidden = shown.clientWidth >= 0.85 * parseFloat(shown.style.getPropertyValue("--width"));
 }
 
 slider.addEventListener("input", showEdges);
+window.addEventListener("resize", offerFullSize);
+enlarge.addEventListener("change", (event) => {
+  document.getElementById("graph").classList.toggle("full-size", event.target.checked);
+});
 showEdges();

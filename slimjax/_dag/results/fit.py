@@ -12,7 +12,7 @@ import pandas as pd
 from slimjax._core.rows import dag_row
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources, hidden_sources
-from slimjax._dag.results import effects
+from slimjax._dag.results import directions, effects
 from slimjax._dag.results.hidden import HiddenCauses
 from slimjax._dag.results.orders import best_order
 from slimjax._data.table import Table
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 
 _EDGES_IN_SUMMARY = 10
 _POINTS_A_FUNCTION = 101
-_ORDERS_SHOWN = 10
 
 
 class DagFit(Fit):
@@ -114,11 +113,12 @@ class DagFit(Fit):
         """The graph in layers, causes on the left. Hidden causes are dashed.
 
         An edge's strength of line shows its probability, and its colour and head show its sign.
+        A likely link whose direction is open is one line, with a diamond at each end.
         """
         from slimjax._figures.graph import graph_figure
 
         return graph_figure(
-            list(self._table.names), list(self._hidden.names), self._signed_edges(threshold)
+            list(self._table.names), list(self._hidden.names), self._drawn_links(threshold)
         )
 
     def plot_edge_probabilities(self) -> "Figure":
@@ -133,13 +133,11 @@ class DagFit(Fit):
         return self._function_figure(self.edges(threshold))
 
     def plot_orders(self) -> "Figure":
-        """The first ten of `orders()`: where each puts the variables, and its share."""
+        """`order`, then the best others of `orders()`: each one's places and its share."""
         from slimjax._figures.matrices import order_figure
 
-        shown = self._candidates.head(_ORDERS_SHOWN)
-        orders = np.array(shown["order"].tolist())
-        positions = pd.DataFrame(orders.argsort() + 1, shown.index + 1, self._table.names)
-        return order_figure(shown, positions.iloc[:, orders[0]])
+        names = self._table.names
+        return order_figure(self._candidates, self._best_order, names)
 
     def plot_shapes(self) -> "Figure":
         """The density of each variable's own noise, with its 95 % band."""
@@ -199,8 +197,7 @@ class DagFit(Fit):
     @property
     def order(self) -> list[Hashable]:
         """The best order, causes first. It agrees with `edges()`."""
-        order = best_order(np.array(self._candidates["order"].tolist()), self._selected(0.5))
-        return self._table.names[order].tolist()
+        return self._table.names[self._best_order].tolist()
 
     def orders(self) -> pd.DataFrame:
         """Candidate orders, best first, each with its `share` of the draws.
@@ -259,6 +256,22 @@ class DagFit(Fit):
         edges = pd.concat([own for own in both if len(own)] or both[:1])
         edges["sign"] = (edges["lower"] > 0).astype(int) - (edges["upper"] < 0)
         return edges.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
+
+    def _drawn_links(self, threshold: float) -> pd.DataFrame:
+        """`_signed_edges`, with each pair of `_open_links` as one link that has a `reverse`."""
+        edges, links = self._signed_edges(threshold), self._open_links
+        if (links := links[links["probability"] >= threshold]).empty:
+            return edges.assign(reverse=0.0)
+        signed = self._signed_edges(directions.LEAST_FORWARD - 1e-6)
+        return directions.with_open_links(edges, links, signed)
+
+    @property
+    def _open_links(self) -> pd.DataFrame:
+        return directions.open_links(self._probabilities, self._table.names)
+
+    @property
+    def _best_order(self) -> np.ndarray:
+        return best_order(np.array(self._candidates["order"].tolist()), self._selected(0.5))
 
     def _total_effects(self) -> np.ndarray:
         return effects.total_effects(self._pooled(self._edge_draws))
