@@ -6,7 +6,7 @@ BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup
 STUDY = --size $(SIZE) $(if $(DATA),--data "$(DATA)") --peer-python $(PEERS)/bin/python $(ARGS)
 
-.PHONY: demo test proofs lint benchmarks paper release-comparison peers chains
+.PHONY: demo test proofs stacks stack-lowest stack-newest lint benchmarks paper release-comparison peers chains
 
 demo: $(VENV)/.installed
 	$(BIN)/slimjax demo --out demo-output
@@ -16,6 +16,15 @@ test: $(VENV)/.installed
 
 proofs: $(VENV)/.installed
 	$(PYTEST) -m long $(ARGS)
+
+stacks: $(VENV)/.installed
+	$(MAKE) --jobs 2 --keep-going stack-lowest stack-newest
+
+stack-lowest stack-newest: stack-%: $(BIN)/uv
+	UV=$(BIN)/uv .ci/stack $* $(ARGS)
+
+$(BIN)/uv: | $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet uv
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
