@@ -2,8 +2,10 @@
 
 import argparse
 import csv
+import re
+import sys
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from slimjax import __version__
 from slimjax._core.prior import Prior
@@ -20,6 +22,16 @@ _COMMANDS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """argparse would take markers such as -999,-99 for an option, unless "=" joins them."""
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            is_marker = words[-1:] == ["--missing"] and not re.match("--[a-z]", word)
+            # Older versions of argparse drop a value of "--", so it is quoted.
+            value = '"--"' if word == "--" else word
+            words.append(f"{words.pop()}={value}" if is_marker else word)
+        return super().parse_known_args(words, namespace)
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"slimjax: error: {message}. See '{self.prog} --help'.\n")
 
@@ -74,7 +86,9 @@ def _edge(text: str) -> tuple[str, ...]:
 
 
 def _add_data_options(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", type=Path, metavar="FILE", help="CSV, TSV, Excel or Parquet")
+    command.add_argument(
+        "file", type=Path, metavar="FILE", help="CSV, Excel, Parquet, JSON, Stata, ..."
+    )
     _add_names(command, "--columns", "use only these columns")
     _add_names(command, "--drop", "leave these columns out")
     command.add_argument(
@@ -83,6 +97,14 @@ def _add_data_options(command: argparse.ArgumentParser) -> None:
         action="store_false",
         help="use identifiers, wild cells and likely missing codes as they are given",
     )
+    command.add_argument(
+        "--missing",
+        type=_names,
+        action="extend",
+        metavar="MARKER,...",
+        help="more markers of a missing cell, such as -999,n.d. or, for one column, glucose=0",
+    )
+    command.add_argument("--transpose", action="store_true", help="each row of FILE is a variable")
     file = command.add_argument_group("reading FILE", "each is detected unless it is given")
     file.add_argument("--sheet", metavar="NAME", help="of a workbook")
     file.add_argument("--header-line", type=int, metavar="N", help="counted from 1; 0 for none")

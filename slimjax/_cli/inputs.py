@@ -1,6 +1,7 @@
 """From a command's file and the names in its options to the arguments of a fit."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,16 +9,17 @@ import pandas as pd
 
 from slimjax import read_table
 from slimjax._input.cells import is_missing
-from slimjax._input.messages import listed
+from slimjax._input.messages import listed, warn
+from slimjax._input.missing import Markers
 
-_READING = ("sheet", "header_line", "separator", "decimal", "encoding")
+_READING = ("transpose", "sheet", "header_line", "separator", "decimal", "encoding")
 _NOTHING_SET = ("-", "control", "observational")
 
 
 def read_data(options: dict[str, Any]) -> pd.DataFrame:
     """Takes the options that it has used out of `options`, and may put `interventions` in."""
     reading = {name: options.pop(name) for name in _READING if name in options}
-    data = read_table(options.pop("file"), **reading)
+    data = read_table(options.pop("file"), missing=_markers(options.pop("missing", [])), **reading)
     columns, drop = options.pop("columns", None), options.pop("drop", [])
     _require_columns(data, "--columns", columns or [])
     _require_columns(data, "--drop", drop)
@@ -26,7 +28,7 @@ def read_data(options: dict[str, Any]) -> pd.DataFrame:
         _require_columns(data, "--intervention-column", [name])
         marks = _marks(data.pop(name), data.columns)
     elif "interventions" in options:
-        marks = read_table(options["interventions"])
+        marks = read_table(options["interventions"], transpose=reading.get("transpose", False))
     if columns is not None:
         wanted = {*columns, options.get("time")}
         drop = [*drop, *(name for name in data if name not in wanted)]
@@ -34,6 +36,19 @@ def read_data(options: dict[str, Any]) -> pd.DataFrame:
     if marks is not None:
         options["interventions"] = marks.drop(columns=drop, errors="ignore")
     return data.drop(columns=drop, errors="ignore")
+
+
+def _markers(words: Iterable[str]) -> Any:
+    """A word such as glucose=0 marks cells of one column, and any other marks those of all."""
+    everywhere: list[str] = []
+    by_column: dict[str, tuple[str, ...]] = defaultdict(tuple)
+    for word in words:
+        column, _, marker = word.rpartition("=")
+        if column.strip("<>="):
+            by_column[column.strip()] += (marker,)
+        else:
+            everywhere.append(word)
+    return Markers(tuple(everywhere), dict(by_column))
 
 
 def _require_columns(data: pd.DataFrame, flag: str, names: Iterable[str]) -> None:
@@ -46,13 +61,20 @@ def _require_columns(data: pd.DataFrame, flag: str, names: Iterable[str]) -> Non
 def _marks(cells: pd.Series, names: pd.Index) -> pd.DataFrame:
     marks = pd.DataFrame(False, cells.index, names.unique())
     for cell in cells.dropna().unique():
-        text = str(cell).strip()
+        # A column that holds only names such as 7 was read as numbers.
+        text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
+        if text in names and text in ("NA", "None", "none", *_NOTHING_SET):
+            warn(
+                f"In column {cells.name!r}, {text!r} was taken to name that variable. Leave the "
+                "cell empty where nothing was set."
+            )
         if text not in names and (is_missing(text) or text.lower() in _NOTHING_SET):
             continue
         targets = [text] if text in names else re.split(r"\s*[,;+]\s*", text)
         if unknown := [name for name in targets if name not in names]:
+            row = "line" if cells.index.name == "line" else "row"
             raise ValueError(
-                f"Column {cells.name!r}, line {cells.index[cells == cell][0]}: {listed(unknown)}"
+                f"Column {cells.name!r}, {row} {cells.index[cells == cell][0]}: {listed(unknown)}"
                 " is not a column. Name what was set, as in a+b, or leave the cell empty."
             )
         marks.loc[(cells == cell).to_numpy(bool, na_value=False), targets] = True

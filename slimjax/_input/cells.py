@@ -1,17 +1,47 @@
 """What a cell holds: a number, nothing, or other text."""
 
+import re
 from contextlib import suppress
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-_MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "?"})
-_TRUTH_VALUES = {"true": "1", "false": "0"}
+from slimjax._input.messages import option
+
+TRUTH_VALUES = {"true": "1", "false": "0"}
+_MISSING = frozenset(
+    {"", "na", "nan", "n/a", "n.a.", "<na>", "null", "none", "?", "-nan", "-nan(ind)", "\\n"}
+    # SAS and Stata
+    | {".", "._", *(f".{letter}" for letter in ascii_lowercase)}
+    # A spreadsheet's "not available", in several languages
+    | {"#n/a", "#na", "#nv", "#n/d", "#n/b", "#н/д"}
+)
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\da-z]{3,12}(?:/0)?[!?]|Err:5\d\d")
+_CENSORED = re.compile(
+    r"(?:[<>]=?|[≤≥])\s*(?:[-+−]?[.,]?\d.{0,30}|[LU]?LO[DQ]|M?DL)|BLO?[DQ]|BDL|BQL", re.IGNORECASE
+)
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(cell))
+
+
+def is_censored(cell: str) -> bool:
+    """Whether the cell gives a bound in place of a value, as "<0.05" and "<LOD" do."""
+    return bool(_CENSORED.fullmatch(cell))
+
+
+def remedy_for(cell: str) -> str:
+    """What to do about a cell that is no number, in a column of numbers."""
+    if is_censored(cell.strip()):
+        return (
+            "It is a censored value, and so not missing at random: treating it as missing would "
+            "bias the fit. If such cells are few, write the limit in their place; otherwise drop "
+            "the column."
+        )
+    return f"Correct it. If it marks a missing value, name it with {option('missing')}."
 
 
 def cell_numbers(column: pd.Series) -> tuple[pd.Series, pd.Series]:
@@ -30,5 +60,5 @@ def _number(cell: str) -> float:
     """Python's parser gives the nearest float, which pandas' does not. It also takes 1_2."""
     if "_" not in cell:
         with suppress(ValueError):
-            return float(_TRUTH_VALUES.get(cell.lower(), cell.replace("\N{MINUS SIGN}", "-")))
+            return float(TRUTH_VALUES.get(cell.lower(), cell.replace("\N{MINUS SIGN}", "-")))
     return np.nan

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -25,6 +26,11 @@ class Markers:
 
     def of(self, column: Hashable) -> tuple[Marker, ...]:
         return self.everywhere + self.by_column.get(str(column), ())
+
+    def words(self) -> set[str]:
+        """The markers of any column that are text, as they are compared."""
+        markers = chain(self.everywhere, *self.by_column.values())
+        return {marker.strip().casefold() for marker in markers if isinstance(marker, str)}
 
     def require_columns(self, columns: Iterable[Hashable]) -> None:
         names = dict.fromkeys(map(str, columns))

@@ -4,59 +4,124 @@ import csv
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 from slimjax._input.messages import DataError
-from slimjax._reading.layout import Lines
+from slimjax._reading.aligned import split_at_spaces
+from slimjax._reading.grid import Line
+from slimjax._reading.limits import LIMITS, require_within
 from slimjax._reading.numerals import is_number
 
 # Of two that split a file equally well, the earlier is less likely to be part of a cell.
 _SEPARATORS = "\t;|,"
-_SAMPLE_LINES = 200
-_EXCEL_HINT = re.compile(r'"?sep=(.)"?[ ,;\t]*(?=[\r\n])')
+_SAMPLE_LINES, _SAMPLE_CELLS, _SAMPLE_BYTES = 200, 40, 2**20
+_EXCEL_HINT = re.compile(rb'"?sep=([ -~\t])"?[ ,;\t]*(?=[\r\n])')
 
 
-def split_lines(text: str, separator: str | None, path: Path) -> tuple[Lines, str]:
-    """The lines that hold anything, and their separator."""
+class _Score(NamedTuple):
+    """How well a separator splits a sample: into lines of one width, and into numbers."""
+
+    is_regular: bool
+    points: int
+    number_share: float
+
+
+def split_lines(text: bytes, separator: str | None, path: Path) -> tuple[Iterable[Line], str]:
+    """The lines of UTF-8 text that hold anything, and their separator."""
     if hint := _EXCEL_HINT.match(text):
-        text, separator = text[hint.end() :], separator or hint[1]
+        text, separator = text[hint.end() :], separator or hint[1].decode()
+    num_lines = max(text.count(b"\n"), text.count(b"\r"))
+    require_within("lines", num_lines, path)
     separator = "\t" if separator in ("tab", r"\t") else separator or _detect(text, path)
     if len(separator) != 1 or separator in '"\r\n':
         raise ValueError(f"separator is {separator!r}; give one character, such as ';' or 'tab'.")
-    return dict(_split(text, separator, path)), separator
+    if separator != " ":
+        require_within("cells", text.count(separator.encode()) + num_lines, path)
+    elif b'"' not in text:
+        return split_at_spaces(list(_lines(text, path)), path), separator
+    return _split(_lines(text, path), separator, path), separator
 
 
-def _detect(text: str, path: Path) -> str:
+def prose_lines(text: bytes, separator: str, path: Path) -> set[int]:
+    """Early lines with a space after each separator, if most have none: titles, not headers."""
+    lines = [line.strip() for line in _head(text, path)]
+    spaced = {
+        number
+        for number, line in enumerate(lines, 1)
+        if 0 < line.count(separator) == line.count(separator + " ")
+    }
+    return spaced if 2 * len(spaced) < sum(map(bool, lines)) else set()
+
+
+def _lines(text: bytes, path: Path) -> Iterator[str]:
+    longest = LIMITS["characters in a line"]
+    source = io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
+    for number, line in enumerate(iter(lambda: source.readline(longest + 1), ""), 1):
+        if len(line) > longest:
+            require_within("characters in a line", len(line), f"{path}, line {number}")
+        yield line
+
+
+def _head(text: bytes, path: Path) -> Iterator[str]:
+    size = 0
+    for number, line in enumerate(islice(_lines(text, path), _SAMPLE_LINES)):
+        if size > _SAMPLE_BYTES and number > 2:
+            return
+        size += len(line)
+        yield line
+
+
+def _detect(text: bytes, path: Path) -> str:
     """`csv.Sniffer` is misled by titles and by decimal commas, so each candidate is tried."""
+    sample = list(_head(text, path))
+    if len(sample) == _SAMPLE_LINES:
+        # A long preamble may fill the head.
+        tail = text[-_SAMPLE_BYTES:].decode(errors="ignore").splitlines(keepends=True)
+        sample += tail[1:][-_SAMPLE_LINES:]
+    sample = [line for line in sample if line[:1] != "#"] or sample
+    scores = {separator: _score(sample, separator, path) for separator in _SEPARATORS + " "}
+    best = max(_SEPARATORS, key=lambda separator: scores[separator][:2])
+    spaces, other = scores[" "], scores[best]
+    if not spaces.is_regular:
+        return best
+    if not other.points:
+        return " "
+    # A comma in a title, or decimal commas, do not make a file of aligned numbers a CSV file.
+    margin = 0.2 if other.is_regular else 0.0
+    is_better = spaces.number_share > max(0.5, other.number_share + margin)
+    return " " if is_better and (best == "," or not other.is_regular) else best
 
-    def score(separator: str) -> tuple[bool, int]:
-        rows: list[list[str]] = []
-        # The lines before a fault count, so that the fault is reported for the right separator.
-        with suppress(DataError):
-            rows.extend(cells for _, cells in islice(_split(text, separator, path), _SAMPLE_LINES))
-        widths = Counter(len(cells) for cells in rows if len(cells) > 1)
-        count = max(widths.values(), default=0)
-        numbers = [sum(map(is_number, cells)) for cells in rows if len(cells) > 1]
-        # Commas inside cells that another separator parts leave pieces that are no numbers.
-        return 2 * count > len(rows), count + sum(numbers) * len(rows) // (1 + sum(map(len, rows)))
 
-    best = max(_SEPARATORS, key=score)
-    return " " if not score(best)[1] and score(" ")[0] else best
+def _score(sample: list[str], separator: str, path: Path) -> _Score:
+    widths: Counter[int] = Counter()
+    num_numbers = num_cells = 0
+    # The lines before a fault count, so that the fault is reported for the right separator.
+    with suppress(DataError):
+        for _, cells in _split(sample, separator, path):
+            shown = [cell.strip() for cell in cells[:_SAMPLE_CELLS]]
+            widths[len(cells)] += any(shown)
+            num_cells += len(shown)
+            if len(cells) > 1:
+                num_numbers += sum(is_number(cell) and cell[-1] != "," for cell in shown)
+    count = max((own for width, own in widths.items() if width > 1), default=0)
+    points = count + num_numbers * widths.total() // (1 + num_cells)
+    return _Score(2 * count > widths.total(), points, num_numbers / max(num_cells, 1))
 
 
-def _split(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[str]]]:
-    source = io.StringIO(text, newline="")
-    lines = (line.strip(" \r\n") + "\n" for line in source) if separator == " " else source
+def _split(lines: Iterable[str], separator: str, path: Path) -> Iterator[Line]:
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
     reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
     try:
         for cells in reader:
-            if any(stripped := [cell.strip() for cell in cells]):
-                if reader.line_num > number and _swallows_rows(stripped, separator):
+            if any(cells):
+                if reader.line_num > number and _swallows_rows(cells, separator):
                     raise csv.Error("a quote is opened and not closed")
-                yield number, stripped
+                yield number, cells
             number = reader.line_num + 1
     except csv.Error as error:
         raise DataError(f"{path}, line {number}: {error}. Check its quotes.") from None
@@ -64,4 +129,4 @@ def _split(text: str, separator: str, path: Path) -> Iterator[tuple[int, list[st
 
 def _swallows_rows(cells: list[str], separator: str) -> bool:
     inner = (line.split(separator) for cell in cells for line in cell.splitlines()[1:])
-    return any(sum(map(is_number, parts)) > 1 for parts in inner)
+    return any(sum(is_number(part.strip()) for part in parts) > 1 for parts in inner)

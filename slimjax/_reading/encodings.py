@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from itertools import islice
 from pathlib import Path
 
 import charset_normalizer
@@ -18,12 +19,17 @@ _MARKS = {
 }
 _WIDE = ["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"]
 _SAMPLE_BYTES = 2**14
+_FOREIGN_CELL = re.compile(rb"(?<![^,;\t\r\n])[^,;\t\r\n\x80-\xff]*+[^,;\t\r\n]+")
 
 
-def decode(raw: bytes, encoding: str | None, path: Path) -> str:
+def as_utf8(raw: bytes, encoding: str | None, path: Path) -> bytes:
+    """The file's text in UTF-8, which takes less memory than a Python string can."""
+    if encoding is None and raw.isascii() and 0 not in raw:
+        return raw.rstrip(b"\x1a")
     encoding = encoding or _detect(raw, path)
     try:
-        return raw.decode(encoding).replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+        text = raw.decode(encoding).replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
+        return text.encode(errors="replace")
     except LookupError:
         raise ValueError(f"Unknown encoding {encoding!r}; give one such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
@@ -40,14 +46,16 @@ def _detect(raw: bytes, path: Path) -> str:
             return encoding
     if 4 * raw.count(0) > len(raw):
         return _best(raw[:_SAMPLE_BYTES], path, _WIDE)
-    as_utf8 = raw.decode("utf-8", "replace")
+    text = raw.decode("utf-8", "replace")
+    num_foreign = len(text) - len(text.encode("ascii", "ignore"))
     # Where most of it is UTF-8, a stray byte is an error to be shown, not another encoding.
-    if 4 * as_utf8.count("\ufffd") <= len(re.findall(r"[^\0-\x7f]", as_utf8)):
+    if 4 * text.count("\ufffd") <= num_foreign:
         return "utf-8"
     if 0 in raw:
         return _best(raw[:_SAMPLE_BYTES], path, _WIDE)
     # Digits say nothing of an encoding, and would drown the few words that do.
-    words = b" ".join(dict.fromkeys(w for w in re.split(rb"[,;\t\r\n]", raw) if not w.isascii()))
+    found = islice(_FOREIGN_CELL.finditer(raw), _SAMPLE_BYTES)
+    words = b" ".join(dict.fromkeys(cell[0] for cell in found))[: 4 * _SAMPLE_BYTES]
     guess = "cp1252" if _looks_western(words) else _best(words, path)
     example = words.decode(guess, "replace")[:40]
     warn(
@@ -66,7 +74,7 @@ def _best(sample: bytes, path: Path, among: list[str] | None = None) -> str:
     match = charset_normalizer.from_bytes(sample, cp_isolation=among).best()
     if match is None:
         raise DataError(
-            f"{path} is not CSV, TSV, Excel or Parquet in any encoding that could be detected. "
-            f"Save it as one of those, or name its encoding with {option('encoding')}."
+            f"{path} is neither text in an encoding that could be detected, nor of a known format. "
+            f"Save it as CSV, or name its encoding with {option('encoding')}."
         )
     return match.encoding

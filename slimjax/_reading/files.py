@@ -1,44 +1,52 @@
 """`read_table`."""
 
-import gzip
-import io
 import os
-import zlib
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from slimjax._input.messages import DataError
-from slimjax._input.missing import MissingOption, apply_missing
+from slimjax._input.missing import MissingOption, apply_missing, checked_markers
 from slimjax._input.options import require_count
-from slimjax._reading.delimited import split_lines
-from slimjax._reading.encodings import decode
-from slimjax._reading.layout import table_of_text, without_saved_index
-from slimjax._reading.numerals import with_numbers
-from slimjax._reading.workbooks import sheet_lines
-
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+from slimjax._reading.columnar import folder_frame
+from slimjax._reading.delimited import prose_lines, split_lines
+from slimjax._reading.encodings import as_utf8
+from slimjax._reading.formats import WORKBOOKS, reading_as, stored_frame
+from slimjax._reading.grid import build_grid
+from slimjax._reading.layout import Layout, table_of, without_saved_index
+from slimjax._reading.limits import REMEDY
+from slimjax._reading.records import json_frame
+from slimjax._reading.transposing import transposed
+from slimjax._reading.unpacking import content
+from slimjax._reading.workbooks import sheet_grid
 
 
 def read_table(
     path: str | os.PathLike[str],
     *,
     missing: MissingOption = None,
+    transpose: bool = False,
     sheet: str | None = None,
     header_line: int | None = None,
     separator: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel or Parquet file. Its content decides the format, not its name.
+    """Read a table from a file. Its content decides the format, not its name.
 
-    Whatever is not given is detected. A guess comes with a `DataWarning`. Except for Parquet, the
-    index is named `"line"` and holds each row's line in the file.
+    It reads delimited and aligned text, workbooks, JSON, Parquet, Feather, Stata, SPSS, SAS and
+    AnnData. Whatever is not given is detected, and a guess comes with a `DataWarning`. For text
+    and workbooks, the index is named `"line"` and holds each row's line in the file.
 
     Parameters
     ----------
     missing
         More markers of a missing cell, as in `[-999, "*"]`, or by column, as in `{"glucose": 0}`.
+    transpose
+        Whether each row of the file is a variable. Its first column of text then names the
+        variables, and its header becomes the index.
     sheet
         The name of a workbook's sheet. It is needed if several hold numbers.
     header_line
@@ -53,45 +61,44 @@ def read_table(
     Raises
     ------
     DataError
-        If the file cannot be read as a table, or could be read in two ways.
+        If the file cannot be read as a table, could be read in two ways, or is too large.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}; give '.' or ','.")
+    if not isinstance(transpose, bool | np.bool_):
+        raise ValueError(f"transpose is {transpose!r}; give True or False.")
     if header_line is not None:
         require_count("header_line", header_line, 0)
-    path = Path(path).expanduser()
-    raw = _content(path)
-    is_workbook = raw.startswith(_WORKBOOKS)
-    if sheet is not None and not is_workbook:
+    markers = checked_markers(missing)
+    layout = Layout(Path(path).expanduser(), header_line, decimal, bool(transpose), separator)
+    try:
+        frame = _frame(layout, sheet, encoding, markers.words())
+        return apply_missing(transposed(frame, layout.path) if transpose else frame, markers)
+    except MemoryError:
+        raise DataError(f"{path} does not fit in the memory that is free. {REMEDY}") from None
+
+
+def _frame(
+    layout: Layout, sheet: str | None, encoding: str | None, words: set[str]
+) -> pd.DataFrame:
+    path = layout.path
+    raw = b"" if os.path.isdir(path) else content(path)
+    if raw.startswith(WORKBOOKS):
+        grid, layout = sheet_grid(raw, sheet, words, path), replace(layout, separator=None)
+    elif sheet is not None:
         raise ValueError(f"{path} is not a workbook, so it has no sheets. Leave sheet out.")
-    if raw.startswith(b"PAR1") and b"\0" in raw[:1024]:
-        return apply_missing(_parquet(raw, path), missing)
-    if is_workbook:
-        lines, separator = sheet_lines(raw, sheet, path), None
+    elif os.path.isdir(path):
+        with reading_as("Parquet", path):
+            return folder_frame(path)
+    elif (frame := stored_frame(raw, path)) is not None:
+        return frame
     else:
-        lines, separator = split_lines(decode(raw, encoding, path), separator, path)
-    cells = table_of_text(lines, header_line, path)
-    return apply_missing(without_saved_index(with_numbers(cells, decimal, separator)), missing)
-
-
-def _content(path: Path) -> bytes:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    try:
-        return gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-    except (OSError, EOFError, zlib.error):
-        raise DataError(f"{path} is cut short or damaged. Copy it again.") from None
-
-
-def _parquet(raw: bytes, path: Path) -> pd.DataFrame:
-    import pyarrow  # Slow to import, and most fits never need it.
-
-    try:
-        frame = pd.read_parquet(io.BytesIO(raw))
-    except (pyarrow.ArrowException, OSError) as error:
-        raise DataError(f"{path} is cut short or damaged ({error}). Copy it again.") from None
-    # As in a CSV file, an index that has a name is a column.
-    named = [name for name in frame.index.names if name not in (None, "line", *frame.columns)]
-    return frame.reset_index(named) if named else frame
+        raw = as_utf8(raw, encoding, path)
+        if layout.separator is None and (frame := json_frame(raw, path)) is not None:
+            return frame
+        lines, separator = split_lines(raw, layout.separator, path)
+        layout = replace(layout, separator=separator, prose=prose_lines(raw, separator, path))
+        grid = build_grid(lines, words, path)
+    del raw
+    frame = table_of(grid, layout)
+    return frame if layout.transpose else without_saved_index(frame)

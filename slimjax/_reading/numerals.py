@@ -1,86 +1,90 @@
-"""Numbers as people write them: with a decimal point or comma, and with thousands grouped."""
+"""Numbers as people write them: with a decimal point or comma, grouped, signed and with units."""
 
+import math
 import re
+from typing import NamedTuple
 
-import pandas as pd
+from slimjax._input.cells import TRUTH_VALUES, is_censored, is_missing
+from slimjax._reading.units import CURRENCY, UNIT
 
-from slimjax._input.cells import cell_numbers
-from slimjax._input.messages import DataError, option, warn
+# The kinds of cell. MARKED holds one of the user's markers of a missing cell.
+EMPTY, MISSING, MARKED, TEXT, CENSORED, DATE, DURATION = range(7)
+# The kinds of number, by the decimal mark that they show. One like 1.234 or 1,234 shows none,
+# since its mark may group thousands; its value is that with decimals.
+NUMBER, POINT, COMMA, EITHER_POINT, EITHER_COMMA = range(7, 12)
 
-_OTHER = {".": ",", ",": "."}
 _SPACES = " '’\u00a0\u202f\u2009"
+_PLAIN_FORMS = str.maketrans(
+    {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)} | dict.fromkeys("−–", "-")
+)
+_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_WRITTEN = re.compile(
+    rf"(?P<before>[-+(]?\s?(?:(?P<currency>{CURRENCY})\s*)?[-+(]?)"
+    rf"(?P<digits>[.,]?\d(?:[\d.,{_SPACES}]{{0,400}}\d)?[.,]?)"
+    r"(?P<exponent>[eEdD][-+]?\d+)?"
+    rf"(?P<after>[-)]?\s*(?P<unit>{CURRENCY}|{UNIT})?[-)]?)"
+)
+_SIGNS = {"": 1, "+": 1, "-": -1, "()": -1}
 
 
-def _pattern(mark: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{_OTHER[mark]}{_SPACES}]\d{{3}})+)"
-    return re.compile(rf"[-+−]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+−]?\d+)?")
+def _digits(mark: str, other: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}([{other}{_SPACES}])\d{{3}}(?:\1\d{{3}})*"
+    lakhs = r"|[1-9]\d?(?:,\d\d)+,\d{3}" * (other == ",")
+    return re.compile(rf"(?:\d+|{grouped}{lakhs})(?:[{mark}]\d*)?|[{mark}]\d+")
 
 
-_NUMBER = {mark: _pattern(mark) for mark in _OTHER}
+_DIGITS = {".": _digits(".", ","), ",": _digits(",", ".")}
+_TO_PYTHON = {
+    mark: str.maketrans({mark: "."} | dict.fromkeys(other + _SPACES))
+    for mark, other in (".,", ",.")
+}
 
 
-def is_number(cell: str) -> bool:
-    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+class Cell(NamedTuple):
+    """What a cell's text means. `is_booked` marks a negative as accounts write it: (5) or 5-."""
+
+    kind: int
+    value: float = math.nan
+    unit: str = ""
+    is_booked: bool = False
 
 
-def with_numbers(cells: pd.DataFrame, decimal: str | None, separator: str | None) -> pd.DataFrame:
-    """Columns of numbers become floats. The rest stay text, for the fit to judge.
-
-    A column that does not show its decimal mark has that of the others.
-    """
-    columns = [cells.iloc[:, place] for place in range(cells.shape[1])]
-    shown = [set() if decimal else _marks_shown(column) for column in columns]
-    in_file = set().union(*shown)
-    typed = []
-    for column, own in zip(columns, shown, strict=True):
-        mark = decimal or (min(own) if own else _unshown_mark(column, in_file, separator))
-        typed.append(_typed(column, mark))
-    return pd.concat(typed, axis=1)
-
-
-def _marks_shown(column: pd.Series) -> set[str]:
-    """From cells that can be read in only one way."""
-    examples: dict[str, str] = {}
-    has_commas = any("," in cell for cell in column)
-    for line, cell in column.items():
-        fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
-        if len(fits) == 1:
-            examples.setdefault(fits[0], f"{cell!r} on line {line}")
-            if not has_commas:
-                break
-    if len(examples) > 1:
-        raise DataError(
-            f"Column {column.name!r} has a decimal point in {examples['.']} and a decimal comma "
-            f"in {examples[',']}. Correct one of them."
-        )
-    return set(examples)
+def parse(text: str) -> Cell:
+    if not text:
+        return Cell(EMPTY)
+    if is_missing(text):
+        return Cell(MISSING)
+    if text.lower() in TRUTH_VALUES:
+        return Cell(NUMBER, float(TRUTH_VALUES[text.lower()]))
+    text = text if text.isascii() else text.translate(_PLAIN_FORMS)
+    if re.fullmatch("(?ai)[-+]?inf(inity)?", text):
+        return Cell(NUMBER, float(text))
+    written = _WRITTEN.fullmatch(text) if len(text) < 500 else None
+    return (written and _number(written)) or Cell(CENSORED if is_censored(text) else TEXT)
 
 
-def _unshown_mark(column: pd.Series, in_file: set[str], separator: str | None) -> str:
-    """For a column whose marks, if any, all have three digits after them."""
-    marked = [(line, cell) for line, cell in column.items() if re.search("[.,]", cell)]
-    marked = [(line, cell) for line, cell in marked if is_number(cell)]
-    if not marked:
-        return "."
-    line, cell = next((own for own in marked if "," in own[1]), marked[0])
-    doubt = f"Column {column.name!r}, line {line}: the mark in {cell!r} could be for decimals or "
-    remedy = f"Give the decimal mark with {option('decimal')}."
-    if "," in cell and len(in_file) != 1:
-        raise DataError(f"{doubt}thousands. {remedy}")
-    mark = "," if in_file == {","} else "."
-    if mark not in cell or len(in_file) > 1 or (separator == ";" and not in_file):
-        taken = "decimals" if mark in cell else "thousands, as the other columns suggest"
-        warn(f"{doubt}thousands, and was taken for {taken}. If that is wrong: {remedy}")
-    return mark
+def is_number(text: str) -> bool:
+    return parse(text).kind >= NUMBER
 
 
-def _typed(cells: pd.Series, mark: str) -> pd.Series:
-    plain = str.maketrans({mark: "."} | dict.fromkeys(_OTHER[mark] + _SPACES))
-
-    def rewritten(cell: str) -> str:
-        return cell.translate(plain) if _NUMBER[mark].fullmatch(cell) else cell
-
-    if re.search(f"[,{_SPACES}]" if mark == "." else ".", "".join(cells)):
-        cells = cells.map(rewritten)
-    numbers, present = cell_numbers(cells)
-    return cells.where(present) if (present & numbers.isna()).any() else numbers
+def _number(written: re.Match[str]) -> Cell | None:
+    digits, exponent = written["digits"], written["exponent"] or ""
+    currency, unit = written["currency"] or "", written["unit"] or ""
+    before = written["before"].replace(currency, "").strip()
+    after = written["after"].replace(unit, "").strip()
+    marks = [mark for mark, pattern in _DIGITS.items() if pattern.fullmatch(digits)]
+    if not marks or before + after not in _SIGNS or (currency and unit):
+        return None
+    # Fortran writes 1.5D2 or 1D+2, while 1D2 is a well of a plate.
+    if exponent[:1] in ("d", "D") and (digits + exponent).isalnum():
+        return None
+    if len(marks) == 1:
+        mark, kind = marks[0], POINT if marks == ["."] else COMMA
+    elif _EITHER.fullmatch(digits):
+        mark = digits[-4]
+        kinds = (POINT, COMMA) if exponent else (EITHER_POINT, EITHER_COMMA)
+        kind = kinds[mark == ","]
+    else:
+        mark, kind = ".", NUMBER
+    size = float(digits.translate(_TO_PYTHON[mark]) + exponent.lower().replace("d", "e"))
+    return Cell(kind, _SIGNS[before + after] * size, currency or unit, bool(after))
