@@ -25,7 +25,7 @@ os.environ.setdefault("XLA_FLAGS", FLAGS)
 threadpool_limits(1, "blas")
 
 SHARED_FITS = (
-    ("causal", "cli", "dag_fit", "graphs", "hidden", "resuming", "saving"),
+    ("causal", "claims", "cli", "dag_fit", "graphs", "hidden", "resuming", "saving"),
     ("factor_fit", "sklearn"),
 )
 LONG = ("devices", "followers", "geweke", "joint_search")

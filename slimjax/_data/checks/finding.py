@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 # The model cannot describe such data, and its chains then settle on different wrong accounts.
-_OBSTACLES = frozenset({"collinear", "derived", "pile", "ratings", "repeats"})
+_OBSTACLES = frozenset({"collinear", "derived", "overlap", "pile", "ratings", "repeats", "trend"})
 _MOST_NAMED = 6
 
 

@@ -1,0 +1,151 @@
+"""What a fit claims: who is compared on what, what bagging does, and when chains have converged."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from conftest import garden
+
+import slimjax
+from slimjax import DataWarning
+from slimjax._dag.fitting import bagging
+from slimjax._dag.fitting.knowledge import knowledge_arrays
+from slimjax._dag.fitting.plan import plan_dag
+from slimjax._dag.results.residual_checks import ResidualChecks, check_residuals
+from slimjax._data.checks.finding import Finding
+from slimjax._data.table import prepare_table
+from slimjax._fitting.settings import Settings
+from slimjax._results.diagnostics import diagnose
+from slimjax._workflow import fit as workflow
+
+NOISE = np.random.default_rng(0).normal(size=(4, 400, 3))
+DEPENDENT = ResidualChecks(True, False, 10**6, ())
+
+
+class Stop(Exception):
+    pass
+
+
+def check(draws, **options):
+    return diagnose({"entry {}": (draws, ["abc"])}, **options)
+
+
+def test_one_lineage_or_one_chain_has_not_converged():
+    assert check(NOISE).converged
+    assert not check(NOISE, independent=False).converged
+    assert "Raise num_chains" in check(NOISE[:1]).warnings[0]
+
+
+def test_resamples_may_differ_but_the_two_chains_of_one_may_not():
+    by_resample = np.arange(4).repeat(100)[:, None]
+    assert check(NOISE + by_resample, run_length=100).converged
+    by_chain = np.arange(8).repeat(50)[:, None]
+    assert not check(NOISE + by_chain, run_length=100).converged
+    frozen = NOISE.copy()
+    frozen[2, 100:200] = 7
+    assert "never moved" in check(frozen, run_length=100).warnings[0]
+
+
+def test_a_longer_run_is_advised_only_where_it_can_help():
+    drifting = NOISE + np.linspace(0, 5, 400)[:, None]
+    assert "Raise num_warmup" in check(drifting).warnings[0]
+    apart = NOISE + 3 * np.arange(4)[:, None, None]
+    assert "unlikely to help" in check(apart).warnings[0]
+    first, second = check(apart, findings=[Finding("derived", "Drop it.")]).warnings
+    assert "cause is in the table" in first
+    assert second == "Drop it."
+
+
+@pytest.mark.parametrize("num_chains", [1, 4, 16, 24])
+def test_a_third_of_the_resamples_have_normal_noise(num_chains, monkeypatch):
+    table, settings = prepare_table(garden()), Settings("auto", num_chains, None, None, 0, None, 0)
+    plan = plan_dag(table, settings)
+
+    def chains(self, stage, sampler, shared, own):
+        raise Stop([arguments["prior"].gaussian_share == 1 for arguments in own])
+
+    monkeypatch.setattr(Settings, "chains", chains)
+    sampler, arguments = plan.sampler(table, settings), plan.arguments(table, settings)
+    with pytest.raises(Stop) as stopped:
+        bagging.bag(sampler, plan.schedule, arguments, DEPENDENT, settings, "")
+    assert np.mean(stopped.value.args[0]) == pytest.approx(1 / 3, abs=0.02)
+
+
+def test_resamples_grow_smoothly_and_never_pass_the_effective_rows():
+    sizes = np.array([bagging._resample_size(rows, 5, DEPENDENT) for rows in range(300, 9000)])
+    assert 1 <= (sizes[1:] / sizes[:-1]).min() <= (sizes[1:] / sizes[:-1]).max() <= 1.125
+    assert bagging._resample_size(1000, 5, ResidualChecks(False, True, 40, ())) == 40
+
+
+def test_a_sorted_column_does_not_excuse_random_walks():
+    walks = NOISE[0].cumsum(0)
+    with pytest.warns(DataWarning, match="trend"):
+        table = prepare_table(np.column_stack([np.sort(NOISE[1, :, 0]), walks]))
+    assert check_residuals(table, {"weights": np.zeros((1, 4, 4))}).autocorrelated
+
+
+@pytest.mark.parametrize("time", [None, np.arange(400)])
+def test_both_models_are_compared_on_the_same_rows(time, monkeypatch, no_sampling):
+    seen = []
+
+    def sample_dag(table, *_, may_bag=True):
+        assert not may_bag
+        seen.append(table)
+        return None, None
+
+    def sample_factors(table, *_):
+        raise Stop(table)
+
+    monkeypatch.setattr(workflow, "sample_dag", sample_dag)
+    monkeypatch.setattr(workflow, "sample_factors", sample_factors)
+    marks = pd.DataFrame({"soil": np.arange(400) < 100})
+    with pytest.raises(Stop) as stopped:
+        slimjax.fit(garden(), time=time, interventions=marks)
+    pd.testing.assert_frame_equal(stopped.value.args[0].frame, seen[0].frame)
+    assert seen[0].frame.index.min() >= 100
+
+
+@pytest.mark.parametrize(
+    "tiers",
+    [
+        {"rain": 1, "sun": 1, "crop": 5},
+        {"weather": ["rain", "sun"], "harvest": ["crop"]},
+        {2: ["crop"], 1: ["rain", "sun"]},
+        [3, 0, None, 0],
+        np.array([3, 0, -1, 0]),
+    ],
+)
+def test_every_form_of_tiers(tiers):
+    arrays = knowledge_arrays(prepare_table(garden()), None, None, tiers)
+    assert arrays["tiers"].tolist() == [1, 0, -1, 0]
+    assert not (arrays["required"] | arrays["forbidden"]).any()
+
+
+def test_a_cell_that_was_set_has_no_density_of_its_own(garden_dag):
+    new = garden(20, seed=1)
+    marks = pd.DataFrame({"crop": [True] * 20})
+    far = new.assign(crop=0.0)
+    scores = garden_dag.log_density(far, interventions=marks)
+    np.testing.assert_allclose(scores, garden_dag.log_density(new, interventions=marks), atol=0.2)
+    assert scores.min() > garden_dag.log_density(far).max()
+    table = slimjax.compare({"one": garden_dag, "two": garden_dag}, far, interventions=marks)
+    assert table["log_density"].tolist() == pytest.approx([scores.mean()] * 2)
+
+
+def test_findings_reach_the_diagnostics_the_file_and_the_report(garden_dag, tmp_path):
+    data = garden()
+    data.loc[3, "sun"], data.loc[[5, 6], "rain"] = 1e4, [-999, -1]
+    with pytest.warns(DataWarning):
+        table = prepare_table(data, missing={"rain": -1})
+    dag = type(garden_dag).__new__(type(garden_dag))
+    vars(dag).update(vars(garden_dag), _table=replace(table, fitted_rows=np.arange(400)))
+    dag.save(tmp_path / "fit.nc")
+    loaded = slimjax.load(tmp_path / "fit.nc")
+    assert [finding.kind for finding in loaded._table.findings] == ["code", "wild"]
+    assert loaded.diagnostics().warnings[:2] == [finding.message for finding in table.findings]
+    assert loaded._table.markers == table.markers
+    assert "(3 cells missing)" in loaded.summary()
+    pd.testing.assert_frame_equal(loaded._table.known, table.known)
+    slimjax.write_report(loaded, tmp_path / "report.html")
+    assert "A wild cell" in (tmp_path / "report.html").read_text(encoding="utf-8")
