@@ -27,6 +27,7 @@ class _Score(NamedTuple):
 
     is_regular: bool
     points: int
+    num_regular: int
     number_share: float
 
 
@@ -91,8 +92,8 @@ def _detect(text: bytes, path: Path) -> str:
     if not other.points:
         return " "
     # A comma in a title, or decimal commas, do not make a file of aligned numbers a CSV file.
-    margin = 0.2 if other.is_regular else 0.0
-    is_better = spaces.number_share > max(0.5, other.number_share + margin)
+    to_beat = 0.0 if spaces.num_regular > other.num_regular else other.number_share
+    is_better = spaces.number_share > max(0.5, to_beat)
     return " " if is_better and (best == "," or not other.is_regular) else best
 
 
@@ -109,7 +110,7 @@ def _score(sample: list[str], separator: str, path: Path) -> _Score:
                 num_numbers += sum(is_number(cell) and cell[-1] != "," for cell in shown)
     count = max((own for width, own in widths.items() if width > 1), default=0)
     points = count + num_numbers * widths.total() // (1 + num_cells)
-    return _Score(2 * count > widths.total(), points, num_numbers / max(num_cells, 1))
+    return _Score(2 * count > widths.total(), points, count, num_numbers / max(num_cells, 1))
 
 
 def _split(lines: Iterable[str], separator: str, path: Path) -> Iterator[Line]:

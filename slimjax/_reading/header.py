@@ -100,13 +100,16 @@ def names_on(grid: Grid, row: int, body: Body) -> list[str]:
     cells = grid.row(row)
     if cells[0] in ("#", "%", "//") and len(cells) == body.width + 1:
         return cells[1:]
-    if not _is_comment(grid, row) or cells[0] == "#":
+    if not _is_comment(grid, row):
         return cells
     first = cells[0].lstrip("#").strip()
-    if len(cells) == 1 < body.width:
+    if len(cells) == 1 + (not first) and len(cells) != body.width:
         # The comment need not have the separator of the rows.
-        names = re.split(r"\s*[,;]\s*" if re.search("[,;]", first) else r"\s+", first)
+        text = first or cells[-1]
+        names = re.split(r"\s*[,;]\s*" if re.search("[,;]", text) else r"\s+", text)
         return names if len(names) == body.width else cells
+    if not first:
+        return cells
     values = grid.meanings["value"][row + 1 :, 0]
     values = values[grid.kinds[row + 1 :, 0] >= NUMBER]
     is_whole = (grid.kinds[row + 1 :, 0] <= NUMBER).all() and (values == values.round()).all()
@@ -185,7 +188,8 @@ def _likeliest(rows: list[int], grid: Grid, body: Body, prose: set[int], path: P
         values = grid.meanings["value"][row, (grid.kinds[row] >= NUMBER) & body.numeric]
         # Numbers that rise can be names. Others are a row of data that has one odd cell.
         are_names = len(values) > 1 and bool((values[1:] > values[:-1]).all())
-        num_named = len(set(own) - {""}) - (0 if are_names else body.numbers[row])
+        num_named = len(set(own) - {"", cells[0] if places.all() else ""})
+        num_named -= 0 if are_names else body.numbers[row]
         is_units = covers.get(row - 1, False) and lines[row] - lines[row - 1] == 1
         ranks[row] = (
             not (is_units and are_units(own)),

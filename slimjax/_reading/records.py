@@ -9,7 +9,7 @@ import pandas as pd
 
 from slimjax._input.cells import cell_numbers
 from slimjax._input.messages import DataError
-from slimjax._reading.limits import OBJECT_CELLS, require_within
+from slimjax._reading.limits import OBJECT_CELLS, require_shape, require_within
 
 _START = re.compile(rb'(?:\s*(?://|```)[^\r\n]*+[\r\n])*+\s*+(?=\{\s*"|\[\s*[][{"])')
 _INK = re.compile(r"\S")
@@ -65,7 +65,7 @@ def _of_value(value: Any, path: Path) -> pd.DataFrame:
     if len(tables := [part for part in parts if _are_all(part, dict)]) == 1:
         return _of_rows(tables[0], path)
     if _are_all(parts, list) and len(set(map(len, parts))) == 1:
-        require_within("columns", len(parts), path)
+        require_shape(len(parts[0]), len(parts), path)
         return pd.DataFrame(value, dtype=object)
     if _are_all(parts, dict):
         frame = _of_rows(parts, path).set_axis(list(value))
