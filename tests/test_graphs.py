@@ -32,6 +32,8 @@ def test_graphml_keeps_names_and_weights(dag, tmp_path):
     assert nx.get_edge_attributes(graph, "weight") == pytest.approx(EDGES, rel=0.15)
 
 
+# pydot's parser calls methods that pyparsing has renamed.
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:pydot")
 def test_dot_keeps_names_and_weights(dag, tmp_path):
     def name(quoted):
         return quoted[1:-1].replace('\\"', '"').replace("\\\\", "\\")
