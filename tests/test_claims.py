@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import garden
+from conftest import SAVED, garden
 
 import slimjax
 from slimjax import DataWarning
@@ -149,3 +149,12 @@ def test_findings_reach_the_diagnostics_the_file_and_the_report(garden_dag, tmp_
     pd.testing.assert_frame_equal(loaded._table.known, table.known)
     slimjax.write_report(loaded, tmp_path / "report.html")
     assert "A wild cell" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_kept_file_of_format_3_has_its_findings_and_markers():
+    dag = slimjax.load(SAVED / "3" / "dag.nc")
+    assert [finding.kind for finding in dag._table.findings] == ["code", "wild"]
+    assert "10000 in 'sun'" in dag.diagnostics().warnings[-1]
+    assert dag._table.markers.by_column == {"rain": (-1,)}
+    assert "(3 cells missing)" in dag.summary()
+    assert dag.impute().loc[3, "sun"] < 100
