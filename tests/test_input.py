@@ -62,6 +62,25 @@ def test_other_text_and_infinity_are_named(value):
         slimjax.fit(data)
 
 
+@pytest.mark.parametrize(
+    ("value", "remedy"),
+    [
+        ("<0.5", "censored.*not missing at random"),
+        ("n.d.", r"missing=\['n.d.'\] or --missing n.d."),
+    ],
+)
+def test_an_odd_cell_has_its_own_remedy(value, remedy):
+    data = DATA.astype({"soil": object})
+    data.loc[17, "soil"] = value
+    with pytest.raises(DataError, match=remedy):
+        slimjax.fit(data)
+
+
+def test_a_few_long_rows_may_be_variables():
+    with pytest.raises(DataError, match=r"Too few rows.*transpose=True\) or --transpose\.$"):
+        slimjax.fit(DATA.T)
+
+
 def test_a_marker_in_most_cells_does_not_make_a_text_column():
     data = DATA.astype({"soil": object})
     data.loc[:20, "soil"] = "below limit"

@@ -60,6 +60,7 @@ def assert_numbers(table, values=VALUES, names=NAMES):
         "# age,mass,pulse\n" + SPACED,
         "# age mass pulse\n" + BODY,
         "# " + PLAIN,
+        "// " + PLAIN,
         "#\tage\tmass\tpulse\n" + rows(separator="\t"),
         "#     age     mass    pulse\n" + ALIGNED,
         "Clinic, north wing\n\nage mass pulse\n" + SPACED,
@@ -91,6 +92,11 @@ def test_the_header_is_found_in_silence(read, text):
         (PLAIN + "#9.99,1.00,2.00\n", r"'#9.99.*\(line 8\)"),
         (LABELLED.replace("p3", "# p9,1,2,3\np3"), r"'# p9.*\(line 5\)"),
         (PLAIN.replace("1.96", "Second day,,\n1.96"), "'Second day'"),
+        (LABELLED.replace("p3", "% p9,1,2,3\np3"), r"'% p9.*\(line 5\)"),
+        (LABELLED + "Mean (SD),5 (2),51 (8),20 (60)\n", r"'Mean \(SD\)"),
+        (PLAIN + "\n" + rows([np.median(VALUES, 0)]), r"\(line 9\)"),
+        (PLAIN + "\n" + rows([VALUES.min(0), VALUES.max(0)]), r"\(line 9\).*\(line 10\)"),
+        (PLAIN + "\n\n,17,\n", r"'17' \(line 10\)"),
         (PLAIN + "Source: our clinic, 2024\n", "'Source"),
         (PLAIN + TOTAL, r"\(line 8\)"),
         (PLAIN + "\n" + MEAN + SD, r"\(line 9\).*\(line 10\)"),
@@ -114,6 +120,37 @@ def test_what_is_left_out_is_named(read, text, message):
 def test_a_label_alone_does_not_make_a_summary(read, label):
     text = LABELLED.replace("p5", label)
     assert_numbers(read(text.replace("\np", "\n#") if label == "#7" else text))
+
+
+def test_subtotals_need_no_label(read):
+    parts = np.random.default_rng(0).normal(50, 9, (3, 9, 3)).round(2)
+    with pytest.warns(DataWarning, match=r"line 11.*line 21.*line 31"):
+        table = read(HEAD + "".join(rows([*part, part.sum(0)]) for part in parts))
+    assert_numbers(table, parts.reshape(-1, 3))
+
+
+def test_two_named_numbers_beside_the_table_are_no_variable(read):
+    lines = (HEAD + BODY + rows(VALUES + 1)).splitlines()
+    notes = ["Overview", "5.1", "2.4", *[""] * 10]
+    with pytest.warns(DataWarning, match="beside the table.*'Overview', '5.1', '2.4'"):
+        table = read("\n".join(map("{},,{}".format, lines, notes)))
+    assert list(table) == NAMES
+
+
+@pytest.mark.parametrize(("name", "expected"), [("# mass", "mass"), ("# cells", "# cells")])
+def test_a_hash_above_whole_numbers(read, name, expected):
+    assert list(read(f"{name},age\n5,31\n9,47\n2,28\n")) == [expected, "age"]
+
+
+def test_a_first_row_of_bounds_is_not_the_header(read):
+    with pytest.warns(DataWarning, match="line 2: '<1' stays text"):
+        assert list(read(f",{HEAD}p,<1,<2,<5\n" + rows(label="p")))[1:] == NAMES
+
+
+@pytest.mark.parametrize("corner", ["", "gene"])
+def test_numbered_samples_are_no_variable_when_transposed(read, corner):
+    turned = pd.DataFrame(VALUES, [3, 4, 8, 9, 15, 17], NAMES).T
+    assert_numbers(read(turned.to_csv(index_label=corner), transpose=True))
 
 
 def test_a_total_that_does_not_add_up_stays_with_a_warning(read):
@@ -246,9 +283,9 @@ def test_transposing(read):
     assert len(caught) == 2
 
 
-def command_data(path, text, *flags):
+def command_data(path, text, *flags, command="dag"):
     path.write_text(text)
-    options = vars(build_parser().parse_args(["dag", str(path), *flags]))
+    options = vars(build_parser().parse_args([command, str(path), *flags]))
     return read_data(options), options
 
 
@@ -264,6 +301,12 @@ def test_flags_for_markers_and_transposing(tmp_path):
     data, options = command_data(path, turned, "--transpose")
     assert_numbers(data)
     assert options == {"command": "dag"}
+
+
+def test_a_code_for_every_column_spares_the_times(tmp_path):
+    text = "day,a,b\n0,1.5,0\n2,0,3.5\n5,2.5,4.5\n"
+    data, _ = command_data(tmp_path / "a.csv", text, "--missing=0", "--time=day", command="factors")
+    np.testing.assert_array_equal(data, [[0, 1.5, NAN], [2, NAN, 3.5], [5, 2.5, 4.5]])
 
 
 @pytest.mark.parametrize(("name", "other"), [("Na", "K"), ("Na", ""), ("7", "")])

@@ -170,6 +170,9 @@ def test_a_scale_of_eleven_points_is_a_rating():
         ("sample no", rng().choice(10**4, 300, replace=False)),
         ("x", np.sort(rng().choice(330, 300, replace=False))),
         ("x", 5000 + rng().permutation(300)),
+        ("plot_no", 10 * ROWS),
+        ("zip", rng().integers(10**4, 10**5, 300)),
+        ("collected_on", rng().integers(43000, 45000, 300)),
         ("visit_date", rng().integers(43000, 45000, 300)),
         ("x", 45000 + 7 * ROWS),
         ("x", 20240100 + 100 * (ROWS % 12) + 1 + ROWS % 28),
@@ -191,6 +194,7 @@ def test_identifiers_and_dates_are_left_out_unless_an_option_names_them(name, va
     [
         ("lipid", rng().choice(10**4, 300, replace=False)),
         ("salary", np.sort(rng().integers(35000, 50000, 300))),
+        ("cell_number", rng().choice(10**4, 300, replace=False)),
         ("flowering_date", rng().integers(100, 200, 300)),
         ("reaction_time", rng().integers(1000, 3000, 300)),
         ("ID", rng(1).uniform(4, 5, 300)),

@@ -10,7 +10,7 @@ import pandas as pd
 from slimjax import read_table
 from slimjax._input.cells import is_missing
 from slimjax._input.messages import listed, warn
-from slimjax._input.missing import Markers
+from slimjax._input.missing import Markers, apply_missing
 
 _READING = ("transpose", "sheet", "header_line", "separator", "decimal", "encoding")
 _NOTHING_SET = ("-", "control", "observational")
@@ -19,7 +19,11 @@ _NOTHING_SET = ("-", "control", "observational")
 def read_data(options: dict[str, Any]) -> pd.DataFrame:
     """Takes the options that it has used out of `options`, and may put `interventions` in."""
     reading = {name: options.pop(name) for name in _READING if name in options}
-    data = read_table(options.pop("file"), missing=_markers(options.pop("missing", [])), **reading)
+    markers = _markers(options.pop("missing", []))
+    data = read_table(options.pop("file"), missing=markers.without_codes(), **reading)
+    # A code for every column, such as 0, is not meant for the times.
+    codes = {name: markers.everywhere for name in data if name != options.get("time")}
+    data = apply_missing(data, codes)
     columns, drop = options.pop("columns", None), options.pop("drop", [])
     _require_columns(data, "--columns", columns or [])
     _require_columns(data, "--drop", drop)

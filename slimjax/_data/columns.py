@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from slimjax._input.cells import cell_numbers
+from slimjax._input.cells import cell_numbers, remedy_for
 from slimjax._input.messages import DataError
 
 _NESTED = (bytes, bytearray, dict, list, tuple, set, np.ndarray)
@@ -21,10 +21,10 @@ def column_values(column: pd.Series) -> np.ndarray:
     if len(bad):
         row = "line" if column.index.name == "line" else "row"
         more = f" (and {len(bad) - 1} more in this column)" if len(bad) > 1 else ""
+        cell = str(column.iloc[bad[0]])
         raise DataError(
             f"Column {str(column.name)!r}, {row} {column.index[bad[0]]}: "
-            f"{str(column.iloc[bad[0]])!r} is not a finite number{more}. "
-            "Correct it, or leave the cell empty to have it modelled as missing."
+            f"{cell!r} is not a finite number{more}. {remedy_for(cell)}"
         )
     return numbers.to_numpy()
 

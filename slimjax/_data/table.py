@@ -15,7 +15,7 @@ from slimjax._data.columns import column_values, sort_columns
 from slimjax._data.frames import as_frame, is_array
 from slimjax._data.interventions import columns_ever_set, intervened_cells, marks_frame
 from slimjax._data.times import Clock, take_times
-from slimjax._input.messages import DataError, listed, warn
+from slimjax._input.messages import DataError, listed, option, warn
 from slimjax._input.missing import Markers, MissingOption, apply_missing, checked_markers
 
 MIN_ROWS = 5
@@ -153,7 +153,7 @@ def prepare_table(
     frame = measurements = apply_missing(as_frame(data, markers), Markers((), markers.by_column))
     if screen:
         refuse_matrix_of_pairs(frame)
-    _require_rows(len(frame))
+    _require_rows(*frame.shape)
     clock, steps = None, None
     if time is not None:
         measurements, clock, steps = take_times(frame, time)
@@ -218,6 +218,10 @@ def _centre_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude
 
 
-def _require_rows(count: int) -> None:
+def _require_rows(count: int, num_columns: int = 0) -> None:
     if count < MIN_ROWS:
-        raise DataError(f"Too few rows: the data have {count}, and {MIN_ROWS} or more are needed.")
+        hint = f" If each row is a variable, give {option('transpose', True)}."
+        raise DataError(
+            f"Too few rows: the data have {count}, and {MIN_ROWS} or more are needed."
+            + hint * (count > 1 and num_columns >= MIN_ROWS)
+        )

@@ -1,6 +1,7 @@
 """What a cell holds: a number, nothing, or other text."""
 
 import re
+import shlex
 from contextlib import suppress
 from string import ascii_lowercase
 
@@ -8,15 +9,15 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from slimjax._input.messages import option
-
 TRUTH_VALUES = {"true": "1", "false": "0"}
 _MISSING = frozenset(
-    {"", "na", "nan", "n/a", "n.a.", "<na>", "null", "none", "?", "-nan", "-nan(ind)", "\\n"}
+    {"", "na", "nan", "n/a", "n.a.", "<na>", "null", "none", "?", "\\n"}
+    # C's libraries
+    | {"-nan", "-nan(ind)", "nan(ind)", "1.#ind", "-1.#ind", "1.#qnan", "-1.#qnan"}
     # SAS and Stata
     | {".", "._", *(f".{letter}" for letter in ascii_lowercase)}
     # A spreadsheet's "not available", in several languages
-    | {"#n/a", "#na", "#nv", "#n/d", "#n/b", "#н/д"}
+    | {"#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#n/b", "#н/д"}
 )
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\da-z]{3,12}(?:/0)?[!?]|Err:5\d\d")
 _CENSORED = re.compile(
@@ -41,7 +42,10 @@ def remedy_for(cell: str) -> str:
             "bias the fit. If such cells are few, write the limit in their place; otherwise drop "
             "the column."
         )
-    return f"Correct it. If it marks a missing value, name it with {option('missing')}."
+    return (
+        f"Correct it. If it marks a missing value, give missing=[{cell.strip()!r}] or "
+        f"--missing {shlex.quote(cell.strip())}."
+    )
 
 
 def cell_numbers(column: pd.Series) -> tuple[pd.Series, pd.Series]:

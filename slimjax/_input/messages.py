@@ -34,9 +34,8 @@ def listed(names: Iterable[Hashable]) -> str:
 
 def option(name: str, value: object = "...") -> str:
     """An option of `read_table`, as Python and the command line spell it."""
-    return f"read_table(..., {name}={value}) or --{name.replace('_', '-')} {value}".removesuffix(
-        " ..."
-    )
+    argument = "" if value is True or value == "..." else f" {value}"
+    return f"read_table(..., {name}={value}) or --{name.replace('_', '-')}{argument}"
 
 
 def printable(name: Hashable) -> str:

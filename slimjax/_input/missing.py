@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, compress
 from numbers import Real
 from typing import Any
 
@@ -31,6 +31,11 @@ class Markers:
         """The markers of any column that are text, as they are compared."""
         markers = chain(self.everywhere, *self.by_column.values())
         return {marker.strip().casefold() for marker in markers if isinstance(marker, str)}
+
+    def without_codes(self) -> "Markers":
+        """These markers, but for the numbers that hold in every column."""
+        numbers = cell_numbers(pd.Series(self.everywhere, dtype=object))[0]
+        return Markers(tuple(compress(self.everywhere, numbers.isna())), self.by_column)
 
     def require_columns(self, columns: Iterable[Hashable]) -> None:
         names = dict.fromkeys(map(str, columns))

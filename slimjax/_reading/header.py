@@ -9,11 +9,13 @@ import numpy as np
 
 from slimjax._input.messages import option, warn
 from slimjax._reading.grid import Grid
-from slimjax._reading.numerals import CENSORED, EMPTY, NUMBER, TEXT
+from slimjax._reading.numerals import CENSORED, EMPTY, MISSING, NUMBER, TEXT
+from slimjax._reading.transposing import names_the_labels
 from slimjax._reading.units import are_units
 
 _SAMPLE_LINES = 500
 _MAX_TITLE_ROWS = 50
+_COUNTED = re.compile(r"(?i)(of|\w+[^\Wsui]s|children|people|(wo)?men|mice)\b")
 RULE = re.compile(r"[-=+:|_ ]*[-=_]{3}[-=+:|_ ]*")
 
 
@@ -72,7 +74,9 @@ def find_header(
     if above:
         return _likeliest(above, grid, body, prose, path), True
     if quiet:
-        return first, False
+        # Samples may be numbered, as in ",0,1,2" or "gene,101,102".
+        corner = grid.row(first)[0]
+        return first, not body.numeric[0] and (not corner or names_the_labels(corner))
     numbers = grid.meanings["value"][first, grid.kinds[first] >= NUMBER]
     names = [cell for cell in grid.row(first) if cell[:1].isdecimal()]
     if names == list(map(str, range(len(numbers)))):
@@ -102,7 +106,7 @@ def names_on(grid: Grid, row: int, body: Body) -> list[str]:
         return cells[1:]
     if not _is_comment(grid, row):
         return cells
-    first = cells[0].lstrip("#").strip()
+    first = cells[0].lstrip("#/").strip()
     if len(cells) == 1 + (not first) and len(cells) != body.width:
         # The comment need not have the separator of the rows.
         text = first or cells[-1]
@@ -113,8 +117,10 @@ def names_on(grid: Grid, row: int, body: Body) -> list[str]:
     values = grid.meanings["value"][row + 1 :, 0]
     values = values[grid.kinds[row + 1 :, 0] >= NUMBER]
     is_whole = (grid.kinds[row + 1 :, 0] <= NUMBER).all() and (values == values.round()).all()
-    # Above counts, "# cells" is the number of cells.
-    return cells if is_whole and len(values) and values.min() >= 0 else [first, *cells[1:]]
+    # Above counts, "# cells" is the number of cells. NumPy writes all columns in one format.
+    is_count = is_whole and len(values) and values.min() >= 0 and cells[0][0] == "#"
+    is_uniform = (grid.kinds[row + 1 :] == NUMBER).all() and not _COUNTED.match(first)
+    return cells if is_count and not is_uniform else [first, *cells[1:]]
 
 
 def distinct_names(grid: Grid, row: int, body: Body) -> tuple[list[str], int]:
@@ -145,7 +151,9 @@ def _are_distinct(names: list[str]) -> bool:
 
 
 def _is_comment(grid: Grid, row: int) -> bool:
-    return grid.kinds[row, 0] == TEXT and grid.text[grid.starts[row]].as_py()[:1] == "#"
+    return grid.kinds[row, 0] == TEXT and grid.text[grid.starts[row]].as_py().startswith(
+        ("#", "//")
+    )
 
 
 def _could_name(grid: Grid, row: int, body: Body) -> bool:
@@ -190,6 +198,8 @@ def _likeliest(rows: list[int], grid: Grid, body: Body, prose: set[int], path: P
         are_names = len(values) > 1 and bool((values[1:] > values[:-1]).all())
         num_named = len(set(own) - {"", cells[0] if places.all() else ""})
         num_named -= 0 if are_names else body.numbers[row]
+        if np.isin(grid.kinds[row, places], (EMPTY, MISSING, CENSORED)).all():
+            num_named = 0
         is_units = covers.get(row - 1, False) and lines[row] - lines[row - 1] == 1
         ranks[row] = (
             not (is_units and are_units(own)),

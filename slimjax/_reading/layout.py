@@ -43,7 +43,8 @@ def table_of(grid: Grid, layout: Layout) -> pd.DataFrame:
     is_row = np.arange(len(grid)) >= first
     is_row &= ~silent_rows(grid, body, header)
     rows = grid.rows(is_row)
-    is_note = note_rows(rows, replace(body, numbers=body.numbers[is_row], words=body.words[is_row]))
+    of_rows = replace(body, numbers=body.numbers[is_row], words=body.words[is_row])
+    is_note = note_rows(rows, of_rows, layout.transpose)
     left_out = _shown(rows, np.flatnonzero(is_note))
     # A note directly under the header may be the true header.
     rival = rows.lines[0] if line and is_note[:1].any() and layout.header_line is None else None

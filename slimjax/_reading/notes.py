@@ -12,7 +12,7 @@ from slimjax._reading.numerals import CENSORED, EMPTY, NUMBER, TEXT
 from slimjax._reading.summaries import names_a_summary
 from slimjax._reading.units import are_units
 
-_MAX_HEADER_ROWS = 20
+_MAX_HEADER_ROWS, _MAX_STRAY_ROWS, _MAX_SCANT = 20, 8, 2
 
 
 def without_side_notes(grid: Grid, path: Path) -> Grid:
@@ -33,7 +33,9 @@ def without_side_notes(grid: Grid, path: Path) -> Grid:
         head = grid.kinds[: has_numbers.argmax(), block]
         is_named = (head == TEXT).all(axis=1).any()
         below = cells[(head != EMPTY).sum() :]
-        if not is_named or any(map(names_a_summary, below)):
+        # No link could be judged on so few numbers.
+        is_scant = 0 < is_number[:, block].sum(axis=0).max() <= _MAX_SCANT < has_numbers.sum() // 3
+        if not is_named or is_scant or any(map(names_a_summary, below)):
             notes += cells
             grid.meanings[:, block] = (EMPTY, np.nan, 0, False)
     if notes:
@@ -51,8 +53,8 @@ def silent_rows(grid: Grid, body: Body, header: list[str]) -> np.ndarray:
     return found
 
 
-def note_rows(grid: Grid, body: Body) -> np.ndarray:
-    """Mark further lines of the header, comments, headings and footnotes."""
+def note_rows(grid: Grid, body: Body, transpose: bool) -> np.ndarray:
+    """Mark further lines of the header, comments, headings, footnotes and stray cells."""
     kinds = grid.kinds
     starts_with_text = kinds[:, 0] == TEXT
     is_lone = starts_with_text & (kinds[:, 1:] == EMPTY).all(axis=1) & (body.width > 1)
@@ -61,7 +63,9 @@ def note_rows(grid: Grid, body: Body) -> np.ndarray:
     is_note = is_lone | (is_short & ~has_values)
 
     first_cells = grid.column(0)
-    is_comment = pc.match_substring_regex(first_cells, "^(#|//)").to_numpy(zero_copy_only=False)
+    # "% fat" may name a variable.
+    signs = "^([#;!]|//)" if transpose else r"^([#;!]|//|%\s*\S*\d)"
+    is_comment = pc.match_substring_regex(first_cells, signs).to_numpy(zero_copy_only=False)
     is_comment = is_comment & starts_with_text
     # Labels such as "#12" are on most rows.
     are_labels = not body.numeric[0] and 2 * (is_comment & ~is_note).sum() >= (~is_note).sum()
@@ -79,5 +83,18 @@ def note_rows(grid: Grid, body: Body) -> np.ndarray:
     if body.numeric.any():
         # As in "Source: our survey, 2024".
         is_note |= is_short & starts_with_text & body.numeric[0]
+        # As in "Mean (SD),4.1 (1.9)".
+        for row in np.flatnonzero((body.numbers == 0) & (body.words > 0))[-_MAX_STRAY_ROWS:]:
+            is_note[row] |= names_a_summary(grid.row(row)[0])
+        is_note |= _stray_rows(grid)
         found |= np.logical_and.accumulate((is_note | found)[::-1])[::-1]
     return found
+
+
+def _stray_rows(grid: Grid) -> np.ndarray:
+    """Mark single cells that an empty line parts from the end of a table which has no such row."""
+    is_single = (grid.kinds != EMPTY).sum(axis=1) == 1
+    first = int(is_single.argmax()) if len(grid) else 0
+    is_apart = first > 0 and grid.lines[first] - grid.lines[first - 1] > 1
+    are_few = len(grid) - first <= min(_MAX_STRAY_ROWS, first // 3)
+    return is_single & (is_apart and are_few and is_single[first:].all())

@@ -20,7 +20,7 @@ _UNSURE = (
 )
 _SURE_LABEL = re.compile(rf"(?:{_SURE})\.?\s*(?:[(\[].*[)\]])?\s*:?", re.IGNORECASE)
 LABEL = rf"(?i)(?:^|[ _])(?:{_SURE})(?:$|[ _:(.])|^(?:{_UNSURE})\.?\s*(?:\(.*\))?:?$"
-_LAST_ROWS, _MAX_MISSES = 8, 2000
+_LAST_ROWS, _MAX_MISSES, _SAMPLE_ROWS, _LEAST_LEVELS = 8, 2000, 200, 5
 # The most that a match may be owed to chance, with a label and without.
 _CHANCE_LABELLED, _CHANCE_UNLABELLED = 0.02, 1e-4
 
@@ -59,7 +59,7 @@ class _Moments:
             np.maximum(self.high, other.high),
         )
 
-    def explain(self, row: np.ndarray, step: np.ndarray, label: str) -> bool:
+    def explain(self, row: np.ndarray, step: np.ndarray, label: str, only_total: bool) -> bool:
         """Whether most of the row's cells are statistics of these rows, beyond chance.
 
         `step` is the last decimal place of each cell.
@@ -72,7 +72,7 @@ class _Moments:
             error = deviation / np.sqrt(self.count)
             statistics += [error, deviation**2, self.low, self.high, self.count]
         slack = np.where(step < 1, step, 0.5) + 1e-9 * abs(row)
-        matches = (abs(np.array(statistics) - row) <= slack).any(axis=0)
+        matches = (abs(np.array(statistics) - row) <= slack).any(axis=0) & (not only_total)
         # A spreadsheet adds up its cells before they are rounded.
         matches |= abs(self.total - row) <= slack + (step < 1) * step * np.sqrt(self.count)
         matches &= self.count >= (2 if label else 4)
@@ -101,9 +101,9 @@ def summary_rows(
         # They are the levels of a column, as in a table of statistics.
         return [], []
     unlabelled = np.flatnonzero(apart).tolist() if apart.sum() <= _MAX_MISSES else []
-    suspects = sorted({*labels, *unlabelled, *range(size)[-_LAST_ROWS:]})
+    suspects = {*labels, *unlabelled, *range(size)[-_LAST_ROWS:]}
     with np.errstate(all="ignore"):
-        found = _explained(values, suspects, labels)
+        found = _explained(values, suspects, labels) | _bare_foot(values, apart)
     # Others of a block of statistics, such as quartiles, are known by their neighbours.
     for step in (1, -1):
         for row in sorted(labels)[::step]:
@@ -120,19 +120,53 @@ def summary_rows(
     return sorted(found), sorted(set(sure) - found)
 
 
-def _explained(values: np.ndarray, suspects: list[int], labels: dict[int, str]) -> set[int]:
+def _large_rows(values: np.ndarray) -> list[int]:
+    """Rows that are as large as a subtotal would be, if they are few."""
+    if not values.size:
+        return []
+    usual = np.median(np.nan_to_num(abs(values[:_SAMPLE_ROWS])), axis=0)
+    is_large = (values > 3 * usual) | (values < -3 * usual)
+    rows = np.flatnonzero(2 * is_large.sum(axis=1) >= values.shape[1])
+    return rows.tolist() if len(rows) <= _MAX_MISSES // 2 else []
+
+
+def _bare_foot(values: np.ndarray, apart: np.ndarray) -> set[int]:
+    """Last rows that stand apart, and hold the median, least or greatest value of each column."""
+    starts = [row for row in range(len(values))[-_LAST_ROWS:] if apart[row]]
+    if not starts or not values.size:
+        return set()
+    above, found = np.sort(values[: starts[0]], axis=0), set()
+    # Among few distinct values, an ordinary row can be all medians.
+    if 2 * ((np.diff(above, axis=0) > 0).sum(axis=0) >= _LEAST_LEVELS).sum() <= above.shape[1]:
+        return set()
+    last, columns = (~np.isnan(above)).sum(axis=0) - 1, np.arange(above.shape[1])
+    median = (above[last // 2, columns] + above[(last + 1) // 2, columns]) / 2
+    statistics = np.array([median, above[0], above[last, columns]])
+    for row in range(starts[0], len(values)):
+        known = np.isfinite(values[row])
+        slack = 0.51 * _last_digit(values[row]) + 1e-9 * abs(values[row])
+        matches = abs(statistics - values[row]) <= slack
+        if known.sum() > 1 and matches[:, known].all(axis=1).any():
+            found.add(row)
+    return found
+
+
+def _explained(values: np.ndarray, suspects: set[int], labels: dict[int, str]) -> set[int]:
+    """The suspects that hold any statistic of other rows, and the large rows that hold totals."""
     found: set[int] = set()
     above = section = nothing = _Moments.of(values[:0])
     # A total may also stand above its rows.
     whole = _Moments.of(np.delete(values, list(labels), axis=0)) if labels else nothing
     start = misses = 0
-    for row in suspects:
+    for row in sorted(suspects.union(_large_rows(values))):
         if row > start:
             added = _Moments.of(values[start:row])
             above, section = above + added, (nothing if start - 1 in found else section) + added
         label, step = labels.get(row, ""), _last_digit(values[row])
         groups = [above] + [section] * bool(found) + [whole] * bool(label)
-        is_summary = any(group.explain(values[row], step, label) for group in groups)
+        is_summary = any(
+            group.explain(values[row], step, label, row not in suspects) for group in groups
+        )
         if is_summary:
             found.add(row)
         elif (misses := misses + 1) > 2 * _MAX_MISSES:

@@ -13,9 +13,14 @@ from slimjax._reading.limits import require_within
 from slimjax._reading.summaries import names_a_summary, summary_rows
 
 _NAME_OF_IDS = re.compile(
-    r"(?i:Unnamed: 0.*|(.*[ _.])?id([ _.].*)?|(entrez|gene|probe|feature|variable)(id)?)"
+    r"(?i:Unnamed: 0.*|(.*[ _.])?id([ _.].*)?|(entrez|gene|probe|feature|var|variable|name)(id)?)"
     r"|.*[a-z]I[Dd]"
 )
+
+
+def names_the_labels(name: str) -> bool:
+    """Whether a column of this name holds the identifiers of variables."""
+    return bool(_NAME_OF_IDS.fullmatch(name))
 
 
 def transposed(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
@@ -25,7 +30,7 @@ def transposed(frame: pd.DataFrame, path: Path) -> pd.DataFrame:
     """
     require_within("columns", len(frame), f"{path}, once transposed,")
     text = [n for n, kind in enumerate(frame.dtypes) if _is_text(kind, frame, n)]
-    ids = [n for n, name in enumerate(frame.columns[:2]) if _NAME_OF_IDS.fullmatch(str(name))]
+    ids = [n for n, name in enumerate(frame.columns[:2]) if names_the_labels(str(name))]
     labels = list(dict.fromkeys(text + ids))
     if labels:
         cells = frame.iloc[:, labels[0]]

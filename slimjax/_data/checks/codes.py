@@ -1,6 +1,7 @@
 """Find numbers that stand for a missing cell, such as -999."""
 
 import re
+import shlex
 
 import numpy as np
 import pandas as pd
@@ -36,18 +37,20 @@ def coded_cells(x: np.ndarray) -> np.ndarray:
 def code_findings(
     x: np.ndarray, marks: np.ndarray, names: pd.Index, set_aside: bool
 ) -> list[Finding]:
-    shown, options = [], []
+    shown, options, flags = [], [], []
     for place in np.flatnonzero(marks.any(0)):
         name, values = str(names[place]), x[marks[:, place], place]
         codes = list(map(number, np.unique(values)))
         shown.append(f"{' and '.join(codes)} in {name!r} ({cells(len(values))})")
         options.append(f"{name!r}: " + (codes[0] if len(codes) == 1 else f"[{', '.join(codes)}]"))
+        flags += [f"{name}={code}" for code in codes]
     if not shown:
         return []
-    option = f"missing={{{', '.join(options[:6])}}}"
+    flag = shlex.quote(",".join(flags[:6]))
+    option = f"missing={{{', '.join(options[:6])}}} or --missing {flag}"
     remedy = (
         f"The fit takes those cells for missing. Give {option} to confirm it, or screen=False "
-        "if they are real values."
+        "or --no-screen if they are real values."
         if set_aside
         else f"They are used as values, and may decide edges. If they are codes, give {option}."
     )

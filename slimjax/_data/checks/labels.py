@@ -14,9 +14,15 @@ _UNITS = (
     "sample|specimen|record|case|row|obs|observation|serial|account|order|passenger|household"
 )
 _ID_WORDS = frozenset({"id", "uid", "uuid", "identifier", "barcode", "mrn", "seqn", "rownames"})
-_ID_NAME = re.compile(f"({_UNITS})(id|code|key)|subject|subj|participant|respondent")
+_THINGS = "mouse|rat|plot|plant|tree|site|station|run|trial|batch|item|donor|pupil|client|tag|study"
+_ID_NAME = re.compile(
+    f"({_UNITS}|{_THINGS}|hh|fam)id|({_UNITS})(code|key)|subject|subj|participant|respondent"
+    "|(zip|post|postal)code|zip|fips"
+)
 # "Sample number" may be a count and "patient" a diagnosis, unless each row has its own.
-_SERIAL_NAME = re.compile(f"({_UNITS})?(no|nr|num|#)|({_UNITS})(number|index)?|idx|key|pid")
+_SERIAL_NAME = re.compile(f"({_UNITS})?(no|nr|num|#)|({_UNITS})(number|index)?|idx|key|[eps]id")
+# These may be counts too, unless they also rise from row to row.
+_RISING_WORDS = frozenset({*_THINGS.split("|"), "no", "nr", "num", "number", "code"})
 _DATE_WORDS = frozenset(
     {"date", "datetime", "timestamp", "dob", "birthdate", "datum", "fecha", "epoch", "unixtime"}
 )
@@ -59,7 +65,10 @@ def label_findings(labels: Mapping[Hashable, str], left_out: bool) -> list[Findi
     dates = [str(name) for name, kind in labels.items() if kind == DATE]
     as_time = f" For a series, fit_factors takes time={dates[0]!r}." if dates else ""
     if left_out:
-        message = f"Left out, as no measurement: {shown}. If it is one, screen=False keeps it."
+        message = (
+            f"Left out, as no measurement: {shown}. To use it as a variable, give screen=False "
+            "or --no-screen."
+        )
     else:
         message = f"Used as a variable, although {shown}. Drop it unless it is a measurement."
     return [Finding("label", message + as_time)]
@@ -79,6 +88,9 @@ def _is_named_identifier(words: list[str], values: np.ndarray) -> bool:
     joined = "".join(words)
     if words[-1] in _ID_WORDS or _ID_NAME.fullmatch(joined):
         return True
+    is_rising = len(values) >= _LEAST_ROWS_UNNAMED and (np.diff(values) > 0).all()
+    if words[-1] in _RISING_WORDS and is_rising:
+        return True
     return bool(words[0] in _ID_WORDS or _SERIAL_NAME.fullmatch(joined)) and _all_differ(values)
 
 
@@ -93,7 +105,7 @@ def _is_date(words: list[str], values: np.ndarray, is_whole: bool) -> bool:
     is_unix = any(_UNIX_SECONDS[0] < low / k and high / k < _UNIX_SECONDS[1] for k in _PARTS)
     if not (is_unix or (_SERIAL_DAYS[0] < low and high < _SERIAL_DAYS[1])):
         return False
-    if not _TIME_WORDS.isdisjoint(words):
+    if not _TIME_WORDS.isdisjoint(words) or words[-1:] in (["on"], ["at"]):
         return True
     steps = np.diff(values)
     if len(values) < _LEAST_ROWS_UNNAMED or not ((steps >= 0).all() or (steps <= 0).all()):

@@ -47,7 +47,7 @@ def refuse_matrix_of_pairs(frame: pd.DataFrame) -> None:
     raise DataError(
         f"The table is {kind}: it is square and symmetric. Give the observations that it was "
         "computed from, one in each row; directions and factors are read from their shapes, which "
-        "such a matrix has lost. If these are observations, give screen=False."
+        "such a matrix has lost. If these are observations, give screen=False or --no-screen."
     )
 
 

@@ -71,7 +71,7 @@ def wild_findings(frame: pd.DataFrame, marks: np.ndarray, set_aside: bool) -> li
         )
     remedy = (
         "The fit takes such a cell for missing, as it alone could decide an edge. Correct it, or "
-        "give screen=False if it is real."
+        "give screen=False or --no-screen if it is real."
         if set_aside
         else "One such cell can decide an edge. Correct it, or leave it empty."
     )
