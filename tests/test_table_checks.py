@@ -1,5 +1,6 @@
 """The look at the table before the fit: what it names, and what it leaves in peace."""
 
+import re
 import warnings
 
 import numpy as np
@@ -157,8 +158,19 @@ def test_piles_are_named_and_kept(column, words):
     assert table.set_aside is None
 
 
-def test_a_scale_of_eleven_points_is_a_rating():
-    found = look(CLEAN.assign(b=(2 * CLEAN.b - 34).round().clip(0, 10)))[1]
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [(-520, "4% of 'b' is -520, while"), (1000 * CLEAN.b, "12 of 'b' run from.*other units")],
+)
+def test_too_many_far_cells_to_be_wild_are_named(values, message):
+    table, found = look(CLEAN.assign(b=CLEAN.b.mask(ROWS % 25 == 0, values)))
+    assert re.search(message, found["pile"])
+    assert table.set_aside is None
+
+
+@pytest.mark.parametrize("step", [1, 0.5, 0.1, 10])
+def test_a_scale_of_eleven_points_is_a_rating(step):
+    found = look(CLEAN.assign(b=step * (2 * CLEAN.b - 34).round().clip(0, 10)))[1]
     assert list(found) == ["ratings"]
 
 

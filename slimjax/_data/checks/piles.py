@@ -12,15 +12,18 @@ from slimjax._input.messages import listed
 _FEW_VALUES, _MOST_POINTS, _ROWS_A_POINT = 7, 11, 3
 _LEAST_CELLS, _LEAST_SHARE = 5, 0.05
 _TIMES_ITS_NEIGHBOURS, _DEVIATIONS = 4, 6
+_LEAST_GAP, _MOST_SHARE_APART = 3, 0.25
 
 
 def has_few_values(values: np.ndarray) -> bool:
-    """Whether the column has seven values at most, or is a scale such as 0 to 10."""
+    """Whether the column has seven values at most, or is a scale such as 0 to 10 or 10 to 100."""
     levels = np.unique(values)
     if len(levels) <= min(_FEW_VALUES, max(2, len(values) // 2)):
         return True
-    is_scale = (levels == np.round(levels)).all() and np.ptp(levels) < _MOST_POINTS
-    return bool(is_scale and len(values) >= _ROWS_A_POINT * len(levels))
+    if len(levels) > min(_MOST_POINTS, len(values) / _ROWS_A_POINT):
+        return False
+    points = (levels - levels[0]) / np.diff(levels).min()
+    return bool(points[-1] < _MOST_POINTS - 0.5 and np.allclose(points, points.round()))
 
 
 def rating_findings(names: pd.Index) -> list[Finding]:
@@ -35,15 +38,21 @@ def rating_findings(names: pd.Index) -> list[Finding]:
 
 
 def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
-    """One finding for piles that lie apart from the other values, and one for the rest."""
-    apart, within = {}, {}
+    """One finding each for piles apart from the other values, other piles, and far clusters."""
+    apart, within, clusters = {}, {}, []
     for name, column in zip(map(str, names), x.T, strict=True):
         values = present(column)
         if (value := _pile(values)) is None:
-            continue
+            if not len(far := _far_cluster(values)):
+                continue
+            if far[0] < far[-1]:
+                clusters.append(f"{len(far)} of {name!r} run from {far[0]:.4g} to {far[-1]:.4g}")
+                continue
+            value = float(far[0])
         rest = values[values != value]
         low, high, spread = rest.min(), rest.max(), np.ptp(np.quantile(rest, [0.25, 0.75]))
-        text = f"{1 - len(rest) / len(values):.0%} of {name!r} is {number(value)}"
+        share = 1 - len(rest) / len(values)
+        text = f"{share:.{int(share < 0.01)}%} of {name!r} is {number(value)}"
         option = f"missing={{{name!r}: {number(value)}}}"
         if max(low - value, value - high) > spread / 2:
             apart[f"{text}, while the rest run from {low:.4g} to {high:.4g}"] = option
@@ -66,7 +75,26 @@ def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
             f"{next(iter(within.values()))}."
         )
         findings.append(Finding("pile", message))
+    if clusters:
+        message = (
+            f"Some cells lie far from the rest of their column: {several(clusters)}. They can "
+            "decide an edge. If they are in other units, convert them; if they come from another "
+            "condition, fit those rows apart."
+        )
+        findings.append(Finding("pile", message))
     return findings
+
+
+def _far_cluster(values: np.ndarray) -> np.ndarray:
+    """The sorted cells beyond a gap that is several times the range of all the others."""
+    if len(values) < _LEAST_CELLS:
+        return values[:0]
+    ordered = np.sort(values)
+    at = int(np.diff(ordered).argmax()) + 1
+    far, rest = sorted((ordered[:at], ordered[at:]), key=len)
+    is_cluster = _LEAST_CELLS <= len(far) <= _MOST_SHARE_APART * len(values)
+    is_far = ordered[at] - ordered[at - 1] > _LEAST_GAP * (rest[-1] - rest[0]) > 0
+    return far if is_cluster and is_far else far[:0]
 
 
 def _pile(values: np.ndarray) -> float | None:
