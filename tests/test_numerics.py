@@ -8,7 +8,7 @@ import pytest
 from oracle import keys
 from scipy import stats
 
-from slimjax._numerics import binning, lapack, linalg, variates
+from slimjax._numerics import binning, lapack, linalg, splitmix, variates
 from slimjax._numerics.splitmix import key_from_data
 
 COUNT = 100_000
@@ -38,6 +38,14 @@ def test_splitmix_keeps_all_64_bits_under_jit_and_vmap():
         assert found == [value >> 32 for value in splitmix64(high << 32 | low, 5)]
     with jax.enable_x64(True):
         assert jax.random.bits(wrapped[0], (3,), jnp.uint64).tolist() == list(splitmix64(0, 3))
+
+
+def test_threefry_stands_in_if_jax_cannot_take_our_generator(monkeypatch):
+    monkeypatch.delattr("jax.extend.random.define_prng_impl")
+    monkeypatch.setattr(splitmix, "_generator", splitmix._generator.__wrapped__)
+    key = key_from_data(np.array([0, 7], np.uint32))
+    expected = jax.random.bits(jax.random.key(7, impl="threefry2x32"), (3,))
+    assert jax.random.bits(key, (3,)).tolist() == expected.tolist()
 
 
 def test_split_streams_are_uncorrelated():
