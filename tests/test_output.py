@@ -64,6 +64,17 @@ def test_a_result_that_cannot_be_printed_is_still_written(command, monkeypatch, 
     assert Path("out/report.html").exists()
 
 
+def test_a_result_whose_report_cannot_be_drawn_is_still_printed(command, monkeypatch, capsys):
+    def write_page(*_, **__):
+        raise ValueError("The figure is too large.")
+
+    monkeypatch.setattr(cli, "write_page", write_page)
+    assert command() == 2
+    printed = capsys.readouterr()
+    assert "causes first: β, b" in printed.out
+    assert "too large" in printed.err
+
+
 def test_pipes_that_nobody_reads_cost_nothing(tmp_path):
     script = """
 import sys

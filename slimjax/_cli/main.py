@@ -78,7 +78,7 @@ def _run(
             files = {"report.html": report, **files_of(result), **tables}
             try:
                 write_files(out, files)
-            except OSError as error:
+            except Exception as error:
                 if checkpoints and all(own.write() for own in checkpoints):
                     error.add_note("The draws are kept: the same command need not sample again.")
                 with suppress(OSError):
