@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from conftest import garden
+from conftest import SAVED, garden
 from made_up import dag_with
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -95,9 +95,27 @@ def predict():
     dag_with(list(garden()), {}).log_density(garden())
 
 
+def simulate():
+    dag_with(list("ab"), {}).simulate(3)
+
+
+def draw_shapes():
+    dag_with(list("ab"), {}).plot_shapes()
+
+
+def draw_factor_shapes():
+    slimjax.load(SAVED / "1" / "analysis.nc").factor_model.plot_shapes()
+
+
+def forecast():
+    slimjax.load(SAVED / "1" / "series.nc").predict(["2030-01-01"])
+
+
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
-@pytest.mark.parametrize("work", [fit, predict])
+@pytest.mark.parametrize(
+    "work", [fit, predict, simulate, draw_shapes, draw_factor_shapes, forecast]
+)
 def test_a_forked_worker_says_to_spawn_instead_of_hanging(work):
     np.asarray(jax.numpy.ones(2) + 1)
     with (

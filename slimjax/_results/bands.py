@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from slimjax._core.sources import Sources
+from slimjax._running.forks import require_own_threads
 
 _SHAPE_POINTS = np.linspace(-4.5, 4.5, 181)
 
@@ -22,6 +23,7 @@ def shape_bands(
     sources: Sources, shapes: np.ndarray, names: Iterable[Hashable]
 ) -> dict[Hashable, pd.DataFrame]:
     """The density of each source, from draws x sources of their shapes' numbers."""
+    require_own_threads()
     every = np.arange(shapes.max(initial=0) + 1)[:, None]
     log_density = jax.jit(type(sources).log_density)(sources, _SHAPE_POINTS, every)
     table = np.exp(np.broadcast_to(log_density, (len(every), len(_SHAPE_POINTS))))

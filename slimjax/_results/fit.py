@@ -11,7 +11,7 @@ import pandas as pd
 
 from slimjax._core.rows import IMPORTANCE_SAMPLES, RowModel
 from slimjax._core.sites import Draws, derived_sites
-from slimjax._core.sources import Sources
+from slimjax._core.sources import Sources, StudentT
 from slimjax._data.table import Table
 from slimjax._input.messages import DataError
 from slimjax._results.arviz import Group, container, dataset, row_labels
@@ -21,6 +21,7 @@ from slimjax._results.provenance import Provenance
 from slimjax._results.rows import estimate_rows
 from slimjax._results.saving import sources_record, table_record
 from slimjax._results.text import counted
+from slimjax._running.forks import require_own_threads
 from slimjax._storage import netcdf
 from slimjax._storage.atomic import FilePath
 from slimjax._storage.records import Record
@@ -171,6 +172,8 @@ class Fit(Summarised):
         posterior["intercept"] = (self._intercept(), ["column"])
         posterior["noise_scale"] = (np.sqrt(self._own_variance) * table.scale, ["column"])
         if "source_shape" in self._draws:
+            if isinstance(self._sources, StudentT):
+                require_own_threads()
             for name, value in derived_sites(self._sources, self._source_shapes()).items():
                 posterior[name] = (np.asarray(value), [self._source_axis])
         groups: dict[str, Group] = {

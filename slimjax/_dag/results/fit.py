@@ -23,6 +23,7 @@ from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import Fit
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
 from slimjax._results.text import counted, render
+from slimjax._running.forks import require_own_threads
 from slimjax._storage.atomic import FilePath
 from slimjax._storage.graphs import write_graph
 from slimjax._storage.records import Record
@@ -150,6 +151,7 @@ class DagFit(Fit):
         table, do = self._table, dict(do or {})
         require_count("num_rows", num_rows, 1)
         require_seed(seed)
+        require_own_threads()
         for name, value in do.items():
             if not isinstance(value, Real) or not math.isfinite(value):
                 raise ValueError(f"do sets {name!r} to {value!r}; give a finite number.")

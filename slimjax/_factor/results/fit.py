@@ -17,6 +17,7 @@ from slimjax._results.bands import shape_bands
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import PREDICTIVE_DRAWS, Fit
 from slimjax._results.links import quantiles_given_link
+from slimjax._running.forks import require_own_threads
 from slimjax._storage.records import Record
 
 if TYPE_CHECKING:
@@ -96,6 +97,7 @@ class FactorFit(Fit):
 
         if self._table.time is not None:
             raise ValueError("Factors over time have no learned shape. See plot_factors().")
+        require_own_threads()
         shapes = self._pooled(self._source_shapes())
         shapes = np.where(
             self._alignment.sign < 0, self._sources.mirrored(jnp.asarray(shapes)), shapes

@@ -15,6 +15,7 @@ from slimjax._factor.time import TimeAxis, time_axis
 from slimjax._numerics import matern
 from slimjax._numerics.linalg import inverse_root
 from slimjax._results.rows import FLOATS_AT_ONCE
+from slimjax._running.forks import require_own_threads
 
 _FLOATS_A_STEP = 64
 
@@ -28,6 +29,7 @@ class FactorNormals(NamedTuple):
 
 def factors_at(draws: Draws, fitted: np.ndarray, times: np.ndarray) -> FactorNormals:
     """At a time that is NaN, a factor has the mean and spread of its fitted path."""
+    require_own_threads()
     joined = np.append(fitted, np.nan_to_num(times))
     scale = np.sqrt(draws["factor_variance"] * draws.get("path_mixing", 1))
     axis, unit = time_axis(joined, len(joined)), draws["factors"] / scale[:, None]
@@ -83,6 +85,7 @@ def rows_given_normals(
     draws: Draws, normals: FactorNormals, x: np.ndarray, field: str
 ) -> Iterator[np.ndarray]:
     """One field of `RowEstimates`, for a batch of rows at a time."""
+    require_own_threads()
     parameters = jax.device_put(
         [draws[name] for name in ("intercept", "loadings", "noise_variance")]
     )
