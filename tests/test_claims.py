@@ -1,15 +1,17 @@
 """What a fit claims: who is compared on what, what bagging does, and when chains have converged."""
 
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 from conftest import SAVED, garden
+from made_up import dag_with
 
 import slimjax
 from slimjax import DataWarning
-from slimjax._dag.fitting import bagging
+from slimjax._dag.fitting import bagging, pilot_runs
 from slimjax._dag.fitting.knowledge import knowledge_arrays
 from slimjax._dag.fitting.plan import plan_dag
 from slimjax._dag.results.residual_checks import ResidualChecks, check_residuals
@@ -42,9 +44,38 @@ def test_resamples_may_differ_but_the_two_chains_of_one_may_not():
     assert check(NOISE + by_resample, run_length=100).converged
     by_chain = np.arange(8).repeat(50)[:, None]
     assert not check(NOISE + by_chain, run_length=100).converged
+
+
+@pytest.mark.parametrize("stuck", [slice(100, 200), slice(100, 150), slice(150, 200)])
+def test_one_frozen_chain_of_a_bagged_fit_is_noticed(stuck):
     frozen = NOISE.copy()
-    frozen[2, 100:200] = 7
-    assert "never moved" in check(frozen, run_length=100).warnings[0]
+    frozen[2, stuck] = 0
+    checks = check(frozen, run_length=100)
+    assert not checks.converged
+    assert "never moved" in checks.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("leaders", "donors", "warning"),
+    [
+        ([[3, 5]], [3, 5, 3, 5], None),
+        ([[3], [3, 7]], [3, 7, 3, 7], None),
+        ([[3], [3]], [3, 3, 3, 3], "Only one of 31 independent starts"),
+    ],
+)
+def test_a_lone_best_pilot_run_is_challenged_and_then_admitted(
+    leaders, donors, warning, monkeypatch
+):
+    chains, rounds = Mock(), [np.where(np.isin(range(16), own), 0.0, -50) for own in leaders]
+    monkeypatch.setattr(Settings, "chains", lambda *_: chains)
+    monkeypatch.setattr(pilot_runs, "run_chains", lambda *_: None)
+    monkeypatch.setattr(pilot_runs, "marginal_scores", Mock(side_effect=rounds))
+    settings = Settings("auto", 4, None, None, 0, None, False)
+    _, warnings = pilot_runs.best_of_pilot_runs(None, {}, None, settings, "")
+    kept = [np.flatnonzero(~call.args[0]).tolist() for call in chains.restart.call_args_list]
+    assert kept == leaders[:-1]
+    assert chains.continue_from.call_args.args[0].tolist() == donors
+    assert [text[:33] for text in warnings] == ([warning] if warning else [])
 
 
 def test_a_longer_run_is_advised_only_where_it_can_help():
@@ -104,6 +135,36 @@ def test_both_models_are_compared_on_the_same_rows(time, monkeypatch, no_samplin
         slimjax.fit(garden(), time=time, interventions=marks)
     pd.testing.assert_frame_equal(stopped.value.args[0].frame, seen[0].frame)
     assert seen[0].frame.index.min() >= 100
+
+
+def test_the_last_factor_model_says_that_it_ignores_interventions(monkeypatch, no_sampling):
+    def sample_factors(table, *_):
+        raise Stop(table.findings)
+
+    monkeypatch.setattr(workflow, "compare_on_held_out_data", lambda *_: (None, None))
+    monkeypatch.setattr(workflow, "sample_dag", lambda *_, **__: (None, None))
+    monkeypatch.setattr(workflow, "sample_factors", sample_factors)
+    with pytest.raises(Stop) as stopped:
+        slimjax.fit(garden(), interventions=pd.DataFrame({"soil": np.arange(400) < 100}))
+    assert "treats the 100 rows that have them" in stopped.value.args[0][-1].message
+
+
+def test_a_comparison_warns_of_a_model_that_saw_fewer_rows():
+    plain, bagged, shorter = (dag_with(["a", "b"], {(0, 1): 1}) for _ in range(3))
+    bagged._run_length, shorter._table = 50, plain._table.rows(np.arange(12))
+    new = plain._table.frame
+    with pytest.warns(DataWarning, match="against 'bagged'.*bagging=False"):
+        slimjax.compare({"plain": plain, "bagged": bagged}, new)
+    with pytest.warns(DataWarning, match="'plain' to 20, 'shorter' to 12"):
+        slimjax.compare({"plain": plain, "shorter": shorter}, new)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("test_fraction", None), ("test_fraction", "0.2"), ("checkpoint", True)]
+)
+def test_an_option_of_the_wrong_type_is_named(name, value, no_sampling):
+    with pytest.raises(ValueError, match=f"{name} is {value!r}; give"):
+        slimjax.fit(garden(), **{name: value})
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The options that every fit takes, checked."""
 
+import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -44,6 +45,8 @@ class Settings:
                 f"prior is {self.prior!r}; give a slimjax.Prior, such as Prior.paper()."
             )
         named_sources(self.sources, self.prior)
+        if not isinstance(self.checkpoint, str | os.PathLike | None):
+            raise ValueError(f"checkpoint is {self.checkpoint!r}; give a folder's path, or None.")
 
     @property
     def prior(self) -> Prior:

@@ -23,7 +23,7 @@ def compare(
     Parameters
     ----------
     models
-        Fits by name.
+        Fits by name. A warning says if some are bagged, or were fitted to fewer rows than others.
     new_data, held_out, interventions
         As in a fit's `log_density`. A factor model has no notion of interventions, so beside one,
         every model is judged on the rows that have none.
@@ -49,6 +49,7 @@ def compare(
     scores = {
         name: model._predictive(new_data, held_out, interventions) for name, model in models.items()
     }
+    _warn_of_unequal_training(models)
     ranked = sorted(scores, key=lambda name: -scores[name].log_density.mean())
     rows = pd.DataFrame({name: scores[name].log_density.to_numpy() for name in ranked})
     differences = rows.sub(rows[ranked[0]], axis=0)
@@ -79,6 +80,24 @@ def _rows_not_set(table: Table, data: Any, interventions: Any, held_out: HeldOut
         f"{(~is_set).sum()} of {len(frame)} rows that have none."
     )
     return frame[~is_set]
+
+
+def _warn_of_unequal_training(models: Mapping[str, Fit]) -> None:
+    """A model that has seen fewer rows predicts worse, whatever its merits."""
+    bagged = [name for name, model in models.items() if getattr(model, "bagged", False)]
+    if 0 < len(bagged) < len(models):
+        warn(
+            f"Bagging counts against {listed(bagged)}: each draw saw only a resample of the rows. "
+            "For a fair comparison, fit with bagging=False."
+        )
+    # A row with only a time holds no evidence.
+    counts = {name: fit._table.frame.notna().any(axis=1).sum() for name, fit in models.items()}
+    if len(set(counts.values())) > 1:
+        sizes = ", ".join(f"{name!r} to {count}" for name, count in counts.items())
+        warn(
+            f"The models were fitted to different numbers of rows ({sizes}), which counts against "
+            "those with fewer. For a fair comparison, fit all to the same rows."
+        )
 
 
 def _require_same_cells(models: Mapping[str, Fit], data: Any) -> None:

@@ -99,8 +99,8 @@ def diagnose(
     everything = _Worst(float(num_chains * num_draws), "", np.zeros(0))
     slowest = min(sizes, key=attrgetter("value"), default=everything)
     warnings = _mixing_warnings(disputed, slowest, findings, run_length is not None)
-    if run_length and _has_frozen_run([draws for draws, _ in quantities.values()], run_length):
-        warnings.append("The run on one of the resamples never moved. Try another seed.")
+    if run_length and _has_frozen_chain([draws for draws, _ in quantities.values()], run_length):
+        warnings.append("A chain on one of the resamples never moved. Try another seed.")
     if num_chains == 1 and not run_length:
         warnings.append("One chain cannot show that it is stuck. Raise num_chains.")
     converged = independent and not warnings
@@ -162,15 +162,16 @@ def _size_within_runs(runs: np.ndarray) -> np.ndarray:
     return effective_sample_size(runs - runs.mean(1, keepdims=True))
 
 
-def _has_frozen_run(arrays: list[np.ndarray], run_length: int) -> bool:
+def _has_frozen_chain(arrays: list[np.ndarray], run_length: int) -> bool:
     """Chains that never move have no variance, so they would pass for chains that agree."""
-    moved = []
+    moved, count = [], run_length // 2
     for draws in arrays:
         changed = (draws[:, 1:] != draws[:, :-1]).any(tuple(range(2, draws.ndim)))
-        starts = range(0, draws.shape[1] - run_length + 1, run_length)
-        moved.append([changed[:, start : start + run_length - 1].any(1) for start in starts])
-    by_run = np.any(moved, axis=0)
-    return bool(by_run.any() and not by_run.all())
+        runs = range(0, draws.shape[1] - run_length + 1, run_length)
+        starts = [run + offset for run in runs for offset in (0, run_length - count)]
+        moved.append([changed[:, start : start + count - 1].any(1) for start in starts])
+    by_chain = np.any(moved, axis=0)
+    return bool(by_chain.any() and not by_chain.all())
 
 
 def _in_batches(

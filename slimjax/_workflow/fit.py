@@ -1,6 +1,8 @@
 """`fit`: both models and their comparison."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -9,6 +11,7 @@ from slimjax._core.prior import Prior
 from slimjax._dag.fitting.fit import Checks, sample_dag
 from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
 from slimjax._dag.fitting.plan import DagPlan, plan_dag
+from slimjax._data.checks.finding import Finding
 from slimjax._data.masks import mask_names
 from slimjax._data.table import Table, prepare_table
 from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors, with_factor_findings
@@ -78,7 +81,7 @@ def fit(
         nonlinear,
     )
     factor_plan = plan_factors(table, num_factors, settings, mask)
-    for_factors = with_factor_findings(table)
+    for_factors = _noting_interventions(with_factor_findings(table))
     with settings.resumable():
         comparison, checks = compare_on_held_out_data(
             table, test_fraction, dag_plan, factor_plan, settings
@@ -90,6 +93,18 @@ def fit(
     return Analysis(dag, model, comparison)
 
 
+def _noting_interventions(table: Table) -> Table:
+    """Add the finding that the last factor model takes rows with interventions for any others."""
+    if table.intervened is None:
+        return table
+    message = (
+        f"A factor model has no notion of interventions, so it treats the "
+        f"{table.set_cells.any(1).sum()} rows that have them like the others. The comparison "
+        "leaves those rows out. For factors without them, give fit_factors the other rows."
+    )
+    return replace(table, findings=(*table.findings, Finding("interventions", message)))
+
+
 def compare_on_held_out_data(
     table: Table,
     test_fraction: float,
@@ -98,8 +113,8 @@ def compare_on_held_out_data(
     settings: Settings,
 ) -> tuple[pd.DataFrame, Checks]:
     """The comparison, and the checks of the DAG's residuals on the training rows."""
-    if not 0 < test_fraction < 1:
-        raise ValueError(f"test_fraction is {test_fraction}; give a share between 0 and 1.")
+    if not (isinstance(test_fraction, Real) and 0 < float(test_fraction) < 1):
+        raise ValueError(f"test_fraction is {test_fraction!r}; give a share between 0 and 1.")
     held_out: HeldOut = "rows" if table.time is None else "cells"
     if held_out == "rows":
         training, test = split_rows(table, test_fraction, settings.seed)
