@@ -166,7 +166,8 @@ def _edge(axes: Axes, edge: Any, points: np.ndarray, is_hidden: bool, labelled: 
     tips = points[-1:]
     if edge.reverse:
         head, tips = _OPEN_END | {"markersize": 5 if labelled else 3.5}, points[[0, -1]]
-    axes.add_artist(Line2D(*tips.T, gid=f"edge-{edge.Index}-head", ls="", **stroke, **head))
+    x, y = tips.T
+    axes.add_artist(Line2D(x, y, gid=f"edge-{edge.Index}-head", ls="", **stroke, **head))
     if labelled and (edge.reverse or edge.probability < 0.995):
         # Off the middle, where edges cross.
         share = 0.5 if edge.reverse else (0.32, 0.68)[edge.Index % 2]

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -25,7 +26,7 @@ def page_style() -> Iterator[None]:
 
     Text stays text, which the browser draws in any script.
     """
-    own = {"svg.fonttype": "none", "svg.hashsalt": "slimjax", "timezone": "UTC"}
+    own: Any = {"svg.fonttype": "none", "svg.hashsalt": "slimjax", "timezone": "UTC"}
     with matplotlib.style.context("default"), matplotlib.rc_context(own), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support .* natively")
