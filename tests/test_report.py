@@ -102,7 +102,7 @@ def test_a_sure_link_of_open_direction_is_shown_as_sure_and_gets_no_causal_sente
     weights = dag._draws["weights"]
     weights[..., 1, 0] = 0.5 * (weights[..., 0, 1] == 0)
     sections = show(dag)
-    assert "open: a and b (probability 1.00)" in sections["finding"]
+    assert "too, in a direction that is open: a and b (probability 1.00)" in sections["finding"]
     assert sections["finding"].count("One unit more") == 1
     assert "direction of 1 link open" in sections["trust"]
     assert "a b 1.00 0.5 0.5" in sections["tables"]

@@ -64,7 +64,8 @@ def dag_findings(dag: DagFit, trust: Trust) -> list[Finding]:
             f"{link.source} and {link.target} (probability {link.probability:.2f})"
             for link in links.itertuples()
         ]
-        findings.append(Finding(f"These are linked, in a direction that is open: {some(pairs)}."))
+        start = "These are linked" if edges.empty else "These are linked too"
+        findings.append(Finding(f"{start}, in a direction that is open: {some(pairs)}."))
     for _, own in hidden.groupby("source", sort=True):
         targets = some(list(map(str, own["target"])))
         findings.append(Finding(f"Something that was not measured seems to act on {targets}."))
