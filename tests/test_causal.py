@@ -143,7 +143,8 @@ def test_the_checks_tell_dependence_from_autocorrelation_and_sorting():
     shared_scale = misfit_of([NOISE[0] * np.exp(NOISE[3]), NOISE[1] * np.exp(NOISE[3]), NOISE[2]])
     assert (shared_scale.dependent, shared_scale.autocorrelated) == (True, False)
     assert "x0 and x1" in shared_scale.warnings[0]
-    smooth = misfit_of([np.convolve(row, np.ones(4), "same") for row in NOISE])
+    with pytest.warns(slimjax.DataWarning, match="slow drift"):
+        smooth = misfit_of([np.convolve(row, np.ones(4), "same") for row in NOISE])
     assert (smooth.dependent, smooth.autocorrelated) == (False, True)
     assert smooth.effective_rows < 100
     in_order = misfit_of([np.sort(NOISE[0]), NOISE[1]])
