@@ -80,6 +80,13 @@ def test_missing_codes_are_named_and_set_aside(code):
     np.testing.assert_array_equal(table.standardised, settled.standardised)
 
 
+def test_zeros_that_pile_up_below_a_long_tail_are_a_code():
+    pressure = np.r_[np.zeros(12), 25, 31, 44, rng().normal(75, 8, 285).round()]
+    table, found = look(CLEAN.assign(pressure=rng(1).permutation(pressure)))
+    assert "0 in 'pressure' (12 cells)" in found["code"]
+    assert table.set_aside.sum() == 12
+
+
 def test_several_codes_in_single_precision_and_among_real_values():
     data = changed([1, 2], -999.9, data=changed([3], -888)).astype("float32")
     assert set_aside(look(data)[0]) == [[1, 1], [2, 1], [3, 1]]

@@ -113,7 +113,9 @@ def _is_far_outside(code: float, count: int, others: np.ndarray, num_levels: int
     gap, span = max(low - code, code - high), high - low
     is_pile = count >= _LEAST_REPEATS and count > 4 * len(others) / num_levels
     lowest, lower, upper = np.quantile(others, [0.05, 0.25, 0.75])
-    is_apart = count >= 2 and gap > max(upper - lower, lowest - low) and num_levels > _MANY_VALUES
+    # A long lower tail could reach the code, but would not pile up there.
+    is_past_tail = gap > lowest - low or count > (others <= low + gap).sum()
+    is_apart = count >= 2 and gap > upper - lower and is_past_tail and num_levels > _MANY_VALUES
     if code == 0:
         # Many zeros may be real, as a dose in controls is. They are named as a pile.
         return bool(low > 0 and is_apart and count <= _MOST_SHARE_OF_ZEROS * len(others))
