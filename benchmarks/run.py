@@ -14,6 +14,7 @@ SCRIPTS = (
     "nonlinear_dag",
     "real_data",
     "false_alarms",
+    "reading",
 )
 
 
