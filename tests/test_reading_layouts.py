@@ -303,6 +303,14 @@ def test_flags_for_markers_and_transposing(tmp_path):
     assert options == {"command": "dag"}
 
 
+def test_sodium_in_a_transposed_intervention_column_is_not_lost_in_silence(tmp_path):
+    frame = pd.DataFrame(VALUES, columns=["Na", "K", "Ca"]).assign(set=["Na", "K"] * 3)
+    with pytest.warns(DataWarning, match="a cell 'Na' of row 'set' is read as missing"):
+        command_data(
+            tmp_path / "a.csv", frame.T.to_csv(), "--transpose", "--intervention-column=set"
+        )
+
+
 def test_a_code_for_every_column_spares_the_times(tmp_path):
     text = "day,a,b\n0,1.5,0\n2,0,3.5\n5,2.5,4.5\n"
     data, _ = command_data(tmp_path / "a.csv", text, "--missing=0", "--time=day", command="factors")

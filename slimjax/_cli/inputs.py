@@ -31,6 +31,11 @@ def read_data(options: dict[str, Any]) -> pd.DataFrame:
     if (name := options.pop("intervention_column", None)) is not None:
         _require_columns(data, "--intervention-column", [name])
         marks = _marks(data.pop(name), data.columns)
+        if reading.get("transpose") and (lost := listed(n for n in data if is_missing(n))):
+            warn(
+                f"In a transposed file, a cell {lost} of row {name!r} is read as missing. If that "
+                "variable was set, rename it."
+            )
     elif "interventions" in options:
         marks = read_table(options["interventions"], transpose=reading.get("transpose", False))
     if columns is not None:
