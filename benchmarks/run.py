@@ -9,6 +9,7 @@ SCRIPTS = (
     "speed",
     "default_dag",
     "effective_draws",
+    "moves",
     "scale",
     "latent_models",
     "nonlinear_dag",

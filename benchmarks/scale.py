@@ -1,4 +1,4 @@
-"""Where a sweep's time goes, how time and memory grow, and the two largest fits."""
+"""How a sweep's time and memory grow, and the two largest fits."""
 
 import problems
 from fits import cost_of_dag, in_new_process
@@ -14,7 +14,7 @@ def sweeps(harness: Harness) -> None:
     for model in harness.pick(["DAG", "factors"], MODELS, MODELS):
         for number, (size, num_rows) in enumerate(shapes):
             data = problems.sparse(harness.options.first_seed, size, num_rows).data
-            row = in_new_process(one_chain, model, data, number == 0)
+            row = in_new_process(one_chain, model, data, 3 if number == 0 else 1)
             harness.report({"model": model, "d": size, "N": num_rows} | row)
 
 

@@ -1,12 +1,8 @@
-"""Time one chain's start and sweeps, beside a floor, and find each step's share."""
+"""Time one chain's start and sweeps, beside a floor."""
 
-import re
-import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -20,8 +16,8 @@ from tables import Row
 import slimjax
 from slimjax._core.updates.regression import MAX_CANDIDATES
 from slimjax._numerics.splitmix import fast_key
+from slimjax._running.blas import serial_blas
 from slimjax._running.chains import Chains
-from slimjax._running.cores import serial_blas
 from slimjax._running.programs import _cpu_options
 from slimjax._running.sampler import CHUNK
 
@@ -70,36 +66,21 @@ def floor_seconds(num_rows: int, size: int, num_factors: int | None) -> float:
     return min(timed(program, *inputs)[1] for _ in range(3)) / CHUNK
 
 
-def shares_of_steps(program: Any, *arguments: Any) -> str:
-    """From JAX's profiler, by the step that each compiled operation came from."""
-    steps = {}
-    for name, rest in re.findall(r"%([\w.\-]+) = (.*)", program.as_text()):
-        if not re.search(r"\b(while|call|conditional)\(", rest):
-            steps[name] = (re.findall(r"step_(\w+)", rest) or ["other"])[0]
-    with tempfile.TemporaryDirectory() as folder:
-        with jax.profiler.trace(folder):
-            timed(program, *arguments)
-        profile = jax.profiler.ProfileData.from_file(str(next(Path(folder).rglob("*.xplane.pb"))))
-    spent: Counter[str] = Counter()
-    for event in (e for plane in profile.planes for line in plane.lines for e in line.events):
-        if event.name in steps:
-            spent[steps[event.name]] += event.duration_ns
-    return ", ".join(f"{step} {time / spent.total():.0%}" for step, time in spent.most_common(5))
-
-
-def one_chain(model: str, data: pd.DataFrame, with_steps: bool) -> Row:
+def chains_of(model: str, data: pd.DataFrame) -> Chains:
+    """The chains that a fit would run first. It is stopped before it compiles them."""
     function, options = MODELS[model]
     table = data.assign(time=np.arange(len(data))) if "time" in options else data
-    # The fit is stopped at its first chunk, to time the very programs that it would run.
     with mock.patch.object(Chains, "advance", autospec=True, side_effect=StopIteration) as advance:
         with suppress(StopIteration):
             function(table, **options)
-        chains = advance.call_args.args[0]
+        return advance.call_args.args[0]
+
+
+def one_chain(model: str, data: pd.DataFrame, repeats: int) -> Row:
+    chains = chains_of(model, data)
     programs, arguments = chains._programs, chains._placed[0]
     state, starting = timed(programs.start, chains._seeds[0], arguments)
-    sweep = min(timed(programs.advance, state, arguments)[1] for _ in range(1 + 2 * with_steps))
+    sweep = min(timed(programs.advance, state, arguments)[1] for _ in range(repeats))
     row = {"start, s": starting, "sweep, ms": 1e3 * sweep / CHUNK, **peak_memory()}
-    row["floor, ms"] = 1e3 * floor_seconds(*data.shape, options.get("num_factors"))
-    if with_steps:
-        row["steps"] = shares_of_steps(programs.advance, state, arguments)
-    return row
+    num_factors = MODELS[model][1].get("num_factors")
+    return row | {"floor, ms": 1e3 * floor_seconds(*data.shape, num_factors)}

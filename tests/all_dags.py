@@ -21,7 +21,7 @@ def subsets(items):
 
 def log_evidence(response, parents, prior, location, rate, normal, generator):
     """One value for each draw of the slab's location and rate, and the share of normals."""
-    shapes = dictionary()
+    shapes = dictionary().mixtures
     # Rare shapes are drawn more often than their prior has them, and weighted back.
     shape = generator.integers(-10, len(shapes.share), NUM_SAMPLES).clip(min=0)
     others = len(shapes.share) - 1

@@ -28,7 +28,7 @@ SHARED_FITS = (
     ("causal", "claims", "cli", "dag_fit", "graphs", "hidden", "resuming", "saving"),
     ("factor_fit", "sklearn"),
 )
-LONG = ("devices", "followers", "geweke", "joint_search")
+LONG = ("devices", "downstream", "geweke", "joint_search")
 SAVED = Path(__file__).parent / "saved"
 QUICK = {"num_warmup": 200, "num_samples": 200}
 TRUE_WEIGHTS = {("rain", "soil"): 0.05, ("soil", "crop"): -300.0, ("sun", "crop"): 40.0}
@@ -55,6 +55,13 @@ def two_factors(num_rows=300, seed=0):
 
 def with_gaps(frame, share, seed=0):
     return frame.mask(np.random.default_rng(seed).random(frame.shape) < share)
+
+
+def empty_graph(size):
+    """One draw of a DAG with no edge, and standard normal noise."""
+    nodes = {"intercept": 0.0, "noise_variance": 1.0, "source_shape": 0}
+    draw = {name: np.full((1, size), value) for name, value in nodes.items()}
+    return draw | {"weights": np.zeros((1, size, size))}
 
 
 def edge_set(dag, threshold=0.5):

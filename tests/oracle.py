@@ -12,7 +12,10 @@ from numpyro.infer.util import log_density
 from scipy.special import logsumexp, softmax
 
 from slimjax import Prior, models
-from slimjax._gibbs.tracing import find_problem
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
+from slimjax._factor.state import FactorState
+from slimjax._gibbs.tracing import find_block
 from slimjax._numerics.splitmix import fast_key
 
 Z_LIMIT = 4.5
@@ -63,6 +66,19 @@ def keys(count, seed=0):
     return jax.random.split(fast_key(jax.random.key(seed)), count)
 
 
+def step_of(*moves):
+    """Moves of a typed state, one after another, as a function from sites to sites."""
+
+    def step(key, z, problem):
+        is_dag = isinstance(problem, DagProblem)
+        state = DagState.read(z, problem) if is_dag else FactorState.read(z)
+        for move, move_key in zip(moves, jax.random.split(key, len(moves)), strict=True):
+            state = move(move_key, state, problem)
+        return state.sites(problem) if is_dag else state.sites()
+
+    return step
+
+
 @dataclass(eq=False)
 class Case:
     """A small problem, and one state in which the weight matrix has both zeros and links."""
@@ -103,7 +119,12 @@ class Case:
 
     @property
     def problem(self):
-        return find_problem(self.model, (self.x,), {})
+        return find_block(self.model, (self.x,), {}).problem
+
+    @property
+    def complete(self):
+        """The step that draws what the moves integrate out."""
+        return find_block(self.model, (self.x,), {}).updates.complete
 
     def log_joint(self, changes):
         return log_density(self.model, (self.x,), {}, self.z | changes)[0]
@@ -158,27 +179,70 @@ def assert_invariant(case, step, states, log_weights, *statistics, count=40_000,
         spread = probability @ (exact - mean) ** 2
         assert abs(z_score(drawn, mean)) < Z_LIMIT, "wrong mean"
         assert abs(z_score((drawn - mean) ** 2, spread)) < Z_LIMIT, "wrong spread"
-        assert (drawn != exact[picks]).mean() > min_moved, "the chains hardly move"
+        assert (np.abs(drawn - exact[picks]) > 1e-5).mean() > min_moved, "the chains hardly move"
 
 
-def without_mixing(case, states, column):
-    """The log density of each state, with one column of mixing variables integrated out."""
-    is_discrete = case.z["mixing"].dtype.kind == "i"
-    values, log_length = (np.arange(5), np.zeros(5)) if is_discrete else log_grid(-6, 10, 40)
+def collapsed(case, states, columns=(), links=False, slab=False):
+    """The log density of each state, with some of the sites integrated out numerically.
 
-    def terms(changes, value):
-        changes = changes | {"mixing": case.z["mixing"].at[:, column].set(value)}
-        joint, trace = log_density(case.model, (case.x,), {}, case.z | changes)
-        rows = trace["x"]["fn"].log_prob(trace["x"]["value"])
-        for name in {"mixing", "factors"} & set(trace):
-            rows += trace[name]["fn"].base_dist.log_prob(trace[name]["value"])[:, column]
-        return joint - rows.sum(), rows
+    Those are the mixing variables of `columns`; every link's u and η; every weight's τ and side.
+    """
+    z, integrals = case.z, []
 
-    def integral(changes):
-        rest, rows = jax.vmap(terms, (None, 0))(changes, values)
-        return rest[-1] + jax.nn.logsumexp(rows + log_length[:, None], axis=0).sum()
+    def elementwise(trace, names):
+        return sum(trace[n]["fn"].base_dist.log_prob(trace[n]["value"]) for n in names if n in z)
 
-    return np.asarray(jax.jit(partial(jax.lax.map, integral, batch_size=1024))(states), float)
+    def filled(**values):
+        return {name: jnp.full_like(z[name], value) for name, value in values.items() if name in z}
+
+    for column in columns:
+        is_discrete = z["mixing"].dtype.kind == "i"
+        points = (np.arange(5), np.zeros(5)) if is_discrete else log_grid(-9, 10, 60)
+
+        def row_terms(trace, column=column):
+            rows = trace["x"]["fn"].log_prob(trace["x"]["value"])
+            return rows + elementwise(trace, ["mixing", "factors"])[:, column]
+
+        def in_column(value, column=column):
+            return {"mixing": z["mixing"].at[:, column].set(value)}
+
+        integrals.append((row_terms, in_column, *points))
+    if links:
+        confidence, log_length = unit_grid(100)
+        integrals.append(
+            (
+                partial(elementwise, names=["eligible", "confidence", "included"]),
+                lambda value: filled(eligible=value > 0, confidence=value),
+                np.append(confidence, 0),
+                np.append(log_length, 0),
+            )
+        )
+    if slab:
+        variance, log_length = log_grid(-9, 24, 60)
+        sides = range(3 if "slab_side" in z else 1)
+        integrals.append(
+            (
+                partial(elementwise, names=["slab_side", "slab_variance", case.weights]),
+                lambda value: filled(slab_side=value[0], slab_variance=value[1]),
+                np.array(list(itertools.product(sides, variance))),
+                np.tile(log_length, len(sides)),
+            )
+        )
+
+    def traced(changes):
+        return log_density(case.model, (case.x,), {}, z | changes)
+
+    def total(changes):
+        joint, trace = traced(changes)
+        for terms, at, points, log_length in integrals:
+            values = jax.vmap(
+                lambda v, terms=terms, at=at: terms(traced(changes | at(v))[1]).ravel()
+            )
+            values = jnp.nan_to_num(values(points), nan=-jnp.inf) + log_length[:, None]
+            joint += jax.nn.logsumexp(values, axis=0).sum() - terms(trace).sum()
+        return joint
+
+    return np.asarray(jax.jit(partial(jax.lax.map, total, batch_size=256))(states), float)
 
 
 def assert_normal(draws, mean, covariance):
@@ -237,7 +301,7 @@ def enumerate_regression(case, target, regressors):
 
     The weights and intercept are integrated out through the curvature of the model's density.
     """
-    cells = [(r, target) if case.is_dag else (target, r) for r in regressors]
+    cells = [(target, regressor) for regressor in regressors]
     index = tuple(np.transpose(cells))
     log_odds = np.array([np.diff(link_log_priors(case, cell))[0] for cell in cells])
 

@@ -5,32 +5,43 @@ data from the model. If the kernel is right, every statistic of sites and data k
 distribution, and independence across chains gives exact standard errors.
 """
 
+import re
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import handlers
-from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, bounded_moments, keys, prior_draw, z_score
+from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, bounded_moments, keys, prior_draw, step_of, z_score
 
 from slimjax import SlimGibbs, models
 from slimjax._core.sources import hidden_sources
-from slimjax._core.updates import shared, sources, sparsity, views
-from slimjax._dag import sweep as dag_kernel
-from slimjax._dag.moves import add_delete_swap as exchange
-from slimjax._dag.moves import confounder_swap as trade
-from slimjax._dag.moves import curves as curve_block
-from slimjax._dag.moves import missing as gap_block
-from slimjax._dag.moves import proposal as mechanism
+from slimjax._core.updates import sources
+from slimjax._dag import model as dag_model
+from slimjax._dag.moves import (
+    add_delete_swap,
+    confounder_swap,
+    missing,
+    nodes,
+    order,
+    proposal,
+    reversal,
+    whitening,
+)
+from slimjax._dag.moves import curves as curve_moves
+from slimjax._dag.moves.augmentation import draw_noise_mixing
+from slimjax._dag.state import DagState
 from slimjax._dag.terms import curves, hidden
 from slimjax._dag.terms.basis import feature_variances
-from slimjax._factor import sweep as factor_kernel
-from slimjax._factor.moves import noise_rotation as handover
-from slimjax._factor.moves import rotation_shear as blends
-from slimjax._factor.moves import series
+from slimjax._dag.terms.layout import Terms
+from slimjax._dag.terms.linear import Linear
+from slimjax._factor.moves import gibbs as factor_moves
+from slimjax._factor.moves import noise_rotation, rotation_shear, series
+from slimjax._factor.state import FactorState
 from slimjax._gibbs import kernel as gibbs
-from slimjax._gibbs.tracing import find_problem
+from slimjax._gibbs.tracing import find_block
 
 NUM_CHAINS, NUM_ROUNDS, SHAPE = 12_000, 12, (5, 3)
 GAPS = np.zeros(SHAPE, bool)
@@ -44,19 +55,25 @@ MASK = np.array([[1, 1], [0, 1], [1, 1]])
 
 def statistics(model, z, x):
     """Bounded functions of every site, and of how the sites fit the data; squares give spread."""
-    problem = find_problem(partial(model, has_gaps=False), (x,), {})
-    values = {name: value for name, value in z.items() if name != "imputed"}
-    values["sources"] = views.unit_sources(values, problem)
-    if "loadings" in z:
-        values["residual"] = views.factor_residual(z, problem)
-    values["x"] = x
-    if "order" in z:
-        values["position"] = jnp.argsort(z["order"])
-        values["log likelihood"] = dag_kernel._info(values, problem)["log_likelihood"] / 10
-    if "mixing" in z:
-        values["sources given mixing"] = values["sources"] ** 2 * views.unit_normal(z, problem)[1]
+    problem = find_block(partial(model, has_gaps=False), (x,), {}).problem
+    z = {name: value for name, value in z.items() if name != "imputed"}
+    values = z | {"x": x}
+    if "weights" in z:
+        state = DagState.read(z, problem)
+        likelihood = state.likelihood(problem)
+        values["sources"] = likelihood.residual(state.nodes)
+        values["log likelihood"] = likelihood.log_density(state.nodes).sum() / 10
+        values["position"] = jnp.argsort(state.order)
+        deviation, precision = likelihood.given_mixing(state.nodes, z["mixing"].T)
+        values["sources given mixing"] = deviation**2 * precision
     else:
-        values["shocks of the paths"] = series._whitened(z, problem)[0]
+        state = FactorState.read(z)
+        values["sources"] = (state.factors / state.factor_scale).T
+        values["residual"] = state.residual(problem)
+        if "mixing" in z:
+            values["sources given mixing"] = values["sources"] ** 2 * state.unit_normal(problem)[1]
+        else:
+            values["shocks of the paths"] = series.whitened(state, problem)[0]
     if "curves" in z:
         values["curves"] = z["curves"] / jnp.sqrt(jnp.asarray(feature_variances())[z["curve_kind"]])
     if "hidden" in z:
@@ -65,16 +82,18 @@ def statistics(model, z, x):
     return bounded_moments(values)
 
 
-def geweke_scores(model, gaps, steps=None, moving=None):
-    """Of the whole kernel; or of some `steps` alone, which must often change the site `moving`."""
+def geweke_scores(model, gaps, moves=None, moving=None, count=NUM_CHAINS):
+    """Of the whole kernel; or of some `moves` alone, which must often change the site `moving`."""
     kernel = SlimGibbs(partial(model, has_gaps=gaps))
     imputes = gaps and model.func is models.dag
 
     def advance(state, x):
-        if steps is None:
-            return kernel.sample(state, (x,), {})
-        step_key, next_key = gibbs._fork(state.rng_key)
-        z = shared.run_steps(step_key, steps, state.z, find_problem(kernel.model, (x,), {}))
+        if moves is None:
+            return kernel.sample(state, (x,), {})._replace(info={})
+        step_key, completion_key, next_key = gibbs._fork(state.rng_key)
+        problem, updates = find_block(kernel.model, (x,), {})
+        z = step_of(*moves)(step_key, state.z, problem)
+        z |= updates.complete(completion_key, z, problem)
         return state._replace(z=z, rng_key=next_key)
 
     def one_round(carry, key):
@@ -90,9 +109,7 @@ def geweke_scores(model, gaps, steps=None, moving=None):
         start_key, rounds_key = jax.random.split(key)
         z, x = prior_draw(start_key, model, SHAPE)
         z = {name: v.astype(int) if v.dtype.kind in "bi" else v for name, v in z.items()}
-        problem = find_problem(partial(model, has_gaps=False), (x,), {})
-        info = dag_kernel._info(z, problem) if "weights" in z else factor_kernel._info(z)
-        start = (gibbs.SlimState(z, info, chain_key), x)
+        start = (gibbs.SlimState(z, {}, chain_key), x)
         (state, _), (swept, fresh) = jax.lax.scan(
             one_round, start, jax.random.split(rounds_key, NUM_ROUNDS)
         )
@@ -101,12 +118,12 @@ def geweke_scores(model, gaps, steps=None, moving=None):
         return statistics(model, z, x), statistics(model, state.z, last)
 
     # Reversals of curves are dear.
-    count = NUM_CHAINS // 6 if model.keywords.get("nonlinear") and steps is None else NUM_CHAINS
+    count //= 6 if model.keywords.get("nonlinear") and moves is None else 1
     chain_keys = jax.random.split(jax.random.key(1), count)
     before, after = jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(keys(count), chain_keys))
-    if steps is not None:
-        assert (before[moving] != after[moving]).mean() > 0.1
-    for name in before if steps is None else ():
+    if moves is not None:
+        assert (np.abs(before[moving] - after[moving]) > 1e-5).mean() > 0.1
+    for name in before if moves is None else ():
         assert (before[name] != after[name]).any() or np.ptp(before[name], axis=0).max() == 0, name
     return {
         name: np.abs(z_score(after[name] - before[name].astype(float), 0)).max() for name in before
@@ -159,7 +176,7 @@ def test_kernel_keeps_the_joint_distribution(model, gaps):
 @pytest.fixture(autouse=True)
 def one_visit(monkeypatch):
     """Fewer than the sources, so that the choice among them is under test too."""
-    monkeypatch.setattr(curves, "update_curves", partial(curve_block.update_curves, max_visits=1))
+    monkeypatch.setattr(curves, "update_curves", partial(curve_moves.update_curves, max_visits=1))
 
 
 def assert_small(scores):
@@ -167,50 +184,71 @@ def assert_small(scores):
     assert max(scores.values()) < Z_LIMIT, {k: v for k, v in scores.items() if v >= Z_LIMIT}
 
 
-# Moves of many sites at once, each with the steps that draw what it integrates out.
-REDRAWS = (dag_kernel.step_sides, shared.step_slab_variance, shared.step_mixing, hidden.step_mixing)
+def given_mixing(move):
+    def with_fresh_mixing(key, state, problem):
+        mixing_key, move_key = jax.random.split(key)
+        return move(move_key, state, draw_noise_mixing(mixing_key, state, problem), problem)
+
+    return with_fresh_mixing
+
+
 ONE_CAUSE = dag(order=[1, 2, 0], num_latent=1)
 CURVED = dag(order=[1, 2, 0], sources="laplace", nonlinear=True, interventions=SET)
-EXCHANGES = (
-    dag_kernel.step_exchange,
-    dag_kernel.step_sides,
-    shared.step_eligibility,
-    *REDRAWS[1:3],
-)
+REDRAW = factor_moves.update_mixing
 MOVES = {
-    "exchange": (dag(order=[1, 2, 0], interventions=SET), False, EXCHANGES, "included"),
-    "trade": (ONE_CAUSE, False, (hidden.step_trade, *REDRAWS), "hidden"),
-    "hidden shape": (ONE_CAUSE, False, (hidden.step_shape, hidden.step_mixing), "hidden_shape"),
-    "blends": (
+    "nodes": (dag(order=[1, 2, 0], interventions=SET), False, [nodes.update_nodes], "included"),
+    "order": (dag(sources="laplace", num_latent=2), False, [order.update_order], "weights"),
+    "confounder swap": (ONE_CAUSE, False, [hidden.update_swap], "hidden"),
+    "hidden shape": (ONE_CAUSE, False, [hidden.update_shapes], "hidden_shape"),
+    "curves": (CURVED, False, [given_mixing(curves.Curves(3).update_given_mixing)], "curve_kind"),
+    "curved gaps": (CURVED, True, [given_mixing(missing.update_missing_values)], "x"),
+    "shear": (
         factor(sources="laplace"),
         False,
-        (factor_kernel.step_blends, shared.step_eligibility, shared.step_mixing),
+        [rotation_shear.rotate_or_shear, REDRAW],
         "factors",
     ),
-    "handover": (factor(), True, (factor_kernel.step_handover, shared.step_mixing), "loadings"),
-    "curves": (CURVED, False, (curves.step_curves, shared.step_eligibility), "curve_kind"),
-    "curved gaps": (CURVED, True, (curves.step_imputed,), "x"),
-    "paths": (factor(time=TIMES), True, (series.step_paths,), "roughness"),
+    "noise rotation": (factor(), True, [noise_rotation.rotate_with_noise, REDRAW], "loadings"),
+    "paths": (factor(time=TIMES), True, [series.update_paths], "roughness"),
 }
 
 
+@pytest.fixture
+def few_slots(monkeypatch):
+    """Fewer than the terms, so that a move holds some of them fixed. Whole kernels have room."""
+    monkeypatch.setattr(whitening, "MAX_WHITENED", 2)
+    monkeypatch.setattr(proposal, "MAX_REDRAWN_SCALARS", 3)
+
+
 @pytest.mark.parametrize("move", MOVES)
-def test_one_move_keeps_the_joint_distribution(move):
+def test_one_move_keeps_the_joint_distribution(move, few_slots):
     assert_small(geweke_scores(*MOVES[move]))
+
+
+def test_a_reversal_that_holds_curves_fixed_keeps_the_joint_distribution(monkeypatch):
+    monkeypatch.setattr(proposal, "MAX_REDRAWN_BASES", 1)
+    model = dag(sources="laplace", nonlinear=True)
+    assert_small(geweke_scores(model, False, [order.update_order], "curved", NUM_CHAINS // 4))
 
 
 @pytest.mark.parametrize(
     ("move", "module", "name", "spoil"),
     [
-        ("exchange", exchange, "log_student_t4", lambda density: 0 * density),
-        ("trade", trade, "log_mechanism_prior", lambda prior: 0 * prior),
-        ("blends", blends, "_blends", lambda matrices: 1.05 * matrices),
-        ("curves", curve_block, "choose_candidates", lambda pair: (pair[0], pair[1] + 0.3)),
-        ("curved gaps", gap_block, "features", lambda basis: basis.at[1:].set(0)),
-        ("handover", handover, "evidence_of_weights", lambda e: e._replace(size=0 * e.size)),
+        ("nodes", add_delete_swap, "log_student_t4", lambda density: 0 * density),
+        ("order", reversal, "propose_nodes", lambda out: (out[0], out[1] + 2 * out[0].log_scale)),
+        ("confounder swap", confounder_swap.NodePrior, "log_density", lambda prior: 0 * prior),
+        ("shear", rotation_shear, "_transforms", lambda matrices: 1.05 * matrices),
+        ("curves", curve_moves, "choose_candidates", lambda pair: (pair[0], pair[1] + 0.3)),
+        ("curved gaps", Terms, "edge_features", lambda basis: basis.at[2:].set(0)),
+        (
+            "noise rotation",
+            noise_rotation,
+            "evidence_of_weights",
+            lambda e: e._replace(size=0 * e.size),
+        ),
     ],
 )
-def test_a_wrong_term_in_one_move_is_caught(monkeypatch, move, module, name, spoil):
+def test_a_wrong_term_in_one_move_is_caught(monkeypatch, few_slots, move, module, name, spoil):
     right = getattr(module, name)
     monkeypatch.setattr(module, name, lambda *args, **kwargs: spoil(right(*args, **kwargs)))
     assert max(geweke_scores(*MOVES[move]).values()) > 2 * Z_LIMIT
@@ -221,8 +259,17 @@ def test_a_wrong_laplace_rate_is_caught(monkeypatch):
     monkeypatch.setattr(
         sources, "reciprocal_inverse_gaussian", lambda k, m, s: right(k, m, 1.2 * s)
     )
-    model, steps = dag(order=[1, 2, 0], sources="laplace"), (shared.step_mixing,)
-    assert max(geweke_scores(model, False, steps, "mixing").values()) > 2 * Z_LIMIT
+    model = dag(order=[1, 2, 0], sources="laplace")
+    assert max(geweke_scores(model, False, [], "mixing").values()) > 2 * Z_LIMIT
+
+
+def test_the_kind_of_term_in_the_guide_for_contributors_is_sampled_exactly(monkeypatch):
+    page = (Path(__file__).parent.parent / "docs" / "contributing.md").read_text(encoding="utf-8")
+    names = {}
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    terms = Terms.of([Linear(3), names["Steps"](3)])
+    monkeypatch.setattr(dag_model, "terms_for", lambda *_: terms)
+    assert_small(geweke_scores(dag(sources="laplace"), True))
 
 
 @pytest.fixture
@@ -232,20 +279,10 @@ def uncached_sweep(monkeypatch):
 
 
 def test_the_misprinted_slab_variance_is_caught(monkeypatch, uncached_sweep):
-    right = sparsity.draw_slab_variance
+    right = factor_moves.draw_slab_variance
     monkeypatch.setattr(
-        shared.sparsity,
+        factor_moves,
         "draw_slab_variance",
         lambda key, included, *rest: right(key, included | True, *rest),
     )
     assert max(geweke_scores(factor(sources="laplace"), False).values()) > 2 * Z_LIMIT
-
-
-def test_a_reversal_without_its_jacobian_is_caught(monkeypatch, uncached_sweep):
-    right = mechanism.log_mechanism_prior
-
-    def no_jacobian(value, *rest):
-        return right(value, *rest) - jnp.log(2 * value.noise_variance)
-
-    monkeypatch.setattr(mechanism, "log_mechanism_prior", no_jacobian)
-    assert max(geweke_scores(dag(sources="laplace"), False).values()) > 2 * Z_LIMIT

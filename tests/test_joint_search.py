@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.infer import MCMC
-from oracle import keys
+from oracle import keys, step_of
 from scipy import stats
 
 from slimjax import Prior, SlimGibbs, models
 from slimjax._core.sources import named_sources
 from slimjax._core.updates.shape_scores import fit_shapes
-from slimjax._dag import sweep as dag
 from slimjax._dag.moves import reversal
+from slimjax._dag.moves.order import update_order
 from slimjax._dag.start import greedy
-from slimjax._gibbs.tracing import find_problem
+from slimjax._gibbs.tracing import find_block
 from slimjax._numerics.stepwise import stepwise_weights
 
 PRIOR = Prior()
@@ -74,21 +74,48 @@ def test_three_variables_with_knowledge_and_interventions():
 def test_reversals_leave_a_wrong_graph_that_no_edge_update_could():
     """A fully reversed chain with skewed noise: only the order step runs."""
     x = small_table(3, num_rows=400)
-    problem = find_problem(models.dag, (x,), {})
-    backwards = find_problem(models.dag, (x,), {"order": [2, 1, 0]})
+    problem, updates = find_block(models.dag, (x,), {})
+    backwards = find_block(models.dag, (x,), {"order": [2, 1, 0]}).problem
+    step = step_of(update_order)
 
     def escape(key):
-        z = dag.start(key, backwards)[0] | {"order": jnp.array([2, 1, 0])}
+        z = updates.start(key, backwards)[0] | {"order": jnp.array([2, 1, 0])}
         z |= {"included": jnp.tri(3, k=-1, dtype=int), "weights": 0.3 * jnp.tri(3, k=-1)}
         steps = jax.random.split(key, 15)
-        return jax.lax.scan(lambda z, key: (z | dag.step_order(key, z, problem), None), z, steps)[0]
+        return jax.lax.scan(lambda z, key: (step(key, z, problem), None), z, steps)[0]
 
     assert (jax.jit(jax.vmap(escape))(keys(8))["order"] == np.arange(3)).all()
 
 
+def test_an_edge_whose_ends_have_many_parents_is_reversed():
+    """Sixteen parents act on both ends, which is more than a reversal redraws."""
+    generator = np.random.default_rng(0)
+    parents, noise = generator.normal(size=(300, 16)), generator.gamma(1, size=(300, 2)) - 1
+    first = parents.sum(1) + noise[:, 0]
+    x = np.column_stack(
+        [parents, first, 0.1 * first + parents @ (-1) ** np.arange(16) + noise[:, 1]]
+    )
+    x /= x.std(0)
+    known = {
+        "tiers": [0] * 16 + [1, 1],
+        "required": np.outer(np.arange(18) < 16, np.arange(18) >= 16),
+    }
+    problem, updates = find_block(models.dag, (x,), known)
+    backwards = np.append(np.arange(16), [17, 16])
+    wrong = {"order": backwards, "required": known["required"] | matrix([(17, 16)], 18)}
+    step = step_of(update_order)
+
+    def run(key):
+        z = updates.start(key, find_block(models.dag, (x,), wrong).problem)[0]
+        z |= {"order": jnp.asarray(backwards)}
+        return jax.lax.scan(lambda z, key: (step(key, z, problem), None), z, keys(100))[0]
+
+    assert jax.jit(jax.vmap(run))(keys(4))["included"][:, 16, 17].any()
+
+
 def test_the_assignment_proposal_is_a_distribution_that_obeys_knowledge():
-    log_present = jnp.array([[[30.0, -jnp.inf], [-30, 0]]])
-    shares = np.exp(reversal._assignment_shares(log_present, jnp.zeros((2, 2))))[:, 0]
+    log_present = jnp.array([[30.0, -jnp.inf], [-30, 0]])
+    shares = np.exp(reversal._assignment_shares(log_present, jnp.zeros((2, 2))))[0].T
     np.testing.assert_allclose(shares.sum(0), 1, rtol=1e-6)
     assert shares[:, 0].min() > 0.005
     np.testing.assert_allclose(shares[:, 1], [0, 1, 0], atol=1e-6)

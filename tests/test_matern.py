@@ -103,7 +103,11 @@ def check_roughness():
     log_weights = np.array([log_weight(value) for value in values]) + log_length
     states = case.varied("roughness", (0,), values)
     oracle.assert_invariant(
-        case, series.step_paths, states, log_weights, lambda s: np.log(s["roughness"][:, 0])
+        case,
+        oracle.step_of(series.update_paths),
+        states,
+        log_weights,
+        lambda s: np.log(s["roughness"][:, 0]),
     )
 
 

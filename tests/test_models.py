@@ -37,7 +37,7 @@ def test_dag_density():
     case = Case(partial(models.dag, prior=PRIOR), (6, 3), gaps=((1, 2),))
     z = jax.tree.map(np.asarray, case.z)
     position, x = np.argsort(z["order"]), z["imputed"]
-    share, mean, variance = (part[z["source_shape"], z["mixing"]] for part in dictionary())
+    share, mean, variance = (part[z["source_shape"], z["mixing"]] for part in dictionary().mixtures)
     scale, normal = np.sqrt(z["noise_variance"]), z["gaussian_share"]
     expected = (
         -np.log(6)
@@ -109,7 +109,7 @@ def test_the_pull_is_minus_the_slope_of_the_log_density(name):
     shapes = jnp.arange(len(sources.shape_probabilities))[:, None]
     values = jnp.tile(jnp.array([-30, -2, -0.3, 0.05, 1.5]), shapes.shape)
     slope = jax.grad(lambda values: sources.log_density(values, shapes).sum())(values)
-    np.testing.assert_allclose(sources.pull(values, shapes), -slope, rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(sources.score(values, shapes), -slope, rtol=1e-3, atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from conftest import QUICK, assert_survives_saving, edge_set, with_gaps
 from scipy import stats
 
 import slimjax
-from slimjax._core.shapes import mirror_images
+from slimjax._core.shapes import dictionary
 from slimjax._dag.terms import basis as _curves
 
 EDGES = {("x1", "x2"), ("x1", "x3"), ("x2", "x4"), ("x3", "x4")}
@@ -153,7 +153,7 @@ def test_after_an_alarm_the_resamples_have_no_skewed_noise():
     assert "with symmetric noise" in dag.summary()
     shapes = np.unique(dag._draws["source_shape"])
     assert len(shapes) > 1
-    assert (mirror_images()[shapes] == shapes).all()
+    assert (dictionary().mirror_images[shapes] == shapes).all()
 
 
 def test_a_loaded_fit_answers_as_before(dag, tmp_path):

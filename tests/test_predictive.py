@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 import slimjax
 from slimjax._core.shapes import dictionary
 from slimjax._core.sources import Laplace, LearnedShapes, StudentT
-from slimjax._dag.terms.basis import NUM_FEATURES, curve_sums
+from slimjax._dag.terms.basis import NUM_FEATURES, features
 from slimjax._data.table import Table
 
 CENTRE, SCALE = np.array([10.0, -5, 0]), np.array([2.0, 0.1, 30])
@@ -61,7 +61,9 @@ def exact_dag(row, source, curves=None):
     )
     noise = (points - points @ WEIGHTS - INTERCEPT) / NOISE**0.5
     if curves is not None:
-        noise -= curve_sums(curves, points.reshape(-1, 3).T).T.reshape(points.shape) / NOISE**0.5
+        noise -= (
+            np.einsum("stf,...sf->...t", curves, features(points[..., None])[..., 0]) / NOISE**0.5
+        )
     total = logsumexp(source.logpdf(noise).sum(-1)) + gaps.sum() * np.log(GRID[1] - GRID[0])
     return total - np.log(NOISE).sum() / 2 - np.log(SCALE[~gaps]).sum()
 
@@ -100,7 +102,7 @@ def test_held_out_cells_are_conditional_on_their_row(make, exact):
 @both_models
 def test_learned_shapes(make, exact):
     shape = 35  # skewed
-    share, mean, variance = (part[shape] for part in dictionary())
+    share, mean, variance = (part[shape] for part in dictionary().mixtures)
     source = SimpleNamespace(
         logpdf=lambda x: logsumexp(stats.norm(mean, variance**0.5).logpdf(x[..., None]), -1, share)
     )

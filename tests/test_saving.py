@@ -15,7 +15,8 @@ import xarray
 from conftest import SAVED, assert_survives_saving, garden
 
 import slimjax
-from slimjax._core.shapes import dictionary
+from slimjax._dag.terms import basis
+from slimjax._results.saving import sources_from, sources_record
 from slimjax._storage import netcdf
 from slimjax._storage.records import decode, encode
 
@@ -54,11 +55,26 @@ def test_the_current_format_has_kept_files():
     assert list((SAVED / str(netcdf.FORMAT_VERSION)).glob("*.nc"))
 
 
-def test_saved_shape_numbers_still_mean_the_same():
-    """If this fails, the dictionary has changed, and `sources_from` must use the saved one."""
-    saved = netcdf.read(SMALL)["sources"]["shapes"]
-    for name, values in dictionary()._asdict().items():
-        np.testing.assert_allclose(values, saved[name], rtol=1e-4, atol=1e-6)
+def test_a_fit_keeps_the_shapes_that_it_was_saved_with():
+    record = netcdf.read(SMALL)["sources"]
+    record["shapes"]["mean"] = record["shapes"]["mean"] + 1
+    shifted, present = sources_from(record), sources_from(netcdf.read(SMALL)["sources"])
+    values, shapes = np.linspace(-2, 2, 5), np.arange(5)
+    np.testing.assert_allclose(
+        shifted.log_density(values + 1, shapes), present.log_density(values, shapes)
+    )
+    assert sources_from(sources_record(shifted)) == shifted
+
+
+def test_saved_curves_still_mean_the_same():
+    """A file holds coefficients alone. If this fails the basis has changed, and needs a format."""
+    fit = slimjax.load(SAVED / "1" / "curved_dag.nc")
+    x = np.array([-3.0, 0.2, 1.5])
+    np.testing.assert_allclose(
+        basis.features(x).sum(0), [-1.9338032, 0.1322374, 1.6323407], rtol=1e-6
+    )
+    assert fit._draws["curves"].shape[-1] == basis.NUM_FEATURES
+    assert basis.LENGTH_SCALES.tolist() == [0.5, 1.0, 2.0] * 3
 
 
 def test_an_analysis_is_saved_whole(tmp_path):

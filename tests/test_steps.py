@@ -8,17 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from oracle import LIKE_PAPER, PRIOR, Case, assert_invariant, log_grid, unit_grid
+from oracle import LIKE_PAPER, PRIOR, Case, assert_invariant, log_grid, step_of, unit_grid
 from scipy import stats
-from scipy.special import logsumexp
 
 from slimjax import models
 from slimjax._core.updates import regression as weights
-from slimjax._core.updates import shared, sparsity, variances
-from slimjax._dag import sweep as dag
-from slimjax._dag.terms import hidden
-from slimjax._factor import sweep as factor
-from slimjax._factor.moves import series
+from slimjax._core.updates import variances
+from slimjax._dag import node, node_prior
+from slimjax._dag.moves import hyperparameters, missing, nodes
+from slimjax._dag.state import DagState
+from slimjax._dag.terms.hidden import HiddenCauses
+from slimjax._factor import state as factor_state
+from slimjax._factor.moves import gibbs, series, shapes
+from slimjax._factor.updates import search_orders
 
 GAPS = ((0, 0), (0, 2), (3, 1))
 SET = np.arange(24).reshape(8, 3) % 5 == 2
@@ -33,6 +35,13 @@ CASES = {
     ),
     "hidden": Case(
         partial(models.dag, order=[2, 0, 1], sources="laplace", num_latent=2, prior=PRIOR), (8, 3)
+    ),
+    "curves": Case(
+        partial(models.dag, order=[2, 0, 1], prior=PRIOR, nonlinear=True, num_latent=1), (8, 3)
+    ),
+    "one-edge": Case(
+        partial(models.dag, order=[2, 0, 1], prior=PRIOR, forbidden=np.diag([1, 0], k=1) > 0),
+        (8, 3),
     ),
     "series": Case(partial(models.factor, num_factors=2, time=TIMES, prior=PRIOR), (8, 3), GAPS),
     "factor-auto": Case(partial(models.factor, num_factors=2, prior=PRIOR), (8, 3)),
@@ -59,32 +68,67 @@ def check_positive_entry(case, step, name, index):
 
 
 def a_link(case, included):
-    allowed = np.asarray(shared.views.links(case.z, case.problem).optional)
-    return tuple(np.argwhere(allowed & (np.asarray(case.z["included"]) == included))[0])
+    problem = case.problem
+    allowed = problem.optional(problem.order).T[1:] if case.is_dag else problem.mask
+    return tuple(np.argwhere(np.asarray(allowed & (case.z["included"] == included)))[0])
+
+
+def density_gaps(case):
+    """For many states: the density that the DAG's moves use, less the NumPyro model's."""
+    z, _ = jax.jit(jax.vmap(lambda key: oracle.prior_draw(key, case.model, case.shape)))(
+        oracle.keys(40)
+    )
+    fixed = ("density", "hidden_density", "curve_density", "slab_location", "slab_rate")
+    fixed += ("gaussian_share", "hidden", "hidden_shape", "hidden_mixing", "curve_kind", "mixing")
+    states = {name: values for name, values in z.items() if name not in fixed}
+    # Far tails would need finer grids.
+    states["noise_variance"] += 1.0
+    states["weights"] = jnp.clip(states["weights"], -3, 3)
+
+    def log_target(changes):
+        problem = case.problem
+        state = DagState.read(case.z | changes, problem)
+        links = state.link_prior(problem, problem.allowed(state.order))
+        total = state.likelihood(problem).log_density(state.nodes)
+        total += state.node_prior(problem).log_density(state.nodes)
+        return total.sum() + links.log_terms(state.nodes.included).sum()
+
+    exact = oracle.collapsed(case, states, range(3), links=True, slab=True)
+    # The moves' density is of the log scale, and the model's of the variance.
+    exact += np.log(states["noise_variance"]).sum(1)
+    return np.asarray(jax.jit(jax.vmap(log_target))(states)) - exact
+
+
+@cases("dag", "dag-t", "dag-auto", "curves")
+def test_the_moves_density_is_the_models_with_the_mixing_variables_integrated_out(case):
+    assert np.ptp(density_gaps(case)) < 0.02
 
 
 def check_noise_variance(case):
-    step = (dag if case.is_dag else factor).step_noise_variance
-    check_positive_entry(case, step, "noise_variance", (a_link(case, 1)[case.is_dag],))
+    step = step_of(gibbs.update_noise_variance)
+    check_positive_entry(case, step, "noise_variance", (a_link(case, 1)[0],))
 
 
-@cases("dag", "dag-t", "dag-auto", "factor-t")
+@cases("factor", "factor-t")
 def test_noise_variance(case):
     check_noise_variance(case)
 
 
 @cases("factor", "factor-auto")
 def test_factor_variance(case):
-    check_positive_entry(case, factor.step_factor_variance, "factor_variance", (1,))
+    check_positive_entry(case, step_of(gibbs.update_factor_variance), "factor_variance", (1,))
 
 
 @cases("series")
 @pytest.mark.parametrize(
-    ("step", "name", "index"),
-    [(series.step_amplitude, "factor_variance", (1,)), (series.step_smoothness, "smoothness", ())],
+    ("move", "name", "index"),
+    [
+        (series.update_amplitude, "factor_variance", (1,)),
+        (series.update_smoothness, "smoothness", ()),
+    ],
 )
-def test_amplitude_and_smoothness(case, step, name, index):
-    check_positive_entry(case, step, name, index)
+def test_amplitude_and_smoothness(case, move, name, index):
+    check_positive_entry(case, step_of(move), name, index)
 
 
 @cases("series")
@@ -96,23 +140,34 @@ def test_level_along_its_path(case):
         "intercept": z["intercept"] + shifts @ z["loadings"].T,
     }
     statistic = entry("factors", (0, 1), np.arctan)
-    assert_invariant(case, series.step_level, states, case.log_joints(states), statistic)
+    assert_invariant(case, step_of(series.update_level), states, case.log_joints(states), statistic)
 
 
 @cases("hidden")
 def test_hidden_mixing(case):
-    check_positive_entry(case, hidden.step_mixing, "hidden_mixing", (0, 1))
+    check_positive_entry(case, case.complete, "hidden_mixing", (0, 1))
 
 
 @cases("dag", "factor")
 @pytest.mark.parametrize("included", [0, 1])
-def test_slab_variance(case, included):
-    check_positive_entry(case, shared.step_slab_variance, "slab_variance", a_link(case, included))
+def test_slab_variance_with_its_side(case, included):
+    cell, (values, log_length) = a_link(case, included), log_grid(-9, 16)
+    sides = range(3 if case.is_dag else 1)
+    states = case.varied("slab_variance", cell, np.tile(values, len(sides)))
+    statistics, step = [entry("slab_variance", cell)], step_of(gibbs.update_slab_variance)
+    log_weights = np.tile(log_length, len(sides))
+    if case.is_dag:
+        states |= case.varied("slab_side", cell, np.repeat(sides, len(values)))
+        statistics, step = [*statistics, entry("slab_side", cell, np.sqrt)], case.complete
+    log_weights += case.log_joints(states)
+    assert_invariant(case, step, states, log_weights, statistics[0])
+    assert_invariant(case, step, states, log_weights, *statistics[1:], min_moved=0.01)
 
 
 @cases("dag", "factor-t")
 def test_mixing(case):
-    check_positive_entry(case, shared.step_mixing, "mixing", (0, 0))
+    step = case.complete if case.is_dag else step_of(gibbs.update_mixing)
+    check_positive_entry(case, step, "mixing", (0, 0))
 
 
 @cases("dag-auto")
@@ -120,80 +175,36 @@ def test_mixture_component(case):
     states = case.varied("mixing", (0, 0), np.arange(5))
     statistic = entry("mixing", (0, 0), np.sqrt)
     assert_invariant(
-        case, shared.step_mixing, states, case.log_joints(states), statistic, min_moved=0.05
-    )
-
-
-def link_integrals(case, states):
-    """Cells x sides x states: the log density with one included link's τ integrated out."""
-    values, log_length = log_grid(-9, 16, 100)
-    over_both = jax.jit(
-        jax.vmap(jax.vmap(lambda a, b: case.log_joint(a | b), (None, 0)), (0, None))
-    )
-    return np.array(
-        [
-            [
-                logsumexp(
-                    np.asarray(
-                        over_both(
-                            states,
-                            case.varied("slab_variance", cell, values)
-                            | case.varied("slab_side", cell, [side] * 100),
-                        ),
-                        float,
-                    )
-                    + log_length,
-                    axis=1,
-                )
-                for side in range(3)
-            ]
-            for cell in map(tuple, np.argwhere(case.z["included"]))
-        ]
+        case, case.complete, states, case.log_joints(states), statistic, min_moved=0.05
     )
 
 
 @cases("dag")
-@pytest.mark.parametrize("name", ["slab_location", "slab_rate"])
-def test_learned_slab_with_sides_and_variances_integrated_out(case, name):
+def test_learned_slab_with_sides_and_variances_integrated_out(case):
     location, rate = np.meshgrid(*[log_grid(-6, 3, 70)[0]] * 2)
     states = {"slab_location": location.ravel(), "slab_rate": rate.ravel()}
-    at_rest = case.log_joints(states)
-    # An absent link's τ integrates to one, so its present term is taken out.
-    absent = np.asarray(
-        case.z["slab_variance"][(case.z["included"] == 0) & (case.z["slab_side"] < 2)]
-    )
-    unused = (
-        stats.invgamma(PRIOR.learned_slab_shape, scale=rate.reshape(-1, 1)).logpdf(absent).sum(1)
-    )
-    links = (logsumexp(link_integrals(case, states), axis=1) - at_rest).sum(0)
-    log_weights = at_rest - unused + links + np.log(location * rate).ravel()
-    assert_invariant(case, dag.step_slab, states, log_weights, entry(name, ()))
+    log_weights = oracle.collapsed(case, states, slab=True) + np.log(location * rate).ravel()
+    statistics = entry("slab_location", ()), entry("slab_rate", ())
+    assert_invariant(case, step_of(hyperparameters.update_slab), states, log_weights, *statistics)
 
 
-@cases("dag")
-def test_sides(case):
-    cell = a_link(case, 1)
-    log_weights = link_integrals(case, case.varied("intercept", (0,), [0.0]))[0, :, 0]
-    states = case.varied("slab_side", cell, [0, 1, 2])
-    assert_invariant(
-        case, dag.step_sides, states, log_weights, entry("slab_side", cell, np.sqrt), min_moved=0.01
-    )
-
-
-def check_share(case, step, name):
-    index, (values, log_length) = (0,) * case.z[name].ndim, unit_grid()
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [
+        *((case, "density") for case in ("dag", "dag-t", "factor")),
+        ("hidden", "hidden_density"),
+        ("curves", "curve_density"),
+        ("curves", "gaussian_share"),
+        ("factor-auto", "gaussian_share"),
+    ],
+)
+def test_shares_with_eligibility_integrated_out(case, name):
+    case = CASES[case]
+    index, (values, log_length) = (0,) * case.z[name].ndim, unit_grid(600)
     states = case.varied(name, index, values)
-    assert_invariant(case, step, states, case.log_joints(states) + log_length, entry(name, index))
-
-
-@cases("dag", "dag-t", "hidden", "factor")
-def test_density(case):
-    check_share(case, shared.step_density, "density")
-
-
-@cases("hidden")
-def test_hidden_density(case):
-    check_share(case, hidden.step_density, "hidden_density")
+    log_weights = oracle.collapsed(case, states, links=True) + log_length
+    step = step_of((hyperparameters if case.is_dag else gibbs).update_shares)
+    assert_invariant(case, step, states, log_weights, entry(name, index))
 
 
 @cases("dag-t", "factor")
@@ -204,54 +215,67 @@ def test_eligibility_and_confidence(case, included):
     states |= case.varied("eligible", index, np.append(np.ones(len(values)), 0))
     log_weights = np.nan_to_num(case.log_joints(states), nan=-np.inf) + np.append(log_length, 0)
     statistic = entry("confidence", index, np.sqrt)
-    assert_invariant(case, shared.step_eligibility, states, log_weights, statistic, min_moved=0.1)
+    assert_invariant(case, case.complete, states, log_weights, statistic, min_moved=0.1)
 
 
-def factor_shape_twice(key, z, problem):
-    """With so few rows the intercepts' prior rejects most moves, and one try has little power."""
-    moved = shared.run_steps(key, [factor.step_shape] * 2, z, problem)
-    return {
-        name: moved[name] for name in ("source_shape", "factor_variance", "factors", "intercept")
-    }
+@pytest.fixture
+def only_proposal(monkeypatch):
+    """Leaves `update_nodes` with one kind of proposal."""
+
+    def keep(name):
+        for other in {"propose_shapes", "propose_parents", "propose_coefficients"} - {name}:
+            monkeypatch.setattr(nodes, other, lambda _, own, **__: (own, 0 * own.log_scale))
+
+    return keep
 
 
-def check_placement(case):
-    """The first source's shape, location and variance, with its mixing variables integrated out."""
-    z = jax.tree.map(np.asarray, case.z)
-    step, name = (
-        (dag.step_shape, "noise_variance")
-        if case.is_dag
-        else (factor_shape_twice, "factor_variance")
+def check_placement(case, step, third="source_shape"):
+    """The first source's location and variance, and its shape or a weight; υ integrated out."""
+    z, name = (
+        jax.tree.map(np.asarray, case.z),
+        "noise_variance" if case.is_dag else "factor_variance",
     )
-    shapes = np.arange(len(case.problem.sources.shape_probabilities))
-    points = stats.qmc.Sobol(3, seed=0).random(2**16).T
-    shift, log_variance = stats.t(4).ppf(points[1:]).clip(-12, 12) * 0.8
-    states = case.varied("source_shape", (0,), (points[0] * len(shapes)).astype(int))
-    states |= case.varied(name, (0,), z[name][0] * np.exp(log_variance))
-    if case.is_dag:
-        states |= case.varied("intercept", (0,), z["intercept"][0] + shift)
+    cell = a_link(case, 1) if third == "weights" else (0,)
+    source, points = cell[-1], stats.qmc.Sobol(3, seed=0).random(2**15).T
+    offsets = stats.t(4).ppf(points).clip(-12, 12) * 0.8
+    log_weights = offsets[2] - stats.t(4, scale=0.8).logpdf(offsets[1:]).sum(0)
+    if third == "weights":
+        states = case.varied(third, cell, z[third][cell] + offsets[0])
+        log_weights -= stats.t(4, scale=0.8).logpdf(offsets[0])
     else:
-        states["intercept"] = z["intercept"] + shift[:, None] * z["loadings"][:, 0]
-        states["factors"] = z["factors"] - shift[:, None, None]
-    log_weights = oracle.without_mixing(case, states, column=0) + log_variance
-    log_weights -= stats.t(4, scale=0.8).logpdf([shift, log_variance]).sum(0)
+        states = case.varied(third, cell, (points[0] * case.problem.sources.num_shapes).astype(int))
+    states |= case.varied(name, (source,), z[name][source] * np.exp(offsets[2]))
+    if case.is_dag:
+        states |= case.varied("intercept", (source,), z["intercept"][source] + offsets[1])
+    else:
+        states["intercept"] = z["intercept"] + offsets[1][:, None] * z["loadings"][:, 0]
+        states["factors"] = z["factors"] - offsets[1][:, None, None]
+    log_weights += oracle.collapsed(case, states, [source], slab=case.is_dag)
     states = {name: value.astype(z[name].dtype) for name, value in states.items()}
     statistics = [
-        entry("source_shape", (0,), np.sqrt),
-        entry(name, (0,)),
-        entry("intercept", (0,), np.arctan),
+        entry(third, cell, np.arctan if third == "weights" else np.sqrt),
+        entry(name, (source,)),
+        entry("intercept", (source,), np.arctan),
     ]
     assert_invariant(case, step, states, log_weights, *statistics, min_moved=0.15)
 
 
-@cases("dag-t", "dag-auto", "one-factor")
-def test_shape_location_and_scale_together(case):
-    check_placement(case)
+@cases("dag-t", "dag-auto")
+def test_a_nodes_shape_location_and_scale_together(case, only_proposal):
+    only_proposal("propose_shapes")
+    check_placement(case, step_of(nodes.update_nodes))
 
 
-@cases("dag-auto")
-def test_gaussian_share(case):
-    check_share(case, shared.step_gaussian_share, "gaussian_share")
+@cases("one-factor")
+def test_a_factors_shape_location_and_scale_together(case):
+    # With so few rows the intercepts' prior rejects most moves, and one try has little power.
+    check_placement(case, step_of(shapes.update_shapes, shapes.update_shapes))
+
+
+@cases("one-edge")
+def test_a_hamiltonian_trajectory_of_weight_intercept_and_scale(case, only_proposal):
+    only_proposal("propose_coefficients")
+    check_placement(case, step_of(nodes.update_nodes), "weights")
 
 
 @cases("factor-auto")
@@ -267,20 +291,29 @@ def test_rescaling_along_its_path(case):
     log_jacobian = (case.shape[0] - int(z["included"][:, column].sum()) + 2) * np.log(values)
     log_weights = case.log_joints(states) + log_jacobian
     statistic = entry("factor_variance", (column,))
-    assert_invariant(case, factor.step_rescaling, states, log_weights, statistic)
+    assert_invariant(case, step_of(gibbs.update_rescaling), states, log_weights, statistic)
+
+
+def given_mixing(move):
+    def step(key, z, problem):
+        return move(key, DagState.read(z, problem), z["mixing"].T, problem).sites(problem)
+
+    return step
 
 
 @pytest.mark.parametrize(
     ("case", "step", "name", "columns"),
     [
-        ("dag-auto", dag.step_imputed, "imputed", [0, 2]),
-        ("hidden", hidden.step_values, "hidden", [0, 1]),
-        ("factor-auto", factor.step_factors, "factors", [0, 1]),
-        ("factor-t", factor.step_factors, "factors", [0, 1]),
+        ("dag-auto", given_mixing(missing.update_missing_values), "imputed", [0, 2]),
+        ("hidden", given_mixing(HiddenCauses(2).update_given_mixing), "hidden", [0, 1]),
+        ("factor-auto", step_of(gibbs.update_factors), "factors", [0, 1]),
+        ("factor-t", step_of(gibbs.update_factors), "factors", [0, 1]),
     ],
 )
-def test_row_latents(case, step, name, columns):
+def test_row_latents(case, step, name, columns, monkeypatch):
     case, columns = CASES[case], np.array(columns)
+    # The hidden causes' own mixing variables stay, so that their conditional is normal.
+    monkeypatch.setattr(HiddenCauses, "complete", lambda *_: case.z)
     read = oracle.quadratic_form(
         lambda v: case.log_joint({name: case.z[name].at[0, columns].set(v)})
     )
@@ -296,7 +329,7 @@ def check_weights(case, target, regressors, num_steps=15, count=20_000):
     index, patterns, probability, means, covariances = oracle.enumerate_regression(
         case, target, tuple(regressors)
     )
-    step = dag.step_weights if case.is_dag else factor.step_loadings
+    step = step_of(gibbs.update_loadings)
 
     def repeated(key, z, problem):
         def once(z, key):
@@ -319,20 +352,21 @@ def check_weights(case, target, regressors, num_steps=15, count=20_000):
         )
 
 
-@cases("dag-auto", "factor", "factor-t")
+@cases("factor", "factor-t")
 def test_indicators_and_weights_match_enumeration(case):
-    check_weights(case, 1, [0, 2] if case.is_dag else [0, 1])
+    check_weights(case, 1, [0, 1])
 
 
-WIDE = Case(partial(models.dag, order=[3, 0, 4, 2, 1], sources="laplace", prior=PRIOR), (6, 5))
+MASK = np.array([[1, 0, 0, 1, 0], [1, 0, 1, 1, 1]], bool)
+WIDE = Case(partial(models.factor, mask=MASK, sources="laplace", prior=PRIOR), (6, 2), ((0, 1),))
 
 
 @pytest.fixture
 def two_candidates(monkeypatch):
-    monkeypatch.setattr(dag, "update_weights", partial(weights.update_weights, max_candidates=2))
+    monkeypatch.setattr(gibbs, "update_weights", partial(weights.update_weights, max_candidates=2))
 
 
-@pytest.mark.parametrize(("target", "regressors"), [(1, [0, 2, 3, 4]), (4, [0, 3])])
+@pytest.mark.parametrize(("target", "regressors"), [(1, [0, 2, 3, 4]), (0, [0, 3])])
 def test_subsets_of_candidates_match_enumeration(two_candidates, target, regressors):
     check_weights(WIDE, target, regressors, num_steps=60, count=6000)
 
@@ -348,7 +382,7 @@ def test_search_permutations_follow_the_masked_likelihood():
     log_weights = np.asarray(-((case.x - fitted) ** 2 / z["noise_variance"]).sum((1, 2)) / 2, float)
 
     def step(key, state, problem):
-        return factor.search_step(key, state, state, problem)
+        return search_orders(key, factor_state.FactorState.read(state), state, problem)
 
     states = {"order": pairs[:, 0], "factor_order": pairs[:, 1]}
     assert_invariant(
@@ -361,26 +395,50 @@ class TestWrongTermsAreCaught:
         def counts_all(included, *rest):
             return variances.evidence_of_weights(included | True, *rest)
 
-        monkeypatch.setattr(dag, "evidence_of_weights", counts_all)
+        monkeypatch.setattr(gibbs, "evidence_of_weights", counts_all)
         with pytest.raises(AssertionError, match="wrong mean"):
-            check_noise_variance(CASES["dag"])
+            check_noise_variance(CASES["one-factor"])
 
-    def test_a_shape_that_moves_without_its_jacobian(self, monkeypatch):
-        right = dag.propose_placement
+    def test_a_node_prior_without_the_jacobian_of_its_scale(self, monkeypatch):
+        right = node_prior.NodePrior.log_density
+        monkeypatch.setattr(
+            node_prior.NodePrior, "log_density", lambda own, at: right(own, at) - 2 * at.log_scale
+        )
+        assert np.ptp(density_gaps(CASES["dag"])) > 1
+
+    def test_a_likelihood_that_counts_set_cells(self, monkeypatch):
+        right = node.Likelihood.log_cells
+        monkeypatch.setattr(
+            node.Likelihood, "log_cells", lambda own, at: right(own._replace(counted=1), at)
+        )
+        assert np.ptp(density_gaps(CASES["dag-auto"])) > 1
+
+    def test_a_shape_that_moves_without_its_jacobian(self, monkeypatch, only_proposal):
+        right = nodes.propose_placement
 
         def no_jacobian(key, current, *rest):
             proposal, log_ratio = right(key, current, *rest)
-            return proposal, log_ratio - jnp.log(proposal.variance / current.variance)
+            return proposal, log_ratio - 2 * (proposal.log_scale - current.log_scale)
 
-        monkeypatch.setattr(dag, "propose_placement", no_jacobian)
+        only_proposal("propose_shapes")
+        monkeypatch.setattr(nodes, "propose_placement", no_jacobian)
         with pytest.raises(AssertionError, match="wrong"):
-            check_placement(CASES["dag-t"])
+            check_placement(CASES["dag-t"], step_of(nodes.update_nodes))
+
+    def test_a_trajectory_without_its_kinetic_energy(self, monkeypatch, only_proposal):
+        right = nodes.propose_coefficients
+        only_proposal("propose_coefficients")
+        monkeypatch.setattr(
+            nodes, "propose_coefficients", lambda *a, **k: (right(*a, **k)[0], jnp.zeros(3))
+        )
+        with pytest.raises(AssertionError, match="wrong"):
+            check_placement(CASES["one-edge"], step_of(nodes.update_nodes), "weights")
 
     def test_prior_odds_without_the_confidence(self, monkeypatch):
         def one_level(density, allowed, _):
             return jnp.where(allowed, jnp.log(density / (1 - density)), -jnp.inf)
 
-        monkeypatch.setattr(sparsity, "inclusion_log_odds", one_level)
+        monkeypatch.setattr(factor_state, "inclusion_log_odds", one_level)
         with pytest.raises(AssertionError, match="wrong inclusion"):
             check_weights(CASES["factor"], 1, [0, 1])
 

@@ -194,7 +194,11 @@ def confidence_prior(prior: Prior) -> dist.Beta:
 
 
 def fixed_slab(prior: Prior) -> Slab:
-    return Slab(None, prior.slab_shape, prior.slab_rate)
+    return Slab.of(None, prior.slab_shape, prior.slab_rate)
+
+
+def learned_slab(prior: Prior, location: Any, rate: Any) -> Slab:
+    return Slab.of(location, prior.learned_slab_shape, rate)
 
 
 def slab_location_prior(prior: Prior) -> dist.Gamma:

@@ -1,79 +1,61 @@
-"""What a model tells the kernel about itself: its data and settings, checked."""
+"""What a model tells the kernel about itself: its checked arguments, and how to sample it."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Callable
+from dataclasses import field
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpyro.primitives import apply_stack
 
-from slimjax._core.prior import Prior
-from slimjax._core.sources import Sources
-from slimjax._dag.knowledge import Knowledge, is_traced
-from slimjax._factor.time import TimeAxis
+from slimjax._numerics.arrays import is_traced
 
-PROBLEM_MESSAGE = "slimjax_problem"
-_STATIC = {"static": True}
+BLOCK_MESSAGE = "slimjax_block"
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class DagProblem:
-    """The arguments of `models.dag`. `x` is less its mean; `order` is None if sampled."""
-
-    x: Array | None
-    order: Array | None
-    knowledge: Knowledge
-    interventions: Array | None
-    prior: Prior
-    sources: Sources
-    has_gaps: bool = field(metadata=_STATIC)
-    num_latent: int = field(metadata=_STATIC)
-    nonlinear: bool = field(metadata=_STATIC)
-
-    def with_hidden(self, observed: Array | int, hidden: Array | bool | float) -> Array:
-        """A source x target matrix, with a row added for each hidden cause."""
-        size = len(self.knowledge.required)
-        parts = (
-            jnp.broadcast_to(observed, (size, size)),
-            jnp.broadcast_to(hidden, (self.num_latent, size)),
-        )
-        return jnp.concatenate(parts)
+Sites = dict[str, Array]
+"""Values by the name of their site."""
+Downstream = Callable[[Array], Array]
+"""From the value of the site that a model returns to the user's log densities that depend on it."""
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class FactorProblem:
-    """The arguments of `models.factor`. `x` is less its mean."""
-
-    x: Array | None
-    time: TimeAxis | None
-    mask: Array
-    prior: Prior
-    num_factors: int = field(metadata=_STATIC)
-    sources: Sources
-    has_gaps: bool = field(metadata=_STATIC)
-    is_masked: bool = field(metadata=_STATIC)
+def static(**options: Any) -> Any:
+    """A field of a JAX dataclass that is fixed at compilation."""
+    return field(metadata={"static": True}, **options)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class CoefficientProblem:
-    """The arguments of `models.spike_and_slab`. `scale` has the coefficients' shape."""
+class Updates(NamedTuple):
+    """A model's sampler, as pure functions of its `problem`.
 
-    scale: Array
-    prior: Prior
+    Attributes
+    ----------
+    start
+        `(key, problem)` gives the sites that the moves work on, and their by-products `info`.
+    sweep
+        `(key, sites, info, problem, downstream)` gives the same after every move.
+    complete
+        `(key, sites, problem)` draws the sites that every move integrates out. A fit needs none.
+    reconcile
+        `(sites, initial, problem)` makes the other sites agree with the user's initial values.
+    with_order_search
+        The same sampler with the paper's order search beside it, if the model has one.
+    """
+
+    start: Callable[[Array, Any], tuple[Sites, Sites]]
+    sweep: Callable[[Array, Sites, Sites, Any, Downstream | None], tuple[Sites, Sites]]
+    complete: Callable[[Array, Sites, Any], Sites]
+    reconcile: Callable[[Sites, Sites, Any], Sites]
+    with_order_search: "Updates | None" = None
 
 
-TableProblem = DagProblem | FactorProblem
-Problem = TableProblem | CoefficientProblem
+class Announcement(NamedTuple):
+    problem: Any
+    updates: Updates
 
 
-def announce(problem: Problem) -> None:
-    """Pass the problem up NumPyro's handler stack. Handlers other than the kernel's ignore it."""
-    apply_stack({"type": PROBLEM_MESSAGE, "value": problem})
+def announce(problem: Any, updates: Updates) -> None:
+    """Pass both up NumPyro's handler stack. Handlers other than the kernel's ignore them."""
+    apply_stack({"type": BLOCK_MESSAGE, "value": Announcement(problem, updates)})
 
 
 def checked_data(

@@ -5,7 +5,7 @@ an order move score every shape at once, and it cannot collapse onto tied values
 """
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -101,15 +101,34 @@ def _fit(values: np.ndarray, count: int, nested: bool) -> tuple[Mixtures, np.nda
     ) @ _MASS
 
 
-@cache
-def mirror_images() -> np.ndarray:
-    """For each shape, the one that is its reflection."""
-    shapes, num_skewed = np.arange(len(dictionary().share)), len(list(_skewed_quantiles()))
-    return np.append(shapes[: -2 * num_skewed], np.roll(shapes[-2 * num_skewed :], num_skewed))
+class Dictionary:
+    """The shapes that draws refer to by number. Those with equal numbers are equal."""
+
+    def __init__(self, mixtures: Mixtures) -> None:
+        self.mixtures = mixtures
+        self._content = np.stack(mixtures).tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Dictionary) and self._content == other._content
+
+    def __hash__(self) -> int:
+        return hash(self._content)
+
+    @cached_property
+    def mirror_images(self) -> np.ndarray:
+        """For each shape, the one that is its reflection; itself if it has no other."""
+        share, mean, variance = self.mixtures
+        shapes, reflected = np.hstack([share, mean, variance]), np.hstack([share, -mean, variance])
+        matches = (reflected[:, None] == shapes).all(2)
+        return np.where(matches.any(1), matches.argmax(1), np.arange(len(share)))
 
 
 @cache
-def dictionary() -> Mixtures:
+def dictionary() -> Dictionary:
+    return Dictionary(_fitted_shapes())
+
+
+def _fitted_shapes() -> Mixtures:
     """Every shape, with its sharpest part at zero and a variance near one.
 
     The heaviest have more, since a variance that hangs on rare values says nothing of their bulk.

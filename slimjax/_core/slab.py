@@ -6,6 +6,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.special import gammaln
@@ -30,6 +31,12 @@ class Slab:
     location: Array | None
     shape: Array | float
     rate: Array | float
+    log_gamma_ratio: Array
+
+    @classmethod
+    def of(cls, location: Array | None, shape: Array | float, rate: Array | float) -> "Slab":
+        """Takes log Γ(t_s + ½) / Γ(t_s) once, since each use of it is slow to compile."""
+        return cls(location, shape, rate, jnp.diff(gammaln(shape + np.array([0, 0.5])))[0])
 
     def mean(self, side: Array) -> Array:
         if self.location is None:
@@ -45,11 +52,12 @@ class Slab:
 
         `blur` widens it by about that variance, for use in proposals.
         """
-        own = partial(_log_student_t, shape=self.shape, rate=self.rate + self.shape * blur)
+        rate = self.rate + self.shape * blur
+        student_t = partial(_log_student_t, self.shape, rate, self.log_gamma_ratio)
         if self.location is None:
-            return [own(weight)]
-        wide = _log_student_t(weight, _WIDE_SHAPE, _WIDE_RATE)
-        sides = (own(weight + self.location), own(weight - self.location), wide)
+            return [student_t(weight)]
+        wide = _log_student_t(_WIDE_SHAPE, _WIDE_RATE, -math.lgamma(_WIDE_SHAPE), weight)
+        sides = (student_t(weight + self.location), student_t(weight - self.location), wide)
         return [
             side + math.log(share) for side, share in zip(sides, SIDE_PROBABILITIES, strict=True)
         ]
@@ -60,7 +68,9 @@ class Slab:
         return sides[0] if len(sides) == 1 else jnp.log(sum(map(jnp.exp, sides)))
 
 
-def _log_student_t(value: Array, shape: Array | float, rate: Array | float) -> Array:
+def _log_student_t(
+    shape: Array | float, rate: Array | float, log_gamma_ratio: Array | float, value: Array
+) -> Array:
     """A normal whose variance is inverse gamma. NumPyro's own takes far longer to trace."""
-    height = gammaln(shape + 0.5) - gammaln(shape) - jnp.log(2 * jnp.pi * rate) / 2
+    height = log_gamma_ratio - jnp.log(2 * jnp.pi * rate) / 2
     return height - (shape + 0.5) * jnp.log1p(value**2 / (2 * rate))

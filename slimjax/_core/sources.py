@@ -1,5 +1,6 @@
 """Non-Gaussian sources, each a normal once its mixing variable is known."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,17 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax, random
+from jax import Array, random
+from scipy.special import gammaln
 
 from slimjax._core.prior import Prior
-from slimjax._core.shapes import dictionary, mirror_images
+from slimjax._core.shapes import Dictionary, dictionary
+from slimjax._numerics.arrays import namespace
 
 
 class Sources(ABC):
     """A family of distributions of unit scale. An integer `shape` picks one member.
 
-    All arguments of a method broadcast against each other.
+    All arguments of a method broadcast against each other. `log_density` and `score` also take
+    NumPy arrays, and then compile nothing.
     """
+
+    @property
+    @abstractmethod
+    def num_shapes(self) -> int: ...
 
     @property
     @abstractmethod
@@ -50,8 +58,8 @@ class Sources(ABC):
         """The log density with the mixing variable integrated out."""
 
     @abstractmethod
-    def pull(self, value: Array, shape: Array) -> Array:
-        """Minus the slope of `log_density`."""
+    def score(self, value: Array, shape: Array) -> Array:
+        """The score for the location: minus the slope of `log_density`."""
 
     @abstractmethod
     def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
@@ -67,6 +75,7 @@ class Laplace(Sources):
     """Unit variance: υ is exponential with rate λ² / 2, and λ² = 2."""
 
     rate = 2**0.5
+    num_shapes = 1
 
     @property
     def shape_probabilities(self) -> Array:
@@ -76,10 +85,10 @@ class Laplace(Sources):
         return dist.Exponential(self.rate**2 / 2)
 
     def log_density(self, value: Array, shape: Array) -> Array:
-        return jnp.log(self.rate / 2) - self.rate * jnp.abs(value)
+        return math.log(self.rate / 2) - self.rate * abs(value)
 
-    def pull(self, value: Array, shape: Array) -> Array:
-        return self.rate * jnp.sign(value)
+    def score(self, value: Array, shape: Array) -> Array:
+        return self.rate * namespace(value, shape).sign(value)
 
     def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
         return jnp.zeros_like(mean), jnp.sqrt(mean**2 + variance) / self.rate
@@ -93,6 +102,10 @@ class StudentT(Sources):
     choices: tuple[float, ...] = field(metadata={"static": True})
 
     @property
+    def num_shapes(self) -> int:
+        return len(self.choices)
+
+    @property
     def shape_probabilities(self) -> Array:
         return jnp.full(len(self.choices), 1 / len(self.choices))
 
@@ -104,10 +117,13 @@ class StudentT(Sources):
         return dist.InverseGamma(half, half)
 
     def log_density(self, value: Array, shape: Array) -> Array:
-        return dist.StudentT(self.degrees_of_freedom(shape), validate_args=False).log_prob(value)
+        xp, half = namespace(value, shape), np.array(self.choices) / 2
+        heights = gammaln(half + 0.5) - gammaln(half) - np.log(2 * np.pi * half) / 2
+        freedom, height = xp.asarray(np.stack([2 * half, heights]))[:, shape]
+        return height - (freedom + 1) / 2 * xp.log1p(value**2 / freedom)
 
-    def pull(self, value: Array, shape: Array) -> Array:
-        freedom = self.degrees_of_freedom(shape)
+    def score(self, value: Array, shape: Array) -> Array:
+        freedom = namespace(value, shape).asarray(self.choices, float)[shape]
         return (freedom + 1) * value / (freedom + value**2)
 
     def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
@@ -122,18 +138,24 @@ class LearnedShapes(Sources):
 
     gaussian_share: Array | float
     skew_weight: Array | float = 1.0
+    dictionary: Dictionary = field(default_factory=dictionary, metadata={"static": True})
+
+    @property
+    def num_shapes(self) -> int:
+        return len(self.dictionary.mixtures.share)
 
     @property
     def shape_probabilities(self) -> Array:
-        is_skewed = mirror_images() != np.arange(len(mirror_images()))
-        weights = jnp.where(is_skewed[1:], self.skew_weight, 1.0)
-        return jnp.append(self.gaussian_share, (1 - self.gaussian_share) * weights / weights.sum())
+        is_skewed = self.dictionary.mirror_images != np.arange(self.num_shapes)
+        total = is_skewed.sum() * self.skew_weight + (~is_skewed).sum() - 1
+        others = (1 - self.gaussian_share) * jnp.where(is_skewed, self.skew_weight, 1.0) / total
+        return jnp.where(np.arange(self.num_shapes) == 0, self.gaussian_share, others)
 
     def mixing_prior(self, shape: Array) -> dist.Distribution:
-        return dist.Categorical(jnp.asarray(dictionary().share)[shape])
+        return dist.Categorical(jnp.asarray(self.dictionary.mixtures.share)[shape])
 
     def moments(self, shape: Array, mixing: Array) -> tuple[Array, Array]:
-        table = _looked_up(np.stack(dictionary()[1:]), shape)
+        table = _looked_up(np.stack(self.dictionary.mixtures[1:]), shape)
         mean, variance = table[0][0], table[1][0]
         for at in range(1, len(table[0])):
             mean = jnp.where(mixing == at, table[0][at], mean)
@@ -141,7 +163,7 @@ class LearnedShapes(Sources):
         return mean, variance
 
     def mirrored(self, shape: Array) -> Array:
-        return jnp.asarray(mirror_images())[shape]
+        return jnp.asarray(self.dictionary.mirror_images)[shape]
 
     def log_components(self, value: Array, shape: Array) -> list[Array]:
         """The joint log density of the value and each component.
@@ -155,19 +177,21 @@ class LearnedShapes(Sources):
 
     def log_density(self, value: Array, shape: Array) -> Array:
         terms = self.log_components(value, shape)
-        largest = lax.stop_gradient(reduce(jnp.maximum, terms))
-        return largest + jnp.log(sum(jnp.exp(term - largest) for term in terms))
+        xp = namespace(value, shape)
+        largest = reduce(xp.maximum, terms)
+        return largest + xp.log(reduce(xp.add, [xp.exp(term - largest) for term in terms]))
 
-    def pull(self, value: Array, shape: Array) -> Array:
-        terms = self.log_components(value, shape)
-        largest = reduce(jnp.maximum, terms)
-        weights = [jnp.exp(term - largest) for term in terms]
-        pulls = [2 * curvature * (value - centre) for _, centre, curvature in self._table(shape)]
-        return sum(map(jnp.multiply, weights, pulls)) / reduce(jnp.add, weights)
+    def score(self, value: Array, shape: Array) -> Array:
+        xp, table = namespace(value, shape), list(self._table(shape))
+        terms = [height - (value - centre) ** 2 * curvature for height, centre, curvature in table]
+        largest = reduce(xp.maximum, terms)
+        weights = [xp.exp(term - largest) for term in terms]
+        scores = [2 * curvature * (value - centre) for _, centre, curvature in table]
+        return reduce(xp.add, map(xp.multiply, weights, scores)) / reduce(xp.add, weights)
 
     def local_normal(self, mean: Array, variance: Array, shape: Array) -> tuple[Array, Array]:
         # One component would be too narrow a proposal. This is the whole shape, with t-like tails.
-        share, means, variances = dictionary()
+        share, means, variances = self.dictionary.mixtures
         centre = (share * means).sum(1)
         spread = (share * (variances + means**2)).sum(1) - centre**2
         own_centre, own_spread = jnp.asarray(centre)[shape], jnp.asarray(spread)[shape]
@@ -175,7 +199,7 @@ class LearnedShapes(Sources):
         return own_centre + 0 * mean, (3 * jnp.minimum(own_spread, 2) + distance) / 4
 
     def _table(self, shape: Array) -> Iterator[tuple[Array, ...]]:
-        share, mean, variance = dictionary()
+        share, mean, variance = self.dictionary.mixtures
         table = np.stack([np.log(share / np.sqrt(2 * np.pi * variance)), mean, 0.5 / variance])
         return zip(*_looked_up(table, shape), strict=True)
 
@@ -186,9 +210,12 @@ def _looked_up(table: np.ndarray, shape: Array) -> list[tuple[Array, ...]]:
     As a product: an index would fuse into the loop over cells, and keep it from being vectorised.
     """
     count, num_shapes, width = table.shape
-    is_shape = jax.nn.one_hot(shape, num_shapes)
+    if namespace(shape) is np:
+        return [tuple(part.T[:, shape]) for part in table]
+    is_shape = jnp.ravel(shape) == np.arange(num_shapes)[:, None]
     flat = table.transpose(0, 2, 1).reshape(-1, num_shapes)
-    values = jnp.unstack(jnp.tensordot(flat, is_shape, (1, -1), precision="highest"))
+    rows = jnp.unstack(jnp.matmul(flat, is_shape, precision="highest"))
+    values = tuple(row.reshape(jnp.shape(shape)) for row in rows)
     return [values[at * width : (at + 1) * width] for at in range(count)]
 
 

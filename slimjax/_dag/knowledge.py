@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slimjax._numerics.permutations import precedes
+from slimjax._numerics.arrays import is_traced
 
 
 class Knowledge(NamedTuple):
@@ -18,21 +17,6 @@ class Knowledge(NamedTuple):
     required: Array
     forbidden: Array
     before: Array
-
-    @property
-    def open(self) -> Array:
-        """The edges that the data decide on, where the order allows them."""
-        return ~(self.required | self.forbidden)
-
-    def optional(self, order: Array) -> Array:
-        return precedes(order) & self.open
-
-    def possible(self, order: Array) -> Array:
-        return precedes(order) & ~self.forbidden
-
-
-def is_traced(*values: Any) -> bool:
-    return any(isinstance(value, jax.core.Tracer) for value in values)
 
 
 def checked_knowledge(

@@ -7,28 +7,21 @@ import numpy as np
 from jax import Array
 
 from slimjax._core.declare import NotStored, observe, site
-from slimjax._core.distributions import Flat, Shifted, StructuralEquations, UniformOrder
-from slimjax._core.prior import (
-    Prior,
-    edge_density_prior,
-    hidden_density_prior,
-    intercept_prior,
-    signal_variance_prior,
-)
-from slimjax._core.problem import DagProblem, announce, checked_data, checked_mean
-from slimjax._core.rows import IntegratedRows, dag_row
-from slimjax._core.sites import (
-    curved_links,
-    hidden_causes,
-    hidden_shapes,
-    learned_sources,
-    source_cells,
-    source_shapes,
-    sparse_weights,
-)
-from slimjax._core.sources import hidden_sources, named_sources
-from slimjax._dag.knowledge import checked_knowledge, is_traced
+from slimjax._core.distributions import Flat, Shifted
+from slimjax._core.prior import Prior, intercept_prior, signal_variance_prior
+from slimjax._core.problem import Sites, announce, checked_data, checked_mean
+from slimjax._core.rows import IntegratedRows
+from slimjax._core.sites import learned_sources, mixing_variables, source_shapes, sparse_weights
+from slimjax._core.sources import Sources, named_sources
+from slimjax._dag.equations import StructuralEquations
+from slimjax._dag.knowledge import checked_knowledge
+from slimjax._dag.order import UniformOrder
+from slimjax._dag.predictive import dag_row
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.terms.registry import terms_for
+from slimjax._dag.updates import UPDATES
 from slimjax._input.options import require_count
+from slimjax._numerics.arrays import is_traced
 
 
 def dag(
@@ -57,7 +50,7 @@ def dag(
         Standardised data, rows x variables, with NaN for a missing cell. None simulates it.
     mean
         Rows x variables, or anything that broadcasts to that: the DAG describes `x - mean`. It may
-        depend on your own sites. A cell that was set from outside has none.
+        depend on your own sites. A cell that was set by intervention has none.
     order
         Column numbers, causes first. None makes the order a latent site with a uniform prior.
     sources
@@ -74,7 +67,7 @@ def dag(
     tiers
         Each variable's tier, or -1 for none. A lower tier comes earlier in the order.
     interventions
-        A boolean array like `x`: true where a value was set from outside, not by its equation.
+        A boolean array like `x`: true where a value was set by intervention, not by its equation.
     prior
         The hyperparameters; by default `Prior()`.
     shape
@@ -98,69 +91,61 @@ def dag(
                 f"interventions has shape {interventions.shape}; give that of x, {num_rows, size}."
             )
     require_count("num_latent", num_latent, 0)
-    family = named_sources(sources, prior)
-    outside = False if interventions is None else interventions
-    shift = jnp.where(outside, 0, checked_mean(mean, (num_rows, size)))
+    is_set = False if interventions is None else interventions
+    shift = jnp.where(is_set, 0, checked_mean(mean, (num_rows, size)))
     problem = DagProblem(
-        None if x is None else x - shift,
+        jnp.zeros((0, size)) if x is None else x - shift,
         fixed_order,
         knowledge,
         interventions,
         prior,
-        family,
+        named_sources(sources, prior),
+        terms_for(size, int(num_latent), bool(nonlinear)),
         has_gaps,
-        int(num_latent),
-        bool(nonlinear),
     )
-    announce(problem)
+    announce(problem, UPDATES)
 
-    order = fixed_order
-    if order is None:
-        order = site("order", UniformOrder(knowledge.before), position=size)
-    density_axes = {} if prior.share_edge_density else {"column": size}
-    density = site("density", edge_density_prior(prior), **density_axes)
-    hidden_density = jnp.zeros(0)
-    if num_latent:
-        hidden_density = site("hidden_density", hidden_density_prior(prior), cause=num_latent)
-    noise_variance = site("noise_variance", signal_variance_prior(prior), column=size)
-    weights = sparse_weights(
-        "weights",
-        problem.with_hidden(jnp.reshape(density, (-1, 1)), hidden_density[:, None]),
-        problem.with_hidden(knowledge.optional(order), True),
-        problem.with_hidden(knowledge.required, False),
-        noise_variance,
-        prior,
-        prior.learn_slab,
-        source=size + num_latent,
-        target=size,
-    )
-    curves = curved_links(knowledge.possible(order), prior) if nonlinear else None
-    intercept = site("intercept", intercept_prior(prior), column=size)
-    family = learned_sources(family, prior)
-    source_shape = source_shapes(family, column=size)
+    family = learned_sources(problem.sources, prior)
+    z = _parameters(problem, family)
     try:
-        noise = source_cells(family, source_shape, noise_variance, num_rows, "column")
+        mixing = mixing_variables(family, z["source_shape"], num_rows, "column")
     except NotStored:
-        draw = {
-            "weights": weights,
-            "intercept": intercept,
-            "noise_variance": noise_variance,
-            "source_shape": source_shape,
-        }
-        if curves is not None:
-            draw["curves"] = curves
-        if num_latent:
-            draw["hidden_shape"] = hidden_shapes(hidden_sources(family), num_latent)
-        return observe(IntegratedRows(dag_row, draw, x, shift, outside, family, has_gaps), x)
-
-    level = intercept + noise.loc
-    if num_latent:
-        level += hidden_causes(hidden_sources(family), num_rows, num_latent) @ weights[size:]
+        return observe(IntegratedRows(dag_row, z, x, shift, is_set, family, has_gaps), x)
+    for kind in problem.terms.read(z).kinds:
+        z |= kind.declare_rows(family, num_rows)
     # A missing cell's density comes from the equations, so its own site adds none.
     imputed = site("imputed", Flat(), row=num_rows, column=size) if has_gaps else 0.0
-    equations = StructuralEquations(weights[:size], curves, level, noise.scale, outside)
+    terms = problem.terms.read(z)
+    equations = StructuralEquations(terms, terms.nodes(z), family, mixing, is_set)
     x = observe(Shifted(equations, shift, imputed), x)
     return jnp.where(jnp.isnan(x), shift + imputed, x) if has_gaps else jnp.asarray(x)
+
+
+def _parameters(problem: DagProblem, family: Sources) -> Sites:
+    """The sites that do not grow with the rows."""
+    prior, terms, size, order = problem.prior, problem.terms, problem.terms.size, problem.order
+    if order is None:
+        order = site("order", UniformOrder(problem.knowledge.before), position=size)
+    z: Sites = {}
+    for kind, own, _ in terms.spans:
+        z |= kind.declare(prior, family, problem.allowed(order)[:, own])
+
+    weights = slice(1, terms.num_scalars)
+    density = terms.per_term([kind.density for kind in terms.read(z).kinds], 1.0)
+    z["noise_variance"] = site("noise_variance", signal_variance_prior(prior), column=size)
+    z["weights"] = sparse_weights(
+        "weights",
+        density[weights, None],
+        problem.optional(order).T[weights],
+        problem.required.T[weights],
+        z["noise_variance"],
+        prior,
+        prior.learn_slab,
+        source=terms.num_scalars - 1,
+        target=size,
+    )
+    z["intercept"] = site("intercept", intercept_prior(prior), column=size)
+    return z | {"source_shape": source_shapes(family, column=size)}
 
 
 def _checked_order(order: Any, size: int) -> Array | None:

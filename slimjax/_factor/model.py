@@ -18,16 +18,19 @@ from slimjax._core.prior import (
     roughness_prior,
     smoothness_prior,
 )
-from slimjax._core.problem import FactorProblem, announce, checked_data, checked_mean
-from slimjax._core.rows import IntegratedRows, factor_row
+from slimjax._core.problem import announce, checked_data, checked_mean
+from slimjax._core.rows import IntegratedRows
 from slimjax._core.sites import (
     learned_sources,
-    source_cells,
+    mixing_variables,
     source_shapes,
     sparse_weights,
 )
 from slimjax._core.sources import Sources, StudentT, named_sources
+from slimjax._factor.predictive import factor_row
+from slimjax._factor.problem import FactorProblem
 from slimjax._factor.time import Paths, TimeAxis, require_process, time_axis
+from slimjax._factor.updates import UPDATES
 
 
 def factor(
@@ -81,9 +84,9 @@ def factor(
     if axis is not None:
         require_process(family)
     shift = checked_mean(mean, (num_rows, size))
-    centred = None if x is None else x - shift
+    centred = jnp.zeros((0, size)) if x is None else x - shift
     announce(
-        FactorProblem(centred, axis, allowed, prior, int(count), family, has_gaps, mask is not None)
+        FactorProblem(centred, axis, allowed, prior, family, has_gaps, mask is not None), UPDATES
     )
 
     density = site("density", loading_density_prior(prior), factor=count)
@@ -105,7 +108,7 @@ def factor(
         family = learned_sources(family, prior)
         source_shape = source_shapes(family, factor=count)
         try:
-            cells = source_cells(family, source_shape, factor_variance, num_rows, "factor")
+            mixing = mixing_variables(family, source_shape, num_rows, "factor")
         except NotStored:
             draw = {
                 "loadings": loadings,
@@ -116,6 +119,10 @@ def factor(
             }
             observe(IntegratedRows(factor_row, draw, x, shift, False, family, has_gaps=False), x)
             return jnp.full((num_rows, count), jnp.nan)
+        centre, variance = family.moments(source_shape, mixing)
+        cells = dist.Normal(
+            jnp.sqrt(factor_variance) * centre, jnp.sqrt(factor_variance * variance)
+        )
     else:
         cells = _paths(axis, factor_variance, family, prior)
     factors = site("factors", cells, row=num_rows, factor=count)

@@ -1,4 +1,4 @@
-"""Factors for a chain to start from: rotated principal components. This is not a sampler."""
+"""A factor chain's first state, from rotated principal components. This is not a sampler."""
 
 import math
 
@@ -6,13 +6,53 @@ import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from slimjax._core.prior import roughness_prior, smoothness_prior
+from slimjax._core.sources import LearnedShapes, StudentT
+from slimjax._factor.moves.gibbs import update_mixing
+from slimjax._factor.problem import FactorProblem
+from slimjax._factor.state import FactorState
 from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.rotations import best_rotation
 
-START_NOISE = 0.05
+_START_NOISE = 0.05
 _MOST_ROWS, _MOST_COLUMNS = 2000, 500
 _CLEAR_EVIDENCE, _MUCH = 6.0, 0.2
 _MASKED_ROUNDS, _RIDGE = 40, 0.05
+
+
+def initial_state(key: PRNGKeyArray, problem: FactorProblem) -> FactorState:
+    """Factors from this chain's own search. Those in use have every loading that is allowed."""
+    factor_key, mixing_key = random.split(key)
+    prior, count, x, included = problem.prior, problem.num_factors, problem.x.T, problem.mask
+    intercept = jnp.nan_to_num(jnp.nanmean(x, axis=1))
+    centred = jnp.nan_to_num(x - intercept[:, None])
+    if problem.is_masked:
+        factors = masked_factors(factor_key, centred, problem.mask)
+    else:
+        order = None if problem.time is None else problem.time.order
+        factors, active = rotated_factors(factor_key, centred, count, order)
+        included &= active
+    loadings = included * (centred @ factors.T) / x.shape[1]
+    state = FactorState(
+        included=included,
+        loadings=loadings,
+        slab_variance=jnp.ones(included.shape),
+        density=jnp.where(included.any(0), 0.5, 1 / (len(x) + 1)),
+        intercept=intercept,
+        noise_variance=(centred - loadings @ factors).var(1) + _START_NOISE,
+        factors=factors.T,
+        factor_variance=jnp.ones(count),
+    )
+    shape = jnp.zeros(count, int)
+    if problem.time is None:
+        if isinstance(problem.sources, LearnedShapes):
+            state = state._replace(gaussian_share=jnp.asarray(prior.gaussian_share, float))
+        return update_mixing(mixing_key, state._replace(source_shape=shape), problem)
+    if isinstance(problem.sources, StudentT):
+        state = state._replace(source_shape=shape, path_mixing=jnp.ones(count))
+    smoothness = jnp.asarray(smoothness_prior(prior).mean, float)
+    roughness = jnp.full(count, roughness_prior(prior, smoothness).mean)
+    return state._replace(smoothness=smoothness, roughness=roughness)
 
 
 def rotated_factors(

@@ -11,8 +11,8 @@ from jax import Array, random
 from numpyro.distributions import constraints
 
 from slimjax._core.sources import Laplace, Sources
-from slimjax._dag.knowledge import is_traced
 from slimjax._numerics import matern
+from slimjax._numerics.arrays import is_traced
 from slimjax._numerics.permutations import positions
 
 

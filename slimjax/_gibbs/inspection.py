@@ -5,7 +5,7 @@ from typing import Any
 from numpyro.primitives import Messenger
 
 from slimjax._core.declare import DECLARATION_MESSAGE, OWN_SITE, Declaration
-from slimjax._core.problem import PROBLEM_MESSAGE
+from slimjax._core.problem import BLOCK_MESSAGE
 
 Message = dict[str, Any]
 _NO_HANDLERS = "Set options through the arguments of our models instead."
@@ -38,7 +38,7 @@ class Inspector(Messenger):
             raise refusal(msg["name"], "is a subsample", "Use all the data.")
 
     def postprocess_message(self, msg: Message) -> None:
-        if msg["type"] == PROBLEM_MESSAGE:
+        if msg["type"] == BLOCK_MESSAGE:
             self._blocks.append([])
         elif msg["type"] == "deterministic":
             self.has_deterministic = True

@@ -13,16 +13,9 @@ from numpyro.infer.mcmc import MCMCKernel
 from numpyro.util import identity, is_prng_key
 
 from slimjax._core.declare import OWN_SITE
-from slimjax._core.problem import DagProblem, FactorProblem, Problem
-from slimjax._core.sites import ROW_SITES
-from slimjax._core.updates.downstream import Followers
-from slimjax._core.updates.views import Sites
-from slimjax._dag import sweep as dag
-from slimjax._factor import sweep as factor
-from slimjax._gibbs.initial_values import with_given
-from slimjax._gibbs.tracing import Block, Model, find_problem, log_densities, survey
+from slimjax._core.problem import Downstream, Sites, Updates
+from slimjax._gibbs.tracing import Block, Model, find_block, log_densities, trace_model
 from slimjax._numerics.splitmix import fast_key
-from slimjax._regression import sweep as coefficients
 
 
 class SlimState(NamedTuple):
@@ -109,46 +102,47 @@ class SlimGibbs(MCMCKernel):
     ) -> SlimState:
         """Start one chain for each key. `init_params` replaces the sites that it names."""
         drawn, kwargs = {id(value) for value in self._prior_draws}, model_kwargs or {}
-        given = {name: v for name, v in (init_params or {}).items() if id(v) not in drawn}
+        initial = {name: v for name, v in (init_params or {}).items() if id(v) not in drawn}
         self._prior_draws.clear()
-        blocks = survey(self._model, model_args, kwargs).blocks
-        known = sorted(name for block in blocks for own, name in block.names.items() if own != "x")
-        if unknown := sorted(given.keys() - known):
+        blocks = trace_model(self._model, model_args, kwargs).blocks
+        known = sorted(name for b in blocks for ours, name in b.names.items() if ours != "x")
+        if unknown := sorted(initial.keys() - known):
             raise ValueError(f"init_params names {unknown[0]!r}; the latent sites are {known}.")
 
-        def start_chain(key: Array, given: Sites) -> SlimState:
+        def start_chain(key: Array, initial: Sites) -> SlimState:
             state = SlimState({}, {}, key)
             for block in blocks:
-                problem = find_problem(self._at(state.z), model_args, kwargs, block.number)
-                own = _start(state.rng_key, problem, self._search_orders)
-                own = own._replace(z=with_given(own.z, block.own(given), problem))
-                state = _joined(state, block, own)
+                problem, updates = self._find(block, state.z, model_args, kwargs)
+                part = _start(state.rng_key, problem, updates)
+                if given := _cast_like(part.z, block.by_our_names(initial)):
+                    part = part._replace(z=updates.reconcile(part.z | given, given, problem))
+                state = _joined(state, block, part)
             return state
 
-        return _for_each_chain(start_chain, rng_key, rng_key, given)
+        return _for_each_chain(start_chain, rng_key, rng_key, initial)
 
     def sample(
         self, state: SlimState, model_args: tuple, model_kwargs: dict[str, Any] | None
     ) -> SlimState:
         """One sweep of every chain, over each block in turn."""
         kwargs = model_kwargs or {}
-        blocks = survey(self._model, model_args, kwargs).blocks
+        blocks = trace_model(self._model, model_args, kwargs).blocks
 
-        def followers(block: Block, z: Sites, own: Sites) -> Array:
-            model = self._at(z | block.named(own))
-            terms = log_densities(model, model_args, kwargs, block.followers)
+        def downstream(block: Block, z: Sites, returned: Array) -> Array:
+            model = self._at(z | {block.returned: returned})
+            terms = log_densities(model, model_args, kwargs, block.downstream)
             return jnp.concatenate([jnp.zeros(0), *terms.values()])
 
         def advance_chain(state: SlimState) -> SlimState:
             for block in blocks:
-                problem = find_problem(self._at(state.z), model_args, kwargs, block.number)
+                problem, updates = self._find(block, state.z, model_args, kwargs)
                 info = {name.removeprefix(block.prefix): v for name, v in state.info.items()}
-                own = SlimState(block.own(state.z), info, state.rng_key)
-                if block.followers:
-                    own = _sweep(own, problem, partial(followers, block, state.z))
+                part = SlimState(block.by_our_names(state.z), info, state.rng_key)
+                if block.downstream:
+                    part = _sweep(part, problem, updates, partial(downstream, block, state.z))
                 else:
-                    own = _advance(own, problem)
-                state = _joined(state, block, own)
+                    part = _advance(part, problem, updates)
+                state = _joined(state, block, part)
             return state
 
         return _for_each_chain(advance_chain, state.rng_key, state)
@@ -158,12 +152,12 @@ class SlimGibbs(MCMCKernel):
     ) -> Callable[[Sites], Sites]:
         """What is stored of one chain's state, with the model's deterministic sites."""
         kwargs = model_kwargs or {}
-        blocks, has_deterministic = survey(self._model, model_args, kwargs)
+        blocks, has_deterministic = trace_model(self._model, model_args, kwargs)
         dropped = {
-            block.names.get(own)
+            name
             for block in blocks
-            for own in ROW_SITES
-            if not (self._keep_row_sites or block.followers or "roughness" in block.names)
+            for name in block.row_sites
+            if not (self._keep_row_sites or block.downstream or "roughness" in block.names)
         }
 
         def stored(z: Sites) -> Sites:
@@ -196,47 +190,65 @@ class SlimGibbs(MCMCKernel):
     def _at(self, z: Sites) -> Model:
         return handlers.substitute(self._model, z)
 
+    def _find(
+        self, block: Block, z: Sites, args: tuple, kwargs: dict[str, Any]
+    ) -> tuple[Any, Updates]:
+        problem, updates = find_block(self._at(z), args, kwargs, block.number)
+        if not self._search_orders:
+            return problem, updates
+        if updates.with_order_search is None:
+            raise ValueError(
+                "search_orders runs beside models.factor; leave it out for other models."
+            )
+        return problem, updates.with_order_search
 
-def _joined(state: SlimState, block: Block, own: SlimState) -> SlimState:
-    info = {block.prefix + name: value for name, value in own.info.items()}
-    return SlimState(state.z | block.named(own.z), state.info | info, own.rng_key)
+
+def strongly_typed(sites: Sites) -> Sites:
+    """Weakly typed leaves would make the second sweep compile again."""
+    return {name: jnp.asarray(value, jnp.result_type(value)) for name, value in sites.items()}
 
 
-def _fork(key: Array) -> tuple[Array, Array]:
-    """A key for use now, and the chain's next."""
+def _cast_like(z: Sites, initial: Sites) -> Sites:
+    return {
+        name: jnp.broadcast_to(jnp.asarray(value, z[name].dtype), z[name].shape)
+        for name, value in initial.items()
+        if name in z
+    }
+
+
+def _joined(state: SlimState, block: Block, part: SlimState) -> SlimState:
+    info = {block.prefix + name: value for name, value in part.info.items()}
+    return SlimState(state.z | block.by_model_names(part.z), state.info | info, part.rng_key)
+
+
+def _fork(key: Array) -> tuple[Array, Array, Array]:
+    """Two keys for use now, and the chain's next."""
     now, later = random.split(key)
-    return fast_key(now), later
+    first, second = random.split(fast_key(now))
+    return first, second, later
 
 
 def _for_each_chain(step: Callable[..., SlimState], key: Array, *arguments: Any) -> SlimState:
     # A GPU's default matrix product keeps too few digits for the normal equations.
     with jax.default_matmul_precision("highest"):
         state = (step if is_prng_key(key) else jax.vmap(step))(*arguments)
-    # Weakly typed leaves would make the second sweep compile again.
-    z, info = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), (state.z, state.info))
-    return state._replace(z=z, info=info)
+    return state._replace(z=strongly_typed(state.z), info=strongly_typed(state.info))
 
 
 @partial(jax.jit, static_argnums=2)
-def _start(key: Array, problem: Problem, search_orders: bool) -> SlimState:
-    start_key, chain_key = _fork(key)
-    if isinstance(problem, FactorProblem):
-        return SlimState(*factor.start(start_key, problem, search_orders), chain_key)
-    if search_orders:
-        raise ValueError("search_orders runs beside models.factor; leave it out for other models.")
-    if isinstance(problem, DagProblem):
-        return SlimState(*dag.start(start_key, problem), chain_key)
-    return SlimState(*coefficients.start(problem), chain_key)
+def _start(key: Array, problem: Any, updates: Updates) -> SlimState:
+    start_key, completion_key, chain_key = _fork(key)
+    z, info = updates.start(start_key, problem)
+    return SlimState(z | updates.complete(completion_key, z, problem), info, chain_key)
 
 
-def _sweep(state: SlimState, problem: Problem, followers: Followers | None = None) -> SlimState:
-    key, next_key = _fork(state.rng_key)
-    if isinstance(problem, DagProblem):
-        return SlimState(*dag.sweep(key, state.z, state.info, problem, followers), next_key)
-    if isinstance(problem, FactorProblem):
-        return SlimState(*factor.sweep(key, state.z, state.info, problem, followers), next_key)
-    return SlimState(*coefficients.sweep(key, state.z, problem, followers), next_key)
+def _sweep(
+    state: SlimState, problem: Any, updates: Updates, downstream: Downstream | None = None
+) -> SlimState:
+    sweep_key, completion_key, chain_key = _fork(state.rng_key)
+    z, info = updates.sweep(sweep_key, state.z, state.info, problem, downstream)
+    return SlimState(z | updates.complete(completion_key, z, problem), info, chain_key)
 
 
-# Without followers, every model of the same shape can share one trace of the sweep.
-_advance = jax.jit(_sweep)
+# With no downstream sites, every model of the same shape can share one trace of the sweep.
+_advance = jax.jit(_sweep, static_argnums=2)

@@ -1,4 +1,4 @@
-"""Find our blocks inside a model, and what else in it depends on them."""
+"""Trace a model to find our blocks inside it, and what else in it depends on them."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
@@ -12,45 +12,50 @@ from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
 from slimjax._core.declare import prefix_of
-from slimjax._core.problem import PROBLEM_MESSAGE, Problem
-from slimjax._core.updates.views import Sites
+from slimjax._core.problem import BLOCK_MESSAGE, Announcement, Sites
 from slimjax._gibbs.inspection import Inspector, refusal
 
 Model = Callable[..., Any]
 # What our models return. The sweeps can allow for other terms in these sites, and in no others.
-_MAY_BE_FOLLOWED = ("factors", "imputed", "coefficients")
+_RETURNED = ("factors", "imputed", "coefficients")
 
 
 @dataclass(frozen=True)
 class Block:
     """The `number`th call of one of our models.
 
-    `names` leads from our names of its sites to the model's. `followers` are the sites
-    outside it whose density depends on them.
+    `names` leads from our names of its sites to the model's. `row_sites` are the latent ones that
+    grow with the rows. `downstream` are the sites outside it whose density depends on it.
     """
 
     number: int
     names: Mapping[str, str]
-    followers: tuple[str, ...] = ()
+    row_sites: frozenset[str]
+    downstream: tuple[str, ...] = ()
 
     @property
     def prefix(self) -> str:
         return prefix_of(self.names["density"], "density")
 
-    def own(self, z: Sites) -> Sites:
-        return {own: z[name] for own, name in self.names.items() if name in z}
+    @property
+    def returned(self) -> str:
+        """The site that the downstream ones read."""
+        return next(self.names[ours] for ours in _RETURNED if ours in self.names)
 
-    def named(self, z: Sites) -> Sites:
-        return {self.names[own]: value for own, value in z.items()}
+    def by_our_names(self, z: Sites) -> Sites:
+        return {ours: z[name] for ours, name in self.names.items() if name in z}
+
+    def by_model_names(self, z: Sites) -> Sites:
+        return {self.names[ours]: value for ours, value in z.items()}
 
 
-class Survey(NamedTuple):
+class ModelTrace(NamedTuple):
     blocks: list[Block]
     has_deterministic: bool
 
 
-def survey(model: Model, args: tuple, kwargs: dict[str, Any]) -> Survey:
-    """Raises if the sweeps would leave out a term of the model's density. Computes nothing."""
+def trace_model(model: Model, args: tuple, kwargs: dict[str, Any]) -> ModelTrace:
+    """Find the blocks, and raise if the sweeps would leave out a term. Computes nothing."""
     inspector = Inspector()
 
     def run() -> Sites:
@@ -60,29 +65,36 @@ def survey(model: Model, args: tuple, kwargs: dict[str, Any]) -> Survey:
             name: msg["value"] for name, msg in inspector.sites.items() if not msg["is_observed"]
         }
 
+    def has_rows(name: str) -> bool:
+        axes = inspector.sites[name]["infer"]["event_dims"]
+        return bool(axes) and axes[0].endswith("row")
+
     shapes = jax.eval_shape(run)
-    blocks = [Block(number, names) for number, names in inspector.checked_blocks()]
+    blocks = [
+        Block(number, names, frozenset(filter(has_rows, names.values())))
+        for number, names in inspector.checked_blocks()
+    ]
     if inspector.has_other_sites():
 
         def terms(**z: Array) -> Sites:
             return log_densities(handlers.substitute(model, z), args, kwargs, inspector.sites)
 
         reads = eval_provenance(terms, **shapes)
-        blocks = [_with_followers(block, reads) for block in blocks]
-    return Survey(blocks, inspector.has_deterministic)
+        blocks = [_with_downstream(block, reads) for block in blocks]
+    return ModelTrace(blocks, inspector.has_deterministic)
 
 
-def _with_followers(block: Block, reads: Mapping[str, frozenset[str]]) -> Block:
-    own_names = {name: own for own, name in block.names.items()}
-    followers = []
-    for site, sources in reads.items():
-        read = sorted(sources & own_names.keys())
-        if not read or site in own_names:
+def _with_downstream(block: Block, reads: Mapping[str, frozenset[str]]) -> Block:
+    our_names = {name: ours for ours, name in block.names.items()}
+    downstream = []
+    for site, upstream in reads.items():
+        read = sorted(upstream & our_names.keys())
+        if not read or site in our_names:
             continue
-        if barred := [name for name in read if own_names[name] not in _MAY_BE_FOLLOWED]:
+        if barred := [name for name in read if our_names[name] not in _RETURNED]:
             raise refusal(site, f"depends on {barred[0]!r}", "Use only what our models return.")
-        followers.append(site)
-    return replace(block, followers=tuple(followers))
+        downstream.append(site)
+    return replace(block, downstream=tuple(downstream))
 
 
 def log_densities(
@@ -108,14 +120,14 @@ class _Listener(Messenger):
         self._to_skip = number
 
     def process_message(self, msg: dict[str, Any]) -> None:
-        if msg["type"] == PROBLEM_MESSAGE:
+        if msg["type"] == BLOCK_MESSAGE:
             if not self._to_skip:
                 raise _Found(msg["value"])
             self._to_skip -= 1
 
 
-def find_problem(model: Model, args: tuple, kwargs: dict[str, Any], number: int = 0) -> Problem:
-    """The data and settings of one block. The model must have values for all sites before it."""
+def find_block(model: Model, args: tuple, kwargs: dict[str, Any], number: int = 0) -> Announcement:
+    """One block's problem and updates. The model must have values for all sites before it."""
     try:
         with _Listener(number):
             model(*args, **kwargs)

@@ -31,7 +31,7 @@ def solve_triangular(
     solve = partial(
         lax.linalg.triangular_solve, left_side=True, lower=lower, transpose_a=transposed
     )
-    return _guarded(solve, triangle, right.reshape(len(right), -1)).reshape(right.shape)
+    return _guarded(solve, triangle, right.reshape(*triangle.shape[:-1], -1)).reshape(right.shape)
 
 
 def _guarded(function: Callable[..., Array], *matrices: Array) -> Array:

@@ -1,17 +1,29 @@
 """Small dense linear algebra for regressions whose regressors switch on and off."""
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from slimjax._numerics import lapack
 
+_FEW_PRODUCTS = 300
+
 
 def row_sums(values: Float[Array, "*batch rows"]) -> Float[Array, "*batch"]:
     """As a product: on a CPU, a sum that fuses with exponentials can be ten times slower."""
     return values @ jnp.ones(values.shape[-1])
+
+
+def inner_products(first: Array, second: Array) -> Array:
+    """`first @ second.mT`. A small one is written out, as a library call costs more than it."""
+    if math.prod(first.shape[:-1]) * second.shape[-2] > _FEW_PRODUCTS:
+        return first @ second.mT
+    products = first[..., :, None, :] * second[..., None, :, :]
+    return row_sums(products.reshape(-1, products.shape[-1])).reshape(products.shape[:-1])
 
 
 class Sweep(NamedTuple):
@@ -41,18 +53,35 @@ class Sweep(NamedTuple):
 
 
 def masked_cholesky(
-    matrix: Float[Array, "size size"], keep: Bool[Array, " size"]
-) -> Float[Array, "size size"]:
+    matrix: Float[Array, "*#batch size size"], keep: Bool[Array, "*#batch size"]
+) -> Float[Array, "*batch size size"]:
     """Cholesky factor of the kept rows and columns, with the identity in place of the rest."""
-    kept = jnp.where(keep[:, None] & keep, matrix, jnp.eye(len(keep)))
-    return lapack.cholesky(kept)
+    both = keep[..., :, None] & keep[..., None, :]
+    return lapack.cholesky(jnp.where(both, matrix, np.eye(keep.shape[-1], dtype=matrix.dtype)))
+
+
+def inverse_factor(
+    cholesky: Float[Array, "*batch size size"], keep: Bool[Array, "*batch size"]
+) -> Float[Array, "*batch size size"]:
+    """The inverse of a `masked_cholesky`, with zero in place of its identity."""
+    identity = np.eye(keep.shape[-1], dtype=cholesky.dtype) * keep[..., None]
+    return lapack.solve_triangular(cholesky, identity)
 
 
 def inverse_root(
-    matrix: Float[Array, "size size"], keep: Bool[Array, " size"]
-) -> Float[Array, "size size"]:
+    matrix: Float[Array, "*#batch size size"], keep: Bool[Array, "*batch size"]
+) -> Float[Array, "*batch size size"]:
     """A lower triangular R with RᵀR the inverse of the kept part, and zero for the rest."""
-    return lapack.solve_triangular(masked_cholesky(matrix, keep), jnp.eye(len(keep))) * keep
+    return inverse_factor(masked_cholesky(matrix, keep), keep)
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """A batch of small products. Written out, it fuses with its neighbours."""
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def vecmat(vector: Array, matrix: Array) -> Array:
+    return (matrix * vector[..., None]).sum(-2)
 
 
 def gaussian_from_precision(

@@ -4,14 +4,13 @@ import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from slimjax._numerics.variates import accept
-
 # Swaps that are always made would cycle for ever through a few orders.
 _LOG_SWAP_PROBABILITY = -0.1
 
 
 def positions(order: Int[Array, " size"]) -> Int[Array, " size"]:
-    return jnp.zeros_like(order).at[order].set(jnp.arange(len(order), dtype=order.dtype))
+    places = jnp.arange(len(order), dtype=order.dtype)
+    return (places * (order == places[:, None])).sum(1, dtype=order.dtype)
 
 
 def precedes(order: Int[Array, " size"]) -> Bool[Array, "size size"]:
@@ -44,14 +43,14 @@ def swap_neighbours(order: Int[Array, " size"], swap: Bool[Array, " size"]) -> I
 
 
 def shuffle_round(
-    key: PRNGKeyArray,
+    log_uniform: Float[Array, " size"],
     order: Int[Array, " size"],
     log_ratio: Float[Array, "size size"],
     parity: Int[Array, ""],
 ) -> Bool[Array, " size"]:
     """Which pairs Metropolis swaps, given the change in log density of swapping each."""
     change = jnp.minimum(log_ratio[order, jnp.roll(order, -1)], 0)
-    return pair_leaders(len(order), parity) & accept(key, change + _LOG_SWAP_PROBABILITY)
+    return pair_leaders(len(order), parity) & (log_uniform < change + _LOG_SWAP_PROBABILITY)
 
 
 def shuffle(
@@ -60,7 +59,7 @@ def shuffle(
     """Rounds of swaps, on even and odd pairs in turn. A variable travels until it is blocked."""
 
     def one_round(number: Array, order: Array) -> Array:
-        swap = shuffle_round(random.fold_in(key, number), order, log_ratio, number % 2)
-        return swap_neighbours(order, swap)
+        log_uniform = jnp.log(random.uniform(random.fold_in(key, number), order.shape))
+        return swap_neighbours(order, shuffle_round(log_uniform, order, log_ratio, number % 2))
 
     return lax.fori_loop(0, rounds, one_round, order)

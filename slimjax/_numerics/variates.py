@@ -12,31 +12,60 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 _FEW_OPTIONS = 8
 
 
+class Variates:
+    """Many small arrays of random numbers from one draw, handed out in turn.
+
+    Each use of a key compiles to a kernel or two of its own, and a move needs several.
+    """
+
+    def __init__(self, key: PRNGKeyArray, count: int) -> None:
+        least = jnp.finfo(float).eps / 2
+        self._uniform = lax.optimization_barrier(random.uniform(key, (count,)) + least)
+        self._used = 0
+
+    def uniform(self, *shape: int) -> Array:
+        """Strictly between 0 and 1."""
+        start, self._used = self._used, self._used + math.prod(shape)
+        return lax.slice(self._uniform, (start,), (self._used,)).reshape(shape)
+
+    def normal(self, *shape: int) -> Array:
+        return math.sqrt(2) * lax.erf_inv(2 * self.uniform(*shape) - 1)
+
+    def student_t4(self, *shape: int) -> Array:
+        return _student_t4_quantile(2 * self.uniform(*shape) - 1)
+
+    def categorical(self, log_weights: Array) -> Array:
+        """An index along the last axis. It uses a number for each weight."""
+        return (log_weights - jnp.log(-jnp.log(self.uniform(*log_weights.shape)))).argmax(-1)
+
+    def accept(self, log_ratio: Array) -> Array:
+        """The Metropolis-Hastings decision. A NaN ratio rejects."""
+        return jnp.log(self.uniform(*log_ratio.shape)) < log_ratio
+
+
 def log_gamma(key: PRNGKeyArray, shape: Float[Array, "*cells"]) -> Float[Array, "*cells"]:
-    """Logarithms of Gamma(shape, 1) draws, by Marsaglia and Tsang's rejection method.
+    """Logarithms of Gamma(shape, 1) draws, by the rejection method of Marsaglia and Tsang (2000).
 
     `jax.random.loggamma` splits a key for every element. Rejecting the whole array in rounds
     is several times quicker to run and to compile.
     """
-    boost_key, loop_key = random.split(key)
     small = shape < 1
     offset = jnp.where(small, shape + 1, shape) - 1 / 3
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         round_number, value, done = carry
-        normal_key, accept_key = random.split(random.fold_in(loop_key, round_number))
-        normal = random.normal(normal_key, shape.shape)
+        variates = Variates(random.fold_in(key, round_number), 3 * shape.size)
+        normal = variates.normal(*shape.shape)
         step = normal * lax.rsqrt(9 * offset)
         log_cube = 3 * jnp.log1p(step)
         bound = normal**2 / 2 + offset * (log_cube - step * (3 + step * (3 + step)))
         # Written as "not rejected", so that a NaN shape ends the loop instead of hanging it.
-        accepted = ~((step <= -1) | (-random.exponential(accept_key, shape.shape) >= bound))
-        return round_number + 1, jnp.where(done, value, log_cube), done | accepted
+        accepted = ~((step <= -1) | (jnp.log(variates.uniform(*shape.shape)) >= bound))
+        boost = jnp.where(small, jnp.log(variates.uniform(*shape.shape)) / shape, 0)
+        return round_number + 1, jnp.where(done, value, log_cube + boost), done | accepted
 
     start = (jnp.asarray(0), jnp.zeros_like(offset), jnp.zeros(shape.shape, bool))
-    _, log_cube, _ = lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)
-    boost = -random.exponential(boost_key, shape.shape) / shape
-    return jnp.log(offset) + log_cube + jnp.where(small, boost, 0)
+    return jnp.log(offset) + lax.while_loop(lambda carry: ~carry[2].all(), attempt, start)[1]
 
 
 def inverse_gamma(key: PRNGKeyArray, shape: ArrayLike, rate: ArrayLike) -> Float[Array, "..."]:
@@ -75,7 +104,11 @@ def reciprocal_inverse_gaussian(
 def student_t4(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Student-t draws with four degrees of freedom, whose quantile function has a closed form."""
     uniform = random.uniform(key, shape, minval=-1.0, maxval=1.0)
-    uniform = jnp.maximum(uniform, jnp.finfo(uniform.dtype).eps - 1)
+    return _student_t4_quantile(jnp.maximum(uniform, jnp.finfo(uniform.dtype).eps - 1))
+
+
+def _student_t4_quantile(uniform: Array) -> Array:
+    """Of a number between -1 and 1."""
     sine = 2 * jnp.sin(jnp.arcsin(uniform) / 3)
     return 2 * sine * lax.rsqrt((1 - sine) * (1 + sine))
 

@@ -9,10 +9,12 @@ from numpyro.primitives import Messenger
 
 from slimjax._core.declare import site
 from slimjax._core.prior import Prior, edge_density_prior
-from slimjax._core.problem import CoefficientProblem, announce
+from slimjax._core.problem import announce
 from slimjax._core.sites import sparse_weights
-from slimjax._dag.knowledge import is_traced
 from slimjax._input.options import require_count
+from slimjax._numerics.arrays import is_traced
+from slimjax._regression.problem import CoefficientProblem
+from slimjax._regression.sweep import UPDATES
 
 
 class _NamedAfter(Messenger):
@@ -55,7 +57,7 @@ def spike_and_slab(
     if not is_traced(scale) and not np.all(np.isfinite(scale) & (np.asarray(scale) > 0)):
         raise ValueError(f"scale is {scale}; give finite numbers above 0.")
     scale = jnp.broadcast_to(jnp.asarray(scale, float), sizes)
-    announce(CoefficientProblem(scale, prior))
+    announce(CoefficientProblem(scale, prior), UPDATES)
 
     axes: dict[str, Any] = {f"dim_{number}": size for number, size in enumerate(sizes)}
     with _NamedAfter(name):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from slimjax._core.problem import Downstream
 from slimjax._core.updates.candidates import choose_candidates
-from slimjax._core.updates.corrections import LogTerms
 from slimjax._core.updates.regression import (
     MAX_CANDIDATES,
     Regressions,
@@ -28,7 +28,7 @@ def update_coefficients(
     coefficients: Float[Array, " size"],
     log_odds: Float[Array, " size"],
     variance: Float[Array, " size"],
-    log_terms: LogTerms,
+    downstream: Downstream,
     max_candidates: int = MAX_CANDIDATES,
 ) -> Float[Array, " size"]:
     """Visit random groups of coefficients. An absent one is zero, and the slab's mean is zero."""
@@ -43,7 +43,7 @@ def update_coefficients(
         shared = log_odds[chosen], variance[chosen], correction
 
         def of_group(group: Array) -> Array:
-            return log_terms(values.at[chosen].set(group))
+            return downstream(values.at[chosen].set(group))
 
         group = _move_group(group_key, values[chosen], *shared, of_group)
         return values.at[chosen].set(_move_singly(single_key, group, *shared, of_group)), None
@@ -58,11 +58,14 @@ def _move_group(
     log_odds: Array,
     variance: Array,
     correction: Array,
-    log_terms: LogTerms,
+    downstream: Downstream,
 ) -> Array:
-    """Propose the collapsed draw under a quadratic log likelihood; for a normal one it is exact."""
+    """Propose the collapsed draw under a quadratic log likelihood; for a normal one it is exact.
+
+    The ratio is the true change in log likelihood less the quadratic's (Gamerman, 1997).
+    """
     draw_key, accept_key = random.split(key)
-    centre, slope, curvature = _expansion(lambda group: log_terms(group).sum(), variance)
+    centre, slope, curvature = _expansion(lambda group: downstream(group).sum(), variance)
     # The block has an intercept. Here it meets no data, and is dropped.
     [proposal] = draw_regressions(
         draw_key,
@@ -73,7 +76,7 @@ def _move_group(
         correction[None],
     ).weights
     expected = (slope - curvature @ ((proposal + current) / 2 - centre)) @ (proposal - current)
-    log_ratio = (log_terms(proposal) - log_terms(current)).sum() - expected
+    log_ratio = (downstream(proposal) - downstream(current)).sum() - expected
     return jnp.where(accept(accept_key, log_ratio), proposal, current)
 
 
@@ -106,7 +109,7 @@ def _move_singly(
     log_odds: Array,
     variance: Array,
     correction: Array,
-    log_terms: LogTerms,
+    downstream: Downstream,
 ) -> Array:
     """Births from the slab, deaths and small steps. They go on where the quadratic is far off."""
     toggle_key, size_key, noise_key, accept_key = random.split(key, 4)
@@ -123,8 +126,8 @@ def _move_singly(
         shrinkage = (current[index] ** 2 - proposal[index] ** 2) / (2 * variance[index])
         log_prior = jnp.where(toggles[index], jnp.where(present[index], -odds, odds), shrinkage)
         moved_values = values.at[index].set(proposal[index])
-        new_terms = log_terms(moved_values)
+        new_terms = downstream(moved_values)
         moved = (new_terms - terms).sum() + log_prior > thresholds[index]
         return jnp.where(moved, moved_values, values), jnp.where(moved, new_terms, terms)
 
-    return lax.fori_loop(0, len(current), decide, (current, log_terms(current)))[0]
+    return lax.fori_loop(0, len(current), decide, (current, downstream(current)))[0]

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from jax import Array, lax, random
 
-from slimjax._core.rows import MORE_FOR_CURVES, RowModel, dag_row
+from slimjax._core.rows import RowModel
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources
-from slimjax._dag.terms.basis import NUM_FEATURES
 from slimjax._numerics.splitmix import key_from_data
 from slimjax._running.cores import num_cores, on_every_core
 
@@ -23,7 +22,7 @@ def estimate_rows(
     model: RowModel,
     draws: Draws,
     x: np.ndarray,
-    outside: np.ndarray,
+    is_set: np.ndarray,
     sources: Sources,
     field: str,
     count: int,
@@ -34,16 +33,10 @@ def estimate_rows(
     at any place in it, while the Monte Carlo errors of different rows are independent.
     """
     num_draws, size = draws["intercept"].shape
-    slots = _gap_slots(x) if model is dag_row else np.zeros(len(x), int)
-    more_for_gaps = MORE_FOR_CURVES if "curves" in draws else 1
-    num_latents = int(slots.max()) + sum(
-        draws[name].shape[1] for name in ("factor_variance", "hidden_shape") if name in draws
-    )
-    most_samples = count
-    if "curves" in draws and slots.any():
-        size, most_samples = size + NUM_FEATURES, count * more_for_gaps
-    floats_a_row = size * max(
-        num_latents + most_samples, 1 if field == "log_density" else num_draws
+    slots = _gap_slots(x) if model.samples_gaps else np.zeros(len(x), int)
+    floats_a_row = max(
+        model.floats_a_row(draws, int(slots.max()), count),
+        size * (1 if field == "log_density" else num_draws),
     )
     num_batches = min(len(x), -(-len(x) * floats_a_row // FLOATS_AT_ONCE))
     batches = np.array_split(np.arange(len(x)), num_batches)
@@ -59,8 +52,8 @@ def estimate_rows(
 
     def estimate(rows: np.ndarray, max_gaps: int) -> np.ndarray:
         padded = np.resize(rows, widths[max_gaps])
-        inputs = (_row_seeds(x[padded], outside[padded]), x[padded], outside[padded], sources)
-        fixed = (model, field, max_gaps, count * more_for_gaps if max_gaps else count)
+        inputs = (_row_seeds(x[padded], is_set[padded]), x[padded], is_set[padded], sources)
+        fixed = (model, field, max_gaps, count)
         program = _estimate.lower(*placed[0], *inputs, *fixed).compile()
         results = on_every_core(lambda own: np.asarray(program(*own, *inputs), float), placed)
         return np.concatenate(results)[:num_draws, : len(rows)]
@@ -77,10 +70,10 @@ def _gap_slots(x: np.ndarray) -> np.ndarray:
     return np.minimum(_GAP_SLOTS[np.searchsorted(_GAP_SLOTS, counts)], x.shape[1])
 
 
-def _row_seeds(x: np.ndarray, outside: np.ndarray) -> np.ndarray:
+def _row_seeds(x: np.ndarray, is_set: np.ndarray) -> np.ndarray:
     """Rows x 2 words: a hash of each row, blind to the sign of a zero and the bits of a NaN."""
     with np.errstate(over="ignore"):
-        cells = np.hstack([np.where(np.isnan(x), np.nan, x + 0.0), outside]).astype("<f4")
+        cells = np.hstack([np.where(np.isnan(x), np.nan, x + 0.0), is_set]).astype("<f4")
     digests = b"".join(hashlib.blake2b(row.tobytes(), digest_size=8).digest() for row in cells)
     return np.frombuffer(digests, "<u4").astype(np.uint32).reshape(-1, 2)
 
@@ -91,7 +84,7 @@ def _estimate(
     draws: dict[str, Array],
     seeds: Array,
     x: Array,
-    outside: Array,
+    is_set: Array,
     sources: Sources,
     model: RowModel,
     field: str,
@@ -103,9 +96,9 @@ def _estimate(
 
         def for_row(seed: Array, row: Array, marks: Array) -> Array:
             key = random.fold_in(key_from_data(seed), number)
-            return getattr(model(key, draw, row, marks, sources, max_gaps, count), field)
+            return getattr(model.estimate(key, draw, row, marks, sources, max_gaps, count), field)
 
-        return jax.vmap(for_row)(seeds, x, outside)
+        return jax.vmap(for_row)(seeds, x, is_set)
 
     with jax.default_matmul_precision("highest"):
         return lax.map(for_draw, (numbers, draws))

@@ -1,6 +1,6 @@
 """The parts that every saved fit has. The names in these records are part of the file format."""
 
-from slimjax._core.shapes import dictionary
+from slimjax._core.shapes import Dictionary, Mixtures
 from slimjax._core.sources import Laplace, LearnedShapes, Sources, StudentT
 from slimjax._data.checks.finding import Finding
 from slimjax._data.table import Table
@@ -41,7 +41,7 @@ def sources_record(sources: Sources) -> Record:
             "gaussian_share": float(sources.gaussian_share),
             "skew_weight": float(sources.skew_weight),
             # Draws name a shape by its number. This says what the numbers meant.
-            "shapes": dictionary()._asdict(),
+            "shapes": sources.dictionary.mixtures._asdict(),
         }
     if isinstance(sources, StudentT):
         return {"family": "student_t", "degrees_of_freedom": sources.choices}
@@ -50,5 +50,6 @@ def sources_record(sources: Sources) -> Record:
 
 def sources_from(record: Record) -> Sources:
     if record["family"] == "auto":
-        return LearnedShapes(record["gaussian_share"], record["skew_weight"])
+        shapes = Dictionary(Mixtures(**record["shapes"]))
+        return LearnedShapes(record["gaussian_share"], record["skew_weight"], shapes)
     return StudentT(record["degrees_of_freedom"]) if record["family"] == "student_t" else Laplace()

@@ -1,14 +1,16 @@
-"""One chain's start, and a chunk of its sweeps through NumPyro's `MCMC`."""
+"""One chain's start, and a chunk of its sweeps."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
-from jax import Array, random
-from numpyro.infer import MCMC
+import jax
+from jax import Array, lax, random
 
-from slimjax._gibbs.kernel import SlimGibbs, SlimState
+from slimjax._core.problem import Sites, Updates
+from slimjax._gibbs.kernel import strongly_typed
+from slimjax._gibbs.tracing import find_block
 from slimjax._numerics.splitmix import key_from_data
 
 CHUNK = 50
@@ -33,25 +35,30 @@ class Sampler:
         return repr((self.model.__name__, self.options, self.fields, self.search_orders))
 
     def start(self, seed: Array, arguments: Arguments) -> State:
-        key = key_from_data(seed)
-        return _plain(self._kernel().init(key, 0, None, (), arguments))
+        problem, updates = self._block(arguments)
+        start_key, chain_key = random.split(key_from_data(seed))
+        with _full_precision():
+            z, info = map(strongly_typed, updates.start(start_key, problem))
+        return {"z": z, "info": info, "rng_key": random.key_data(chain_key)}
 
-    def advance(self, state: State, arguments: Arguments) -> tuple[State, dict[str, Array]]:
-        """Call it under `jit`: elsewhere `MCMC` compiles afresh on every run."""
-        key = key_from_data(state["rng_key"])
-        mcmc = MCMC(self._kernel(), num_warmup=0, num_samples=CHUNK, progress_bar=False)
-        mcmc.post_warmup_state = SlimState(state["z"], state["info"], key)
-        mcmc.run(key, extra_fields=("info",), **arguments)
-        draws = mcmc.get_samples() | mcmc.get_extra_fields()["info"]
-        last = _plain(mcmc.last_state)
-        # No step reads η. With its old value in the state, the compiler leaves out its draws.
-        last["z"] = last["z"] | {"confidence": state["z"]["confidence"]}
-        return last, {name: draws[name] for name in self.fields}
+    def advance(self, state: State, arguments: Arguments) -> tuple[State, Sites]:
+        """`SlimGibbs`'s sweeps, less the draws of the sites that every move integrates out."""
+        problem, updates = self._block(arguments)
 
-    def _kernel(self) -> SlimGibbs:
-        model = partial(self.model, **dict(self.options))
-        return SlimGibbs(model, search_orders=self.search_orders)
+        def sweep(carry: tuple[Sites, Sites], key: Array) -> tuple[tuple[Sites, Sites], Sites]:
+            z, info = map(strongly_typed, updates.sweep(key, *carry, problem, None))
+            return (z, info), {name: (z | info)[name] for name in self.fields}
+
+        keys = random.split(key_from_data(state["rng_key"]), CHUNK + 1)
+        with _full_precision():
+            (z, info), draws = lax.scan(sweep, (state["z"], state["info"]), keys[1:])
+        return {"z": z, "info": info, "rng_key": random.key_data(keys[0])}, draws
+
+    def _block(self, arguments: Arguments) -> tuple[Any, Updates]:
+        problem, updates = find_block(self.model, (), dict(self.options) | arguments)
+        return problem, (self.search_orders and updates.with_order_search) or updates
 
 
-def _plain(state: SlimState) -> State:
-    return state._asdict() | {"rng_key": random.key_data(state.rng_key)}
+def _full_precision() -> AbstractContextManager[Any]:
+    """A GPU's default matrix product keeps too few digits for the normal equations."""
+    return jax.default_matmul_precision("highest")

@@ -1,51 +1,43 @@
-"""Steps for a block that has followers: sites elsewhere in the model that depend on its own."""
+"""Metropolis-Hastings for the user's downstream sites, of which a proposal took no notice.
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+Each proposal must be reversible under the density without those sites. The ratio is then theirs.
+Their log densities come as a vector, whose differences are summed, which keeps digits.
+"""
 
-import jax
 import jax.numpy as jnp
-from jax import Array, random
+from jax import lax, random
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from slimjax._core.updates.corrections import accept_rows
-from slimjax._core.updates.shared import Step
-from slimjax._core.updates.views import Sites
+from slimjax._core.problem import Downstream
 from slimjax._numerics.variates import accept
 
-Followers = Callable[[Sites], Array]
-"""From a block's sites to its followers' log densities, as one vector."""
+
+def accept_whole(
+    key: PRNGKeyArray, current: Array, proposal: Array, downstream: Downstream
+) -> Bool[Array, ""]:
+    """Decide on all of a proposal at once."""
+    return accept(key, (downstream(proposal) - downstream(current)).sum())
 
 
-def as_a_whole(step: Step, followers: Followers) -> Step:
-    """A reversible step, accepted or rejected by the followers."""
+def accept_rows(
+    key: PRNGKeyArray,
+    current: Float[Array, "rows columns"],
+    proposal: Float[Array, "rows columns"],
+    downstream: Downstream,
+) -> Float[Array, "rows columns"]:
+    """Decide on each row in turn, since all rows at once would never be accepted.
 
-    def corrected(key: Array, z: Sites, problem: Any) -> Sites:
-        step_key, accept_key = random.split(key)
-        proposal = z | step(step_key, z, problem)
-        moved = accept(accept_key, (followers(proposal) - followers(z)).sum())
-        return jax.tree.map(partial(jnp.where, moved), proposal, z)
+    Every decision evaluates all the terms, so they may depend on the rows in any way.
+    """
 
-    return corrected
+    def decide(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        (values, terms), (row, threshold) = carry, inputs
+        kept = values[row]
+        values = values.at[row].set(proposal[row])
+        new_terms = downstream(values)
+        moved = (new_terms - terms).sum() > threshold
+        values = values.at[row].set(jnp.where(moved, proposal[row], kept))
+        return (values, jnp.where(moved, new_terms, terms)), None
 
-
-def row_by_row(step: Step, name: str, followers: Followers) -> Step:
-    """The same for a step that moves each row of the site `name` reversibly, and by itself."""
-
-    def corrected(key: Array, z: Sites, problem: Any) -> Sites:
-        step_key, accept_key = random.split(key)
-        proposal = step(step_key, z, problem)[name]
-        rows = accept_rows(accept_key, z[name], proposal, lambda rows: followers(z | {name: rows}))
-        return {name: rows}
-
-    return corrected
-
-
-def for_one(step: Callable[..., Sites], choose: Callable[[Array, Any], Array]) -> Step:
-    """A step that takes a mask of what may move, with a random one. One entry moves reversibly."""
-
-    def restricted(key: Array, z: Sites, problem: Any) -> Sites:
-        choice_key, step_key = random.split(key)
-        return step(step_key, z, problem, choose(choice_key, problem))
-
-    return restricted
+    inputs = jnp.arange(len(current)), -random.exponential(key, (len(current),))
+    return lax.scan(decide, (current, downstream(current)), inputs)[0][0]

@@ -32,17 +32,17 @@ class ShapeFits(NamedTuple):
     uncertainty: Root2x2
 
     def of(self, shape: Array) -> "ShapeFits":
-        """The fit of one shape to each residual."""
+        """The fit of one shape to each residual. `shape` is ... x columns."""
         leaves, tree = jax.tree.flatten(self)
-        return jax.tree.unflatten(
-            tree, jnp.take_along_axis(jnp.stack(leaves), shape[None, :, None], 2)[..., 0]
-        )
+        picked = jnp.stack(leaves)[:, np.arange(shape.shape[-1]), shape]
+        return jax.tree.unflatten(tree, jnp.unstack(picked))
 
 
 class _Tables(NamedTuple):
     """Each shape, moved to mean 0 and spread 1, on the binning grid.
 
-    `terms` holds its log density, its scores for location and log scale, and their information.
+    `terms` is points x quantities x shapes: the log density, the scores for location and log
+    scale, and their information.
     """
 
     terms: np.ndarray
@@ -58,7 +58,7 @@ def shape_evidence(
 ) -> Float[Array, " columns"]:
     """The likelihood of the `counted` cells, averaged over shapes of the same mean and spread."""
     counts, _, spread = _histogram(residual, counted)
-    scores = counts @ _tables(sources).terms[0].T + jnp.log(sources.shape_probabilities)
+    scores = counts @ _tables(sources).terms[:, 0] + jnp.log(sources.shape_probabilities)
     return logsumexp(scores, axis=1) - counts.sum(1) * jnp.log(spread[:, 0])
 
 
@@ -70,7 +70,7 @@ def fit_shapes(
     """Match each shape's mean and spread to the cells', take a scoring step, and score it there."""
     table = _tables(sources)
     counts, mean, spread = _histogram(residual, counted)
-    sums = (counts @ table.terms.reshape(-1, counts.shape[1]).T).reshape(len(counts), 6, -1)
+    sums = (counts @ table.terms.reshape(counts.shape[1], -1)).reshape(len(counts), 6, -1)
     log_likelihood, shift_score, stretch_score, first, cross, second = sums.transpose(1, 0, 2)
     uncertainty = Root2x2.of_inverse(first + 1, cross, second + 1)
     shift, stretch = (
@@ -112,22 +112,15 @@ def _tables(sources: Sources) -> _Tables:
 def _tables_of_family(family: Any) -> _Tables:
     """In NumPy, so that the tables enter a sweep as constants."""
     # A family's traced numbers set its prior alone, so any will do.
-    sources = jax.tree.unflatten(family, [0.5] * family.num_leaves)
+    sources: Any = jax.tree.unflatten(family, [0.5] * family.num_leaves)
     fine, points = grid(2001), grid()
-    shapes = np.arange(jax.eval_shape(lambda: sources.shape_probabilities).size)[:, None]
-
-    def density_and_pull(values: Array) -> Array:
-        return jnp.stack([sources.log_density(values, shapes), sources.pull(values, shapes)])
-
-    values = np.tile(fine, shapes.shape).astype(np.float32)
-    # Compiled ahead, since a jitted call would become part of the sweep that is being traced.
-    evaluate = jax.jit(density_and_pull).lower(values).compile()
-    share = softmax(np.asarray(evaluate(values))[0] + np.log(np.gradient(fine)), axis=1)
+    shapes = np.arange(sources.num_shapes)[:, None]
+    log_density = np.broadcast_to(sources.log_density(fine, shapes), (len(shapes), len(fine)))
+    share = softmax(log_density + np.log(np.gradient(fine)), axis=1)
     mean = (share * fine).sum(1, keepdims=True)
     spread = _spread(fine - mean, share)
     unit = mean + spread * points
-    values[:, : len(points)] = unit
-    log_density, shift = np.asarray(evaluate(values), float)[..., : len(points)]
+    log_density, shift = sources.log_density(unit, shapes), sources.score(unit, shapes)
     stretch = unit * shift - 1
     sums = [log_density + np.log(spread), shift, stretch]
     products = np.stack([shift**2, shift * stretch, stretch**2])
@@ -136,6 +129,7 @@ def _tables_of_family(family: Any) -> _Tables:
     # ones alone understate one that they overrun. Either way the step would be far too long.
     expected = (products * mass).sum(2)
     terms = np.stack([*map(sharpened, sums), *(products + expected[..., None]) / 2])
+    terms = terms.transpose(2, 0, 1)
     return _Tables(
         *(part.astype(np.float32) for part in (terms, expected, mean[:, 0], spread[:, 0]))
     )

@@ -1,19 +1,23 @@
 """The shape, place and scale of each source, and the mixing variable of each cell."""
 
+from dataclasses import replace
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import lax, random
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from slimjax._core.distributions import Gated
+from slimjax._core.prior import Prior
 from slimjax._core.sources import Laplace, LearnedShapes, Sources, StudentT
-from slimjax._core.updates.shape_scores import ShapeFits, fit_shapes
+from slimjax._core.updates.shape_scores import fit_shapes
+from slimjax._core.updates.sparsity import BetaConditional
 from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.variates import (
-    beta,
+    Variates,
     categorical,
     inverse_gamma,
     reciprocal_inverse_gaussian,
@@ -28,11 +32,11 @@ _JITTER = 0.4
 
 
 class Placement(NamedTuple):
-    """Each source is `location` plus sqrt(`variance`) times a draw from its `shape`."""
+    """Each source is `location` plus exp(`log_scale`) times a draw from its `shape`."""
 
     shape: Int[Array, " columns"]
     location: Float[Array, " columns"]
-    variance: Float[Array, " columns"]
+    log_scale: Float[Array, " columns"]
 
 
 def propose_placement(
@@ -42,51 +46,50 @@ def propose_placement(
     counted: Float[Array, "#columns #rows"],
     sources: Sources,
 ) -> tuple[Placement, Float[Array, " columns"]]:
-    """A new shape for each source, with the mixing variables integrated out.
+    """Propose a new shape for each source, with the mixing variables integrated out.
 
-    Another shape fits the same values at another location and scale. So those two move with it,
-    and keep their whitened distance from the best fit, up to a small random step.
+    The shape is drawn by its tempered score: a locally informed proposal (Zanella, 2020). Another
+    shape fits the same values at another location and scale. So those two keep their whitened
+    distance from the shape's best fit, up to a small symmetric step (Green, 2003).
 
     Returns
     -------
-    The proposal, and its log acceptance ratio but for the priors of location and variance.
+    The proposal, and log q(back) / q(forth) with the Jacobian, for a target that is a density of
+    the location and the log scale.
     """
-    proposal_key, jitter_key = random.split(key)
-    fits, columns = fit_shapes(values, counted, sources), jnp.arange(len(values))
-    log_shape_prior = jnp.log(sources.shape_probabilities)
-    tempered = _TEMPERING * fits.score + (1 - _TEMPERING) * log_shape_prior
+    fits = fit_shapes(values, counted, sources)
+    variates = Variates(key, fits.score.size + 2 * len(values))
+    tempered = _TEMPERING * fits.score + (1 - _TEMPERING) * jnp.log(sources.shape_probabilities)
     log_shares = -_TAIL_POWER * jnp.log1p((tempered.max(1, keepdims=True) - tempered) / _TAIL_POWER)
 
-    def leaving(shape: Array) -> Array:
-        is_same = shape[:, None] == jnp.arange(len(log_shape_prior))
-        return jax.nn.log_softmax(log_shares - _STAYING_COST * is_same)
+    def from_shape(shape: Array) -> Array:
+        return log_shares - _STAYING_COST * (shape[..., None] == np.arange(sources.num_shapes))
 
-    shape = categorical(proposal_key, leaving(current.shape).T)
-    old, new = fits.of(current.shape), fits.of(shape)
+    shape = variates.categorical(from_shape(current.shape))
+    both = jnp.stack([current.shape, shape])
+    # The score of the shape that is proposed makes way for its log share.
+    picked = fits._replace(score=log_shares).of(both)
+    old, new = (jax.tree.map(itemgetter(number), picked) for number in range(2))
     noise = old.uncertainty.whiten(
-        (current.location - old.location) / old.scale,
-        jnp.log(current.variance) / 2 - jnp.log(old.scale),
+        (current.location - old.location) / old.scale, current.log_scale - jnp.log(old.scale)
     )
-    jitter = _JITTER * random.normal(jitter_key, (2, len(values)))
+    jitter = _JITTER * variates.normal(2, len(values))
     shift, stretch = new.uncertainty.colour(noise[0] + jitter[0], noise[1] + jitter[1])
-    proposal = Placement(
-        shape, new.location + new.scale * shift, (new.scale * jnp.exp(stretch)) ** 2
-    )
+    proposal = Placement(shape, new.location + new.scale * shift, jnp.log(new.scale) + stretch)
 
-    def log_cells(state: Placement) -> Array:
-        unit = (values - state.location[:, None]) * lax.rsqrt(state.variance)[:, None]
-        return sources.log_density(unit, state.shape[:, None])
+    log_volume = picked.uncertainty.log_determinant + jnp.log(picked.scale)
+    before, after = log_volume - picked.score - jnp.log(jnp.exp(from_shape(both)).sum(-1))
+    return proposal, after - before
 
-    def log_weight(state: Placement, fit: ShapeFits, other: Array) -> Array:
-        log_target = log_shape_prior[state.shape] - size * jnp.log(state.variance) / 2
-        log_jacobian = fit.uncertainty.log_determinant + jnp.log(fit.scale * state.variance)
-        return log_target + log_jacobian + leaving(state.shape)[columns, other]
 
-    size = jnp.broadcast_to(counted, values.shape).sum(1)
-    there, back = (current, old, shape), (proposal, new, current.shape)
-    both = jax.tree.map(lambda *pair: jnp.stack(pair), there, back)
-    before, after = jax.vmap(log_weight)(*both)
-    return proposal, after - before + row_sums(counted * (log_cells(proposal) - log_cells(current)))
+def log_placement_ratio(
+    proposal: Placement, current: Placement, values: Float[Array, "columns rows"], sources: Sources
+) -> Float[Array, " columns"]:
+    """The change in the log density of latent `values` and of their shapes."""
+    shape, location, log_scale = jax.tree.map(lambda *pair: jnp.stack(pair), current, proposal)
+    unit = (values - location[..., None]) * jnp.exp(-log_scale)[..., None]
+    before, after = sources.log_density(unit, shape[..., None]) - log_scale[..., None]
+    return row_sums(after - before) + jnp.diff(jnp.log(sources.shape_probabilities)[shape].T)[:, 0]
 
 
 def accept_shifts(
@@ -107,14 +110,18 @@ def accept_shifts(
     return lax.scan(decide, intercept, (thresholds, shifts))[1]
 
 
-def draw_gaussian_share(
-    key: PRNGKeyArray, shape: Int[Array, " columns"], prior: Gated
-) -> Float[Array, ""]:
-    """The probability that a source is normal, given which ones are."""
-    count = (shape == 0).sum()
-    base = prior.base
-    draw = beta(key, base.concentration1 + count, base.concentration0 + len(shape) - count)
-    return jnp.where(prior.gate, draw, prior.spike)
+def gaussian_share_conditional(shape: Int[Array, " columns"], prior: Prior) -> BetaConditional:
+    """Of the probability that a source is normal, given which ones are."""
+    # A share of 1 is certain. Its draw is not used, but must be possible.
+    mean = jnp.where(prior.gaussian_share < 1, prior.gaussian_share, 0.5)
+    return BetaConditional.of(mean, prior.gaussian_share_precision, (shape == 0).sum(), len(shape))
+
+
+def with_gaussian_share(sources: Sources, share: Array | None, prior: Prior) -> Sources:
+    """The family with a chain's share of normal sources, if it has one."""
+    if share is None or not isinstance(sources, LearnedShapes):
+        return sources
+    return replace(sources, gaussian_share=jnp.where(prior.gaussian_share < 1, share, 1.0))
 
 
 def draw_mixing(

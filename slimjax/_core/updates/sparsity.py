@@ -1,61 +1,118 @@
-"""The upper levels of the spike-and-slab prior. Arrays may lie either way round."""
+"""The upper levels of the spike-and-slab prior (Henao and Winther, 2011, section 3.1).
+
+Arrays may lie either way round.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import random
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from slimjax._core.prior import Prior
+from slimjax._core.problem import Sites
 from slimjax._numerics.variates import beta, inverse_gamma
 
 
+class BetaConditional(NamedTuple):
+    """The conditional of a probability that has a beta prior."""
+
+    successes: Array
+    failures: Array
+
+    @classmethod
+    def of(cls, mean: Any, precision: Any, count: Any, total: Any) -> "BetaConditional":
+        """From the prior's mean and precision, after `count` successes in `total` trials."""
+        return cls(precision * mean + count, precision * (1 - mean) + (total - count))
+
+
+def draw_betas(key: PRNGKeyArray, conditionals: Sequence[BetaConditional]) -> list[Array]:
+    """A draw from each. They share one rejection loop, which is slow to compile."""
+    successes, failures = (jnp.hstack(parts) for parts in zip(*conditionals, strict=True))
+    shapes = [jnp.shape(conditional.successes) for conditional in conditionals]
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    pieces = jnp.split(beta(key, successes, failures), ends[:-1])
+    return [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+
+
+def inclusion_probability(density: Array, prior: Prior) -> Array:
+    """The prior probability of a link with u and η integrated out: α_m ν."""
+    return prior.link_confidence * density
+
+
 def inclusion_log_odds(
-    density: Float[Array, "#a #b"], optional: Bool[Array, "a b"], confidence_prior: dist.Beta
-) -> Float[Array, "a b"]:
-    """Prior log-odds of a link with u and η integrated out: its probability is α_m ν."""
-    probability = confidence_prior.mean * density
+    density: Float[Array, "..."], optional: Bool[Array, "..."], prior: Prior
+) -> Float[Array, "..."]:
+    probability = inclusion_probability(density, prior)
     return jnp.where(optional, jnp.log(probability) - jnp.log1p(-probability), -jnp.inf)
 
 
 def draw_eligible(
     key: PRNGKeyArray,
-    included: Bool[Array, "a b"],
-    density: Float[Array, "#a #b"],
-    optional: Bool[Array, "a b"],
-    confidence_prior: dist.Beta,
-) -> Bool[Array, "a b"]:
+    included: Bool[Array, "*links"],
+    density: Float[Array, "..."],
+    optional: Bool[Array, "*links"],
+    prior: Prior,
+) -> Bool[Array, "*links"]:
     """u given the indicators, with η integrated out."""
-    mean = confidence_prior.mean
-    though_absent = density * (1 - mean) / (1 - density * mean)
-    return optional & (included | random.bernoulli(key, though_absent, included.shape))
+    probability = inclusion_probability(density, prior)
+    though_absent = (density - probability) / (1 - probability)
+    return optional & (included | (random.uniform(key, included.shape) < though_absent))
 
 
 def draw_confidence(
-    key: PRNGKeyArray, included: Bool[Array, "a b"], eligible: Bool[Array, "a b"], prior: dist.Beta
-) -> Float[Array, "a b"]:
+    key: PRNGKeyArray,
+    included: Bool[Array, "*links"],
+    eligible: Bool[Array, "*links"],
+    prior: Prior,
+) -> Float[Array, "*links"]:
     """η given u and the indicators."""
-    draw = beta(key, prior.concentration1 + included, prior.concentration0 + ~included)
+    mean, precision = prior.link_confidence, prior.link_confidence_precision
+    draw = beta(key, *BetaConditional.of(mean, precision, included.astype(float), 1))
     return jnp.where(eligible, draw, 0)
 
 
-def draw_density(
+def draw_upper_levels(
     key: PRNGKeyArray,
-    eligible: Bool[Array, "a b"],
-    optional: Bool[Array, "a b"],
-    prior: dist.Beta,
-    shared_along: int | None,
-) -> Float[Array, "..."]:
-    """ν given u. The links along one axis share a value, or all of them if that is None."""
-    successes = eligible.sum(shared_along)
-    failures = optional.sum(shared_along) - successes
-    return beta(key, prior.concentration1 + successes, prior.concentration0 + failures)
+    included: Bool[Array, "*links"],
+    density: Float[Array, "..."],
+    optional: Bool[Array, "*links"],
+    prior: Prior,
+) -> Sites:
+    """The sites u and η, which every move of the indicators integrates out."""
+    eligible_key, confidence_key = random.split(key)
+    eligible = draw_eligible(eligible_key, included, density, optional, prior)
+    confidence = draw_confidence(confidence_key, included, eligible, prior)
+    return {"eligible": eligible.astype(int), "confidence": confidence}
 
 
 def draw_slab_variance(
     key: PRNGKeyArray,
-    included: Bool[Array, "a b"],
-    deviation: Float[Array, "a b"],
+    included: Bool[Array, "*links"],
+    deviation: Float[Array, "*links"],
     prior: dist.InverseGamma,
-) -> Float[Array, "a b"]:
+) -> Float[Array, "*links"]:
     """τ given each weight's deviation from its mean, in noise units. An absent link's is prior."""
     rate = prior.rate + included * deviation**2 / 2
     return inverse_gamma(key, prior.concentration + included / 2, rate)
+
+
+def reconciled_links(
+    z: Sites, initial: Sites, name: str, optional: Array, required: Array, prior: Prior
+) -> Sites:
+    """The weights `name` and their upper levels, made to agree with the user's `initial` values.
+
+    A link that is neither `optional` nor `required` is dropped.
+    """
+    eligible = optional & initial_links(z, initial, name)
+    included = (eligible | required).astype(int)
+    upper = {"eligible": eligible.astype(int), "confidence": eligible * prior.link_confidence}
+    return z | upper | initial | {"included": included, name: z[name] * included}
+
+
+def initial_links(z: Sites, initial: Sites, name: str) -> Array:
+    """The user's indicators if they gave any, and otherwise where the weights are not zero."""
+    return z["included" if "included" in initial else name] != 0

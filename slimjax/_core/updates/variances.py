@@ -1,4 +1,4 @@
-"""Squared scales: of the noise, of driving signals and of factors."""
+"""Squared scales: of a factor model's noise and of its factors."""
 
 from typing import NamedTuple
 
@@ -39,38 +39,31 @@ def evidence_of_weights(
     included: Bool[Array, "columns links"],
     weights: Float[Array, "columns links"],
     relative_variance: Float[Array, "columns links"],
-    relative_mean: Float[Array, "columns links"] | None = None,
 ) -> ScaleEvidence:
-    """From the included weights, which are sqrt(v) times N(relative_mean, relative_variance)."""
-    mean = jnp.zeros((1, 1)) if relative_mean is None else relative_mean
-    return evidence_of_cells(weights, mean, included / relative_variance)
+    """From the included weights, which are sqrt(v) times N(0, relative_variance)."""
+    return evidence_of_cells(weights, jnp.zeros((1, 1)), included / relative_variance)
 
 
 def update_variance(
     key: PRNGKeyArray,
     current: Float[Array, " columns"],
-    prior: dist.InverseGamma | dist.Gamma,
+    prior: dist.InverseGamma,
     *evidence: ScaleEvidence,
 ) -> Float[Array, " columns"]:
     """Metropolis-Hastings from an inverse gamma that is fitted to the conditional.
 
-    With an inverse gamma prior and zero-mean cells the fit is exact, and this is a Gibbs draw.
+    The ratio is that of what the fit leaves out. With zero-mean cells the fit is exact, and
+    this is a Gibbs draw.
     """
     proposal_key, accept_key = random.split(key)
     size, squares, cross = (sum(terms) for terms in zip(*evidence, strict=True))
-    conjugate = isinstance(prior, dist.InverseGamma)
-    prior_shape, prior_rate = (prior.concentration, prior.rate) if conjugate else (0.5, 1e-12)
-    shape, rate = prior_shape + size / 2, prior_rate + squares / 2
+    shape, rate = prior.concentration + size / 2, prior.rate + squares / 2
     # The cross term is replaced by the multiple of 1 / v that has its slope at the mode.
     inverse_scale = (cross + jnp.sqrt(cross**2 + 16 * shape * rate)) / (4 * rate)
     proposal = inverse_gamma(proposal_key, shape, shape / inverse_scale**2)
 
     def log_weight(variance: Array) -> Array:
-        left_out = -cross * (lax.rsqrt(variance) - inverse_scale) ** 2 / (2 * inverse_scale)
-        if conjugate:
-            return left_out
-        stand_in = -(prior_shape + 1) * jnp.log(variance) - prior_rate / variance
-        return left_out + prior.log_prob(variance) - stand_in
+        return -cross * (lax.rsqrt(variance) - inverse_scale) ** 2 / (2 * inverse_scale)
 
     return jnp.where(
         accept(accept_key, log_weight(proposal) - log_weight(current)), proposal, current

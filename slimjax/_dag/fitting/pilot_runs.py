@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from slimjax._core.rows import IMPORTANCE_SAMPLES, dag_row
+from slimjax._core.rows import IMPORTANCE_SAMPLES
 from slimjax._core.sites import Draws
 from slimjax._dag.fitting.restarts import graph_scores, one_lineage
+from slimjax._dag.predictive import dag_row
 from slimjax._data.table import Table
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule

@@ -13,7 +13,9 @@ from slimjax._dag.fitting.pilot_runs import num_pilot_runs
 from slimjax._dag.fitting.restarts import SCORE_FIELDS
 from slimjax._dag.knowledge import checked_knowledge
 from slimjax._dag.model import dag
-from slimjax._dag.terms.basis import NUM_FEATURES
+from slimjax._dag.terms.hidden import HiddenCauses
+from slimjax._dag.terms.layout import Terms
+from slimjax._dag.terms.registry import terms_for
 from slimjax._data.collinearity import require_independent_columns
 from slimjax._data.table import Table
 from slimjax._fitting.limits import (
@@ -48,14 +50,14 @@ class DagPlan:
     bagging: bool | None
     num_latent: int
     nonlinear: bool
+    terms: Terms
     schedule: Schedule
 
     @property
     def fields(self) -> tuple[str, ...]:
         """What a result keeps of each draw."""
-        hidden = ("hidden_shape", "hidden_spread") if self.num_latent else ()
-        curves = ("curves", "curve_kind") if self.nonlinear else ()
-        return ("weights", "intercept", "noise_variance", "source_shape", *hidden, *curves)
+        kept = (name for kind in self.terms.kinds for name in kind.kept)
+        return ("weights", "intercept", "noise_variance", "source_shape", *kept)
 
     def sampler(self, table: Table, settings: Settings) -> Sampler:
         options = (
@@ -103,23 +105,23 @@ def plan_dag(
         )
     if search == "factor" and table.intervened is not None:
         raise ValueError(f"The factor search cannot use interventions. {_USE_JOINT}")
-    schedule = _affordable_schedule(table, settings, search, num_latent, nonlinear, bool(bagging))
+    options = int(num_latent), bool(nonlinear)
+    terms = terms_for(size, *options)
+    schedule = _affordable_schedule(table, settings, search, terms, bool(bagging))
     require_independent_columns(table)
 
     positions = None if order is None else order_positions(table, order)
     knowledge = knowledge_arrays(table, required, forbidden, tiers)
     before = np.asarray(checked_knowledge(list(table.names), **knowledge, order=positions).before)
-    return DagPlan(
-        positions, search, knowledge, before, bagging, int(num_latent), bool(nonlinear), schedule
-    )
+    return DagPlan(positions, search, knowledge, before, bagging, *options, terms, schedule)
 
 
 def _affordable_schedule(
-    table: Table, settings: Settings, search: str, num_latent: int, nonlinear: bool, bagging: bool
+    table: Table, settings: Settings, search: str, terms: Terms, bagging: bool
 ) -> Schedule:
     """Or a refusal, if the table is past the limits."""
     shape, size = table.frame.shape, len(table.names)
-    width = num_latent + size * (1 + nonlinear * (NUM_FEATURES + 1))
+    width = sum(kind.count * kind.width for kind in terms.kinds)
     schedule = settings.schedule(
         _SCHEDULE.sized_for(shape, width, _FLOATS_A_CHAIN // (size * width))
     )
@@ -128,7 +130,7 @@ def _affordable_schedule(
     footprint = Footprint.of(shape, width, settings.num_chains, schedule, 0, products)
     for applies, limit, task, remedy in (
         (True, MAX_DAG_VARIABLES, "a DAG", "Use fewer columns, or fit_factors."),
-        (nonlinear, MAX_CURVED_VARIABLES, "a non-linear DAG", "Use fewer columns."),
+        (not terms.is_linear, MAX_CURVED_VARIABLES, "a non-linear DAG", "Use fewer columns."),
         (search == "factor", MAX_SEARCH_VARIABLES, "the factor search", _USE_JOINT),
         (search == "exhaustive", MAX_EXHAUSTIVE_VARIABLES, "the exhaustive search", _USE_JOINT),
     ):
@@ -136,7 +138,7 @@ def _affordable_schedule(
             footprint.require_variables(size, limit, task, remedy)
     stages = (
         most_bagged_chains(settings.num_chains) if bagging else 0,
-        num_pilot_runs(settings.num_chains) if num_latent else 0,
+        num_pilot_runs(settings.num_chains) if terms.has(HiddenCauses) else 0,
         NUM_CANDIDATES if search == "factor" else 0,
         math.factorial(size) if search == "exhaustive" else 0,
     )

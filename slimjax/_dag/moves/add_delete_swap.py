@@ -1,123 +1,85 @@
-"""Add, drop or replace one parent of every variable, with the mixing variables integrated out.
-
-Given those, sharp noise pins the weights far more tightly than the data do, so a doubtful edge
-stays in or out for hundreds of sweeps. The slab variances are integrated out for the same reason.
-"""
+"""The add, delete or swap move on each node's parents (Brown, Vannucci and Fearn, 1998)."""
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
-from jax import lax, random
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from slimjax._core.slab import Slab
-from slimjax._core.sources import Sources
 from slimjax._core.updates.shape_scores import expected_information
-from slimjax._dag.moves.proposal import Mechanism
-from slimjax._numerics.linalg import inverse_root, row_sums
-from slimjax._numerics.variates import accept, categorical, log_student_t4, student_t4
+from slimjax._dag.moves.whitening import Whitening
+from slimjax._dag.node import Likelihood, Nodes
+from slimjax._dag.node_prior import LinkPrior, NodePrior
+from slimjax._numerics.linalg import matvec, vecmat
+from slimjax._numerics.variates import Variates, log_student_t4
 
-MAX_ADJUSTED = 7
-"""Other parents whose weights make up for the change."""
 # An edge of more standard errors than this is seldom put up for removal.
 _DOUBTFUL = 8.0
-_RIDGE = 1e-5
 
 
-def exchange_parents(
+def propose_parents(
     key: PRNGKeyArray,
-    graph: Mechanism,
-    x: Float[Array, "sources rows"],
-    noise: Float[Array, "targets rows"],
-    counted: Float[Array, "targets #rows"],
-    log_odds: Float[Array, "targets sources"],
-    sources: Sources,
-    slab: Slab,
-    intercept_prior: dist.Normal,
-) -> Mechanism:
+    nodes: Nodes,
+    likelihood: Likelihood,
+    gram: Float[Array, "columns columns"],
+    links: LinkPrior,
+    prior: NodePrior,
+) -> tuple[Nodes, Float[Array, " nodes"]]:
     """Take one parent out, or none; then put in another, or none, by its score in that base state.
 
-    A parent enters along what is left of it once the others are regressed out. The move and its
-    reverse therefore pass through the same base state, and the Jacobian is one. Option `size`, a
-    source that is always zero, stands for none.
-    """
-    old_key, others_key, new_key, weight_key, accept_key = random.split(key, 5)
-    size, num_rows = x.shape
-    centre = x.mean(1)
-    centred = x - centre[:, None]
-    gram = _with_none(_with_none(centred @ centred.T / num_rows).T)
-    spread, options = jnp.diagonal(gram), jnp.arange(size + 1)
-    scale = jnp.sqrt(graph.noise_variance)[:, None]
-    information = expected_information(sources, graph.shape)[0][:, None]
-    information *= jnp.broadcast_to(counted, noise.shape).sum(1, keepdims=True)
-    is_open = _with_none(jnp.isfinite(log_odds), True)
-    log_odds = jnp.where(is_open, _with_none(log_odds), -jnp.inf)
+    A parent enters along what is left of it once the others are regressed out, with a Student-t
+    weight about one scoring step. The move and its reverse thus pass through the same base state,
+    and the Jacobian of this reversible jump (Green, 1995) is one. Column 0 stands for none.
 
-    def log_leaving(weights: Array, included: Array) -> Array:
-        clarity = weights**2 * information * spread / _DOUBTFUL**2
-        shares = (is_open & (included | (options == size))) / (1 + clarity**2)
+    Returns
+    -------
+    The proposal, and the log of q(new leaves) q(old enters) q(old weight) over the same forwards.
+    """
+    size, width = nodes.coefficients.shape
+    variates = Variates(key, size * (3 * width + 1))
+    options, scale = np.arange(width), nodes.scale
+    is_none, spread = options == 0, jnp.diagonal(gram)
+    log_odds = jnp.where(is_none, 0, links.log_odds)
+    is_open = jnp.isfinite(log_odds)
+    information = expected_information(likelihood.family, nodes.shape)[0] * likelihood.num_counted
+
+    def log_leaving(nodes: Nodes) -> Array:
+        clarity = (~is_none * nodes.coefficients / scale) ** 2 * information[:, None] * spread
+        shares = (is_open & nodes.included) / (1 + (clarity / _DOUBTFUL**2) ** 2)
         return jnp.log(shares / shares.sum(-1, keepdims=True))
 
-    # Weights are in units of their target's noise from here on.
-    weights, included = _with_none(graph.weights / scale), _with_none(graph.included)
-    old = categorical(old_key, log_leaving(weights, included).T)[:, None]
-    rest = included & (options != old)
-    priority, others = lax.top_k(
-        rest * (1 + random.uniform(others_key, rest.shape)), min(size, MAX_ADJUSTED)
-    )
-    is_other = (others[..., None] == options) * (priority > 0)[..., None] * 1.0
-    rows = gram[others]
-    among = jnp.take_along_axis(rows, others[:, None], 2) + _RIDGE * jnp.eye(others.shape[1])
-    root = jax.vmap(inverse_root)(among, priority > 0)
-    whitened, lifted = root @ rows, root @ is_other
+    leaving = log_leaving(nodes)
+    is_old = options == variates.categorical(leaving)[:, None]
+    rest = nodes.included & (is_none | ~is_old)
+    whitening = Whitening.of(rest, variates.uniform(size, width), gram)
+    explained = whitening.root @ whitening.subset.rows(gram)
 
-    def direction(option: Array) -> Array:
-        slopes = jnp.take_along_axis(whitened, option[..., None], 2)
-        return (options == option) - (slopes * lifted).sum(1)
+    def direction(is_chosen: Array) -> Array:
+        return is_chosen - whitening.colour(matvec(explained, is_chosen), nodes.coefficients)
 
-    old_weight = jnp.take_along_axis(weights, old, 1)
-    removed = old_weight * direction(old)
-    base = noise / scale + removed[:, :size] @ centred
-    score = _with_none((sources.pull(base, graph.shape[:, None]) * counted) @ centred.T)
-    score -= (whitened * (lifted @ score[..., None])).sum(1)
-    precision = information * jnp.maximum(spread - (whitened**2).sum(1), 0) + 1
-    log_shares = log_odds + (score**2 / precision - jnp.log(precision)) / 2
+    old_weight = jnp.where(is_old & ~is_none, nodes.coefficients, 0).sum(1, keepdims=True)
+    base = nodes._replace(coefficients=nodes.coefficients - old_weight * direction(is_old))
 
-    def log_entering(leaving: Array) -> Array:
-        return jax.nn.log_softmax(jnp.where(rest | (options == leaving), -jnp.inf, log_shares))
+    # Scores and weights are in units of the node's noise scale.
+    score = likelihood.score(base).coefficients * scale
+    score -= vecmat(whitening.whiten(score), explained)
+    precision = information[:, None] * jnp.maximum(spread - (explained**2).sum(1), 0) + 1
+    mean, deviation = score / precision, lax.rsqrt(precision)
+    log_evidence = score * mean / 2 + jnp.log(np.sqrt(2 * np.pi) * deviation)
+    log_shares = log_odds + log_evidence + prior.slab.log_density(mean, 1 / precision)
+    log_shares = jnp.where(is_none, 0, jnp.where(rest, -jnp.inf, log_shares))
 
-    new = categorical(new_key, log_entering(old).T)[:, None]
-    both = jnp.stack([old, new])
+    is_new = options == variates.categorical(jnp.where(is_old, -jnp.inf, log_shares))[:, None]
+    drawn = mean + deviation * variates.student_t4(size, 1)
+    new_weight = scale * jnp.where(is_new & ~is_none, drawn, 0).sum(1, keepdims=True)
+    included = rest | is_new
+    coefficients = jnp.where(included, base.coefficients + new_weight * direction(is_new), 0)
+    proposal = nodes._replace(included=included, coefficients=coefficients)
 
-    def of_both(values: Array) -> Array:
-        return jnp.where(options == both, values, 0).sum(-1, keepdims=True)
-
-    mean, width = of_both(score / precision), lax.rsqrt(of_both(precision))
-    new_weight = (new < size) * (mean[1] + width[1] * student_t4(weight_key, new.shape))
-    added = new_weight * direction(new)
-    states = jnp.stack([weights, weights - removed + added]), rest | (options == both)
-    intercept = graph.intercept + scale[:, 0] * ((removed - added)[:, :size] @ centre)
-
-    own_weight = jnp.stack([old_weight, new_weight])
-    log_own = slab.log_density(own_weight) - log_student_t4((own_weight - mean) / width)
-    log_others = slab.log_density(jnp.take_along_axis(states[0], others[None], 2))
-    log_weight = (
-        jnp.where(both < size, log_own + jnp.log(width), 0)
-        + of_both(log_odds + log_leaving(*states) - log_entering(both[::-1]))
-        + jnp.where(priority > 0, log_others, 0).sum(-1, keepdims=True)
-    )[..., 0] + intercept_prior.log_prob(jnp.stack([graph.intercept, intercept]))
-    cells = sources.log_density(base - added[:, :size] @ centred, graph.shape[:, None])
-    cells -= sources.log_density(noise / scale, graph.shape[:, None])
-    moved = accept(accept_key, row_sums(counted * cells) + log_weight[1] - log_weight[0])
-    moved &= (old != new)[:, 0]
-    included = states[1][1, :, :size]
-    weights = jnp.where(included, states[0][1, :, :size] * scale, 0)
-    return graph._replace(
-        included=jnp.where(moved[:, None], included, graph.included),
-        weights=jnp.where(moved[:, None], weights, graph.weights),
-        intercept=jnp.where(moved, intercept, graph.intercept),
-    )
-
-
-def _with_none(values: Array, fill: bool = False) -> Array:
-    return jnp.pad(values, ((0, 0), (0, 1)), constant_values=fill)
+    # For the old parent and the new one: q(it enters) q(its weight) / q(it leaves).
+    is_chosen, weight = jnp.stack([is_old, is_new]), jnp.stack([old_weight, new_weight])
+    log_weight = log_student_t4((weight / scale - mean) / deviation) - jnp.log(deviation * scale)
+    log_choice = jax.nn.log_softmax(jnp.where(is_chosen[::-1], -jnp.inf, log_shares))
+    log_choice += jnp.where(is_none, 0, log_weight) - jnp.stack([leaving, log_leaving(proposal)])
+    back, forth = jnp.where(is_chosen, log_choice, 0).sum(2)
+    return proposal, jnp.where((is_old & is_new).any(1), -jnp.inf, back - forth)

@@ -1,8 +1,8 @@
-"""A hidden cause and the noise of one of its targets trade places.
+"""The confounder swap: a hidden cause and the noise of one of its targets change places.
 
 The data stay as they are if the cause's other targets take the first one, and its parents, as
-parents too (the paper's section on identifiability). So no other update crosses between the two
-explanations. This one does, where all those edges are present.
+parents too (Hoyer et al., 2008). So no other move crosses between the two explanations. This one
+does, where all those edges are present.
 """
 
 from typing import NamedTuple
@@ -12,77 +12,71 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from slimjax._core.prior import Prior
-from slimjax._core.slab import Slab
-from slimjax._core.sources import Sources
-from slimjax._dag.moves.proposal import Mechanism, log_mechanism_prior
+from slimjax._core.sources import hidden_sources
+from slimjax._dag.node import Likelihood, Nodes
+from slimjax._dag.node_prior import NodePrior
 from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.variates import accept, categorical
 
 
-class Hidden(NamedTuple):
+class Confounders(NamedTuple):
     values: Float[Array, "hidden rows"]
     shape: Int[Array, " hidden"]
 
 
-def trade_places(
+def swap_confounder(
     key: PRNGKeyArray,
-    graph: Mechanism,
-    hidden: Hidden,
-    unit_noise: Float[Array, "variables rows"],
-    may_trade: Bool[Array, " variables"],
-    sources: Sources,
-    hidden_sources: Sources,
-    slab: Slab,
-    prior: Prior,
-) -> tuple[Mechanism, Hidden]:
-    """`graph` is target x source, hidden causes last. υ, τ and the sides are integrated out."""
+    nodes: Nodes,
+    hidden: Confounders,
+    first_column: int,
+    may_swap: Bool[Array, " variables"],
+    likelihood: Likelihood,
+    prior: NodePrior,
+) -> tuple[Nodes, Confounders]:
+    """Propose the swap for a random cause and a random one of its targets. It is its own inverse.
+
+    The ratio is that of the two sources' densities and of the nodes' priors, times the Jacobian
+    (σ / |w|)^k, where w is the cause's weight on that target and k its number of targets.
+    """
     cause_key, target_key, accept_key = random.split(key, 3)
-    size = len(unit_noise)
+    family, own_family = likelihood.family, hidden_sources(likelihood.family)
     cause = random.randint(cause_key, (), 0, len(hidden.values))
-    source, is_child = size + cause, graph.included[:, size + cause]
+    source, included, weights = first_column + cause, nodes.included, nodes.coefficients
+    is_child = included[:, source]
     first = categorical(target_key, jnp.where(is_child | ~is_child.any(), 0.0, -jnp.inf))
-    others = is_child & (jnp.arange(size) != first)
-    needed = graph.included[first].at[first].set(True)
-    possible = (
-        is_child[first] & may_trade[first] & ~(others[:, None] & needed & ~graph.included).any()
-    )
+    others = is_child & (jnp.arange(len(weights)) != first)
+    needed = included[first].at[1 + first].set(True)
+    possible = is_child[first] & may_swap[first] & ~(others[:, None] & needed & ~included).any()
 
-    weight = jnp.where(possible, graph.weights[first, source], 1)
-    sign, scale = jnp.sign(weight), jnp.sqrt(graph.noise_variance[first])
-    ratio = jnp.where(others, graph.weights[:, source] / weight, 0)
-    weights = graph.weights - ratio[:, None] * graph.weights[first].at[first].set(-1)
-    weights = weights.at[:, source].set(sign * scale * (-ratio).at[first].set(1))
-    shapes = jnp.stack([graph.shape[first], hidden.shape[cause]])
-    new_shapes = shapes
-    if type(sources) is type(hidden_sources):
-        new_shapes = jnp.where(sign < 0, sources.mirrored(shapes), shapes)[::-1]
-    proposal = Mechanism(
-        graph.included,
+    weight = jnp.where(possible, weights[first, source], 1)
+    sign, log_size = jnp.sign(weight), jnp.log(jnp.abs(weight))
+    ratio = jnp.where(others, weights[:, source] / weight, 0)
+    weights -= ratio[:, None] * weights[first].at[1 + first].set(-1)
+    weights = weights.at[:, source].set(sign * nodes.scale[first] * (-ratio).at[first].set(1))
+    shapes = new_shapes = jnp.stack([nodes.shape[first], hidden.shape[cause]])
+    if own_family is family:
+        new_shapes = jnp.where(sign < 0, family.mirrored(shapes), shapes)[::-1]
+    proposal = Nodes(
+        included,
         weights,
-        graph.intercept - ratio * graph.intercept[first],
-        graph.noise_variance.at[first].set(weight**2),
-        graph.shape.at[first].set(new_shapes[0]),
+        nodes.log_scale.at[first].set(log_size),
+        nodes.shape.at[first].set(new_shapes[0]),
     )
 
-    def log_target(graph: Mechanism, shapes: Array, noise: Array, values: Array) -> Array:
-        cells = sources.log_density(noise, shapes[0]) + hidden_sources.log_density(
-            values, shapes[1]
-        )
-        return (
-            row_sums(cells)
-            + jax.vmap(log_mechanism_prior, (0, None, None))(graph, slab, prior).sum()
-        )
+    def log_target(nodes: Nodes, shapes: Array, residual: Array, values: Array) -> Array:
+        """The cells' Jacobian cancels the change of scale in their density."""
+        cells = family.log_density(residual, shapes[0]) + own_family.log_density(values, shapes[1])
+        log_shape = jnp.log(own_family.shape_probabilities)[shapes[1]]
+        return row_sums(cells) + prior.log_density(nodes).sum() + log_shape
 
-    noise, values = unit_noise[first], hidden.values[cause]
-    log_ratio = log_target(proposal, new_shapes, sign * values, sign * noise)
-    log_ratio -= log_target(graph, shapes, noise, values)
-    # The cells' Jacobian cancels the change of scale in their density. The prior is of log scales.
-    log_ratio += (1 + others.sum()) * jnp.log(scale / jnp.abs(weight))
+    residual, values = likelihood.of(first).residual(nodes.of(first)), hidden.values[cause]
+    log_ratio = log_target(proposal, new_shapes, sign * values, sign * residual)
+    log_ratio -= log_target(nodes, shapes, residual, values)
+    log_ratio += (1 + others.sum()) * (nodes.log_scale[first] - log_size)
     moved = possible & accept(accept_key, log_ratio)
-    traded = Hidden(
-        hidden.values.at[cause].set(sign * noise), hidden.shape.at[cause].set(new_shapes[1])
+    swapped = Confounders(
+        hidden.values.at[cause].set(sign * residual), hidden.shape.at[cause].set(new_shapes[1])
     )
     return jax.tree.map(
-        lambda new, old: jnp.where(moved, new, old), (proposal, traded), (graph, hidden)
+        lambda new, old: jnp.where(moved, new, old), (proposal, swapped), (nodes, hidden)
     )

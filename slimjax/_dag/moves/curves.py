@@ -47,6 +47,8 @@ def update_curves(
 ) -> tuple[Links, Float[Array, " targets"]]:
     """Visit some of each target's sources in turn. `links` is target x source.
 
+    Each visit is a collapsed Gibbs draw of the link's indicators, in proportion to their prior
+    times the normal marginal likelihood, and then of its coefficients (Smith and Kohn, 1996).
     The first feature of `basis` is the source itself. Returns the links and the intercept.
     """
     choice_key, visits_key, kind_key = random.split(key, 3)

@@ -1,28 +1,71 @@
-"""The missing cells of a DAG with curved links, whose conditionals are not normal."""
+"""A DAG's missing values. Each answers to its own equation and to its children's."""
+
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax, random
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 
-from slimjax._dag.terms.basis import features
+from slimjax._core.problem import Downstream
+from slimjax._core.updates.downstream import accept_rows
+from slimjax._core.updates.latents import update_latents
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
 from slimjax._numerics.variates import accept, log_uniform
 
 _STEP_SIZES = (0.02, 2.0)
 
 
-def update_gaps(
+def update_missing_values(
+    key: PRNGKeyArray,
+    state: DagState,
+    mixing: Shaped[Array, "variables rows"],
+    problem: DagProblem,
+    downstream: Downstream | None = None,
+) -> DagState:
+    """Data augmentation (Tanner and Wong, 1987): with linear edges, a Gibbs draw from a normal.
+
+    With `downstream` sites one value of each row is proposed so, and accepted by their ratio.
+    """
+    choice_key, values_key, accept_key = random.split(key, 3)
+    x, terms, free = state.x, state.terms, jnp.isnan(problem.x.T)
+    if downstream is not None:
+        chosen = (free + random.uniform(choice_key, free.shape)).argmax(0)
+        free &= jnp.arange(len(x))[:, None] == chosen
+    cells = state.likelihood(problem).given_mixing(state.nodes, mixing)
+    coefficients = state.nodes.coefficients[:, terms.edge_columns].swapaxes(0, 1)
+    if terms.is_linear:
+        # A value that was set by intervention is standard normal.
+        new = update_latents(
+            values_key,
+            x,
+            coefficients[..., 0] - jnp.eye(len(x)),
+            *cells,
+            own_mean=jnp.zeros_like(x),
+            own_precision=jnp.broadcast_to(1 - problem.counted, x.shape),
+            free=free,
+        )
+    else:
+        new = _through_curves(values_key, x, free, terms.edge_features, coefficients, *cells)
+    if downstream is not None:
+        new = accept_rows(accept_key, x.T, new.T, downstream).T
+    return state._replace(x=new)
+
+
+def _through_curves(
     key: PRNGKeyArray,
     x: Float[Array, "variables rows"],
     free: Bool[Array, "variables rows"],
+    features: Callable[[Array], Array],
     coefficients: Float[Array, "variables variables features"],
     residual: Float[Array, "variables rows"],
     precision: Float[Array, "variables rows"],
 ) -> Float[Array, "variables rows"]:
     """Two Metropolis-Hastings steps for each variable, in all rows at once.
 
-    One draws from the cell's own equation, and so can reach another mode. The other is a
-    random walk, for a cell that its children hold tightly. `coefficients` is source x target.
-    A cell of zero `precision` was set from outside, and is standard normal.
+    One draws from the value's own equation, so its ratio is the children's likelihood, and it can
+    reach another mode. The other is a random walk, for a value that its children hold tightly.
+    `coefficients` is source x target. A cell of zero `precision` was set, and is standard normal.
     """
     size, num_rows = x.shape
     order_key, key = random.split(key)
@@ -33,9 +76,9 @@ def update_gaps(
         x, residual = carry
         size_key, noise_key, accept_key = random.split(random.fold_in(key, number), 3)
         own, walks = number // 2, (number + first) % 2
-        outside = precision[own] == 0
-        distance = jnp.where(outside, x[own], residual[own])
-        own_precision = jnp.where(outside, 1, precision[own])
+        is_set = precision[own] == 0
+        distance = jnp.where(is_set, x[own], residual[own])
+        own_precision = jnp.where(is_set, 1, precision[own])
         noise = random.normal(noise_key, (num_rows,))
         step_size = log_uniform(size_key, (num_rows,), *_STEP_SIZES)
         change = jnp.where(walks, step_size * noise, noise * lax.rsqrt(own_precision) - distance)

@@ -1,79 +1,73 @@
 """Order moves: neighbours change places, and an edge between them is reversed."""
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax, random
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from slimjax._core.prior import Prior
-from slimjax._core.sources import Sources
-from slimjax._dag.moves.proposal import Mechanism
-from slimjax._dag.moves.reversal import EdgePrior, reverse_edge
+from slimjax._dag.moves.reversal import reverse_edges
+from slimjax._dag.node import Nodes
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
+from slimjax._numerics.arrays import select
 from slimjax._numerics.permutations import pair_leaders, shuffle, shuffle_round, swap_neighbours
+from slimjax._numerics.variates import Variates
 
-_MAX_PAIRS, _MAX_CURVED_PAIRS = 4, 1
+_MAX_PAIRS = 4
 # With many rows, reversals are dear and few directions are in doubt.
 _ROWS_OVER_PAIRS = 40_000
 
 
-def update_order(
-    key: PRNGKeyArray,
-    order: Int[Array, " variables"],
-    graph: Mechanism,
-    x: Float[Array, "columns rows"],
-    counted: Float[Array, "variables #rows"],
-    edge_prior: EdgePrior,
-    sources: Sources,
-    prior: Prior,
-    num_rounds: int,
-) -> tuple[Int[Array, " variables"], Mechanism]:
+def update_order(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> DagState:
     """Shuffle the order around the edges; then, in rounds, swap pairs and try to reverse edges.
 
-    `graph` holds every variable's mechanism, as target x term: the variables, any hidden causes
-    (which stand outside the order), then any curves. Disjoint pairs of neighbours have independent
-    conditionals, so a round moves all the even pairs, or all the odd ones.
+    Neighbours with no edge swap by Metropolis on the prior of the terms that each then lacks, as in
+    order MCMC (Friedman and Koller, 2003). Disjoint pairs have independent conditionals, so a round
+    moves all the even pairs, or all the odd ones.
     """
     shuffle_key, parity_key, rounds_key = random.split(key, 3)
-    size = len(order)
-    counted = jnp.broadcast_to(counted, (size, x.shape[1]))
-    first_parity = random.randint(parity_key, (), 0, 2)
-    has_curves = edge_prior.curve_variance is not None
-    num_pairs = _MAX_CURVED_PAIRS if has_curves else _MAX_PAIRS
-    num_pairs = min(num_pairs, size // 2, max(1, _ROWS_OVER_PAIRS // x.shape[1]))
+    terms, before, (size, num_rows) = state.terms, problem.knowledge.before, state.x.shape
+    likelihood, prior = state.likelihood(problem), state.node_prior(problem)
+    links = state.link_prior(problem, problem.allowed(None))
+    first_parity = random.bernoulli(parity_key).astype(int)
+    num_pairs, num_rounds = _effort(size, num_rows, has_basis=bool(terms.basis_spans))
 
-    def by_variable(terms: Array) -> Array:
-        """Source x target: the straight term plus the curve, or of booleans, either."""
-        return terms[:size] + terms[-size:] if has_curves else terms[:size]
+    def free_swap_ratio(nodes: Nodes) -> Array:
+        """Earlier x later."""
+        log_absent = terms.by_variable(links.log_absent)
+        blocked = terms.by_variable(nodes.included).T | before
+        return jnp.where(blocked, -jnp.inf, log_absent - log_absent.T)
 
-    def free_swap_ratio(graph: Mechanism) -> Array:
-        blocked = by_variable(graph.included.T) | edge_prior.before
-        log_absent = by_variable(edge_prior.log_absent)
-        return jnp.where(blocked, -jnp.inf, log_absent.T - log_absent)
-
-    def one_round(number: Array, state: tuple[Array, Mechanism]) -> tuple[Array, Mechanism]:
-        order, graph = state
-        swap_key, choice_key, pairs_key = random.split(random.fold_in(rounds_key, number), 3)
-        parity = (first_parity + number) % 2
-        swap = shuffle_round(swap_key, order, free_swap_ratio(graph), parity)
+    def one_round(number: Array, carry: tuple[Array, Nodes]) -> tuple[Array, Nodes]:
+        order, nodes = carry
+        choice_key, reversal_key = random.split(random.fold_in(rounds_key, number))
+        variates, parity = Variates(choice_key, 2 * size), (first_parity + number) % 2
+        swap = shuffle_round(jnp.log(variates.uniform(size)), order, free_swap_ratio(nodes), parity)
 
         # A reversal leaves its pair joined and neighbours, so this choice is its own inverse.
         following = jnp.roll(order, -1)
-        joined = pair_leaders(size, parity) & by_variable(graph.included.T)[order, following]
-        joined &= ~edge_prior.before[order, following]
-        priority = jnp.where(joined, random.uniform(choice_key, (size,)), -1)
-        places = lax.top_k(priority, num_pairs)[1]
-        pairs = jnp.column_stack([order[places], following[places]])
-
-        def attempt(key: Array, pair: Array) -> tuple[Mechanism, Array]:
-            return reverse_edge(key, pair, graph, x, counted, edge_prior, sources, prior)
-
-        proposed, accepted = jax.vmap(attempt)(random.split(pairs_key, len(pairs)), pairs)
-        accepted &= joined[places]
-        targets = jnp.where(accepted[:, None], pairs, size)
-        graph = jax.tree.map(
-            lambda old, new: old.at[targets].set(new, mode="drop"), graph, proposed
+        reversible = terms.by_variable(nodes.included).T & ~before
+        joined = pair_leaders(size, parity) & reversible[order, following]
+        priority, places = lax.top_k(joined * variates.uniform(size), num_pairs)
+        ends = jnp.stack([order, following])[:, places]
+        proposed, accepted = reverse_edges(
+            reversal_key, ends, nodes, terms, likelihood, links, prior
         )
-        return swap_neighbours(order, swap.at[places].max(accepted)), graph
+        accepted &= priority > 0
 
-    order = shuffle(shuffle_key, order, free_swap_ratio(graph), size)
-    return lax.fori_loop(0, num_rounds, one_round, (order, graph))
+        is_end = (accepted & (ends == np.arange(size)[:, None, None])).reshape(size, -1)
+        nodes = select(is_end.any(1), proposed.of(is_end.argmax(1)), nodes)
+        swap |= (accepted & (places == np.arange(size)[:, None])).any(1)
+        return swap_neighbours(order, swap), nodes
+
+    order = shuffle(shuffle_key, state.order, free_swap_ratio(state.nodes), size)
+    if num_pairs:
+        order, nodes = lax.fori_loop(0, num_rounds, one_round, (order, state.nodes))
+        state = state._replace(nodes=nodes)
+    return state._replace(order=order)
+
+
+def _effort(size: int, num_rows: int, has_basis: bool) -> tuple[int, int]:
+    """Pairs a round, and rounds. More variables have more edges, and few rows leave more doubt."""
+    num_pairs = min(1 if has_basis else _MAX_PAIRS, size // 2, max(1, _ROWS_OVER_PAIRS // num_rows))
+    return num_pairs, 1 + size // 20 + min(3, (100 if has_basis else 400) // num_rows)

@@ -1,201 +1,216 @@
-"""Propose one variable's whole mechanism, given its parents, and weigh it against the model.
-
-The mixing variables and the slab variances are integrated out here. Those of the old mechanism
-would reject any new one.
-"""
+"""Propose a node's whole equation given its parents, for an independence sampler."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
-from jax import random
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from slimjax._core.prior import Prior, intercept_prior, signal_variance_prior
-from slimjax._core.slab import Slab
-from slimjax._core.sources import Sources
 from slimjax._core.updates.shape_scores import expected_information, fit_shapes
-from slimjax._numerics import lapack
-from slimjax._numerics.linalg import Root2x2, inverse_root, row_sums
-from slimjax._numerics.variates import categorical, log_student_t4, student_t4
+from slimjax._dag.moves.whitening import RIDGE
+from slimjax._dag.node import Likelihood, Nodes
+from slimjax._dag.node_prior import NodePrior
+from slimjax._dag.terms.layout import Terms
+from slimjax._numerics.linalg import (
+    Root2x2,
+    inner_products,
+    inverse_factor,
+    inverse_root,
+    masked_cholesky,
+    matvec,
+    row_sums,
+    vecmat,
+)
+from slimjax._numerics.subsets import Subset
+from slimjax._numerics.variates import Variates, log_student_t4
 
+MAX_REDRAWN_SCALARS, MAX_REDRAWN_BASES = 14, 4
+"""Terms of each end that a reversal redraws, with the edge and the intercept. Any others stay."""
 _SCORING_STEPS = 2
 # The shapes' scores come from a least-squares residual, so the proposal trusts them only partly.
 _SHAPE_TEMPERING = 0.6
-_RIDGE = 1e-5
-# Until a residual is known, the prior of a curve is weighed against noise of this variance.
+# Until a residual is known, the prior of a basis is weighed against noise of this variance.
 _TYPICAL_NOISE = 0.2
 
 
-class Mechanism(NamedTuple):
-    """One variable's equation, over a short list of candidate parents."""
+def term_slots(terms: Terms, priority: Array) -> tuple[Subset, Array | bool]:
+    """The columns of the terms of highest priority, intercept first; and which those terms are."""
+    groups = [(slice(0, terms.num_scalars), 0, 1, MAX_REDRAWN_SCALARS)]
+    for kind, own, columns in terms.basis_spans:
+        groups.append((own, columns.start, kind.width, MAX_REDRAWN_BASES))
+    if all(own.stop - own.start <= most for own, _, _, most in groups):
+        return Subset(None), True
+    slots, has_slot = [], []
+    for own, start, width, most in groups:
+        count = own.stop - own.start
+        chosen = lax.top_k(priority[:, own], min(most, count))[1][..., None]
+        slots.append((start + width * chosen + np.arange(width)).reshape(len(priority), -1))
+        has_slot.append((chosen == np.arange(count)).any(1))
+    return Subset(jnp.hstack(slots)), jnp.hstack(has_slot)
 
-    included: Bool[Array, "*batch candidates"]
-    weights: Float[Array, "*batch candidates"]
-    intercept: Float[Array, "*batch"]
-    noise_variance: Float[Array, "*batch"]
-    shape: Int[Array, "*batch"]
 
+class NormalEquations(NamedTuple):
+    """Least squares for each node, on the columns in its slots. The intercept is in slot 0.
 
-class Regression(NamedTuple):
-    """A response and its candidates, centred on the rows that count, and their normal equations.
-
-    If there are curves, `prior_precision` is that of their features, and zero for the rest.
+    `precision` is that of the prior on a basis, zero for a weight, and None if there is no basis.
     """
 
-    candidates: Float[Array, "*batch candidates rows"]
-    response: Float[Array, "*batch rows"]
-    counted: Float[Array, "*batch rows"]
-    centre: Float[Array, "*batch candidates"]
-    gram: Float[Array, "*batch candidates candidates"]
-    cross: Float[Array, "*batch candidates"]
-    prior_precision: Float[Array, "*batch candidates"] | None
+    subset: Subset
+    gram: Array
+    cross: Array
+    squares: Array
+    size: Array
+    precision: Array | None
+
+    @classmethod
+    def of(
+        cls, subset: Subset, nodes: Nodes, likelihood: Likelihood, prior: NodePrior
+    ) -> "NormalEquations":
+        """Terms that have no slot are held at their values in `nodes`."""
+        response, design = likelihood.x, subset.rows(likelihood.design)
+        if subset.columns is not None:
+            held = subset.put(jnp.zeros(subset.columns.shape), nodes.coefficients)
+            response = likelihood.noise(nodes._replace(coefficients=held))
+        # With no interventions, nodes that share their columns share one matrix.
+        weighted = design * likelihood.counted[:, None] if likelihood.has_set_cells else design
+        gram = inner_products(weighted, design)
+        ridge, precision = RIDGE * (1 + gram), None
+        if prior.basis is not None:
+            padding = len(likelihood.design) - len(prior.basis.term)
+            precision = subset.take(jnp.pad(prior.basis.precision, ((0, 0), (padding, 0))))
+            ridge = ridge + _TYPICAL_NOISE * precision[..., None]
+        return cls(
+            subset,
+            gram + np.eye(gram.shape[1], dtype=gram.dtype) * ridge,
+            inner_products(response[:, None], weighted)[:, 0],
+            row_sums(likelihood.counted * response**2),
+            jnp.maximum(likelihood.num_counted, 1),
+            precision,
+        )
 
 
-def regression(
-    candidates: Float[Array, "candidates rows"],
-    response: Float[Array, " rows"],
-    counted: Float[Array, " rows"],
-    prior_precision: Float[Array, " candidates"] | None,
-) -> Regression:
-    centre = candidates @ counted / jnp.maximum(counted.sum(), 1)
-    centred = (candidates - centre[:, None]) * counted
-    gram = centred @ centred.T
-    ridge = 0 if prior_precision is None else _TYPICAL_NOISE * prior_precision
-    gram += jnp.diag(_RIDGE * (1 + jnp.diagonal(gram)) + ridge)
-    return Regression(centred, response, counted, centre, gram, centred @ response, prior_precision)
+def term_evidence(
+    data: NormalEquations, available: Bool[Array, "2 nodes terms"], terms: Terms, prior: NodePrior
+) -> Float[Array, "2 nodes terms"]:
+    """A rough log Bayes factor for each term, with normal noise and all the others present.
 
-
-def parent_evidence(
-    data: Regression, available: Bool[Array, " candidates"], slab: Slab, curves: np.ndarray
-) -> Float[Array, " candidates"]:
-    """A rough log Bayes factor for each candidate, with normal noise and all the others present.
-
-    Each row of `curves` lists the features of one curve, which all get that of the whole.
+    It is the Savage-Dickey ratio (Dickey, 1971), with the noise variance at its estimate.
     """
-    root = inverse_root(data.gram, available)
-    weights = root @ data.cross @ root
-    residual = (data.response - weights @ data.candidates) * data.counted
-    size = jnp.maximum(data.counted.sum(), 1)
-    squares = (residual**2).sum() - residual.sum() ** 2 / size
-    precision = 1 / jnp.where(available, (root**2).sum(0), 1)
-    relative = weights * jnp.sqrt(size / jnp.maximum(squares, 1e-12))
-    fit = size * jnp.log1p(relative**2 * precision / size) / 2
-    evidence = fit + slab.log_density(relative, 1 / precision) + jnp.log(2 * jnp.pi / precision) / 2
-    if data.prior_precision is None:
-        return evidence
-    ridge = _TYPICAL_NOISE * data.prior_precision
-
-    def of_curve(columns: Array) -> Array:
-        """The Savage-Dickey ratio."""
-        own = inverse_root(root[:, columns].T @ root[:, columns], available[columns])
-        narrowing = jnp.diagonal(own) ** 2 / ridge[columns]
-        return ((own @ relative[columns]) ** 2 - jnp.log(narrowing)).sum() / 2
-
-    whole = jnp.nan_to_num(jax.vmap(of_curve)(jnp.asarray(curves)), posinf=0, neginf=0)
-    return evidence.at[curves].set(whole[:, None])
+    keep = data.subset.take(available[..., terms.term_of_column])
+    root, size = inverse_root(data.gram, keep), data.size[:, None]
+    whitened = matvec(root, data.cross)
+    squares = jnp.maximum(data.squares - (whitened**2).sum(-1), RIDGE * data.squares + 1e-12)
+    relative = vecmat(whitened, root) * jnp.sqrt(size / squares[..., None])
+    variance = jnp.where(keep, (root**2).sum(-2), 1)
+    evidence = size * jnp.log1p(relative**2 / (variance * size)) + jnp.log(2 * np.pi * variance)
+    evidence = evidence / 2 + prior.slab.log_density(relative, variance)
+    if data.precision is not None:
+        evidence = _with_basis_evidence(evidence, root, relative, keep, data, terms)
+    by_column = data.subset.put(evidence, jnp.zeros(len(terms.term_of_column)))
+    return by_column[..., np.unique(terms.term_of_column, return_index=True)[1]]
 
 
-def weigh_mechanism(
+def _with_basis_evidence(
+    evidence: Array, root: Array, relative: Array, keep: Array, data: NormalEquations, terms: Terms
+) -> Array:
+    """Every slot of a term with a basis gets the evidence of the whole term."""
+    assert data.precision is not None
+    end = evidence.shape[-1]
+    for kind, _, _ in reversed(terms.basis_spans):
+        count = kind.count if data.subset.columns is None else min(kind.count, MAX_REDRAWN_BASES)
+        slots = np.arange(end - count * kind.width, end).reshape(count, kind.width)
+        columns = jnp.moveaxis(root[..., slots], -3, -2)
+        own = inverse_root(columns.mT @ columns, keep[..., slots])
+        narrowing = jnp.diagonal(own, 0, -2, -1) ** 2 / (_TYPICAL_NOISE * data.precision[:, slots])
+        whole = (matvec(own, relative[..., slots]) ** 2 - jnp.log(narrowing)).sum(-1) / 2
+        whole = jnp.repeat(jnp.nan_to_num(whole, posinf=0, neginf=0), kind.width, -1)
+        evidence, end = evidence.at[..., end - slots.size : end].set(whole), end - slots.size
+    return evidence
+
+
+def propose_nodes(
     key: PRNGKeyArray,
-    given: Mechanism,
-    redraw: Bool[Array, ""],
-    data: Regression,
-    sources: Sources,
-    slab: Slab,
-    prior: Prior,
-) -> tuple[Mechanism, Float[Array, ""]]:
-    """Return `given`, or a new mechanism with its parents, and log target minus log proposal.
+    current: Nodes,
+    included: Bool[Array, "2 nodes terms"],
+    data: NormalEquations,
+    terms: Terms,
+    likelihood: Likelihood,
+    prior: NodePrior,
+) -> tuple[Nodes, Float[Array, "2 nodes"]]:
+    """`current`, which has the terms `included[0]`, and new nodes with `included[1]`; and log q.
 
-    The proposal depends on the parents alone. It picks a shape by the least-squares residual, takes
-    Fisher scoring steps under that shape, and spreads Student-t noise about the result. The
-    features of curves get normal noise: they are many, and their prior is normal.
+    q picks a shape by the least-squares residual, takes Fisher scoring steps under that shape, and
+    spreads Student-t noise about the result, as in Gamerman (1997). The coefficients of a basis get
+    normal noise: they are many, and their prior is normal.
     """
-    shape_key, noise_key, curve_key = random.split(key, 3)
-    included, counted = given.included, data.counted
-    root = inverse_root(data.gram, included)
-    weights = root @ data.cross @ root
-    fits = fit_shapes((data.response - weights @ data.candidates)[None], counted[None], sources)
-    log_shape_prior = jnp.log(sources.shape_probabilities)
+    subset, family, (_, count, _) = data.subset, likelihood.family, included.shape
+    keep = subset.take(included[..., terms.term_of_column])
+    is_intercept, is_new = np.arange(keep.shape[2]) == 0, np.array([[False], [True]])
+    variates = Variates(key, count * (family.num_shapes + 2 * keep.shape[2] + 1))
+
+    def nodes_at(slots: Array, log_scale: Array, shape: Array) -> Nodes:
+        return Nodes(included, subset.put(slots, current.coefficients), log_scale, shape)
+
+    lower = masked_cholesky(data.gram, keep)
+    root = inverse_factor(lower, keep)
+    slots = vecmat(matvec(root, data.cross), root)
+    noise = likelihood.noise(nodes_at(slots, current.log_scale, current.shape))
+    fits = fit_shapes(noise.reshape(2 * count, -1), jnp.tile(likelihood.counted, (2, 1)), family)
     log_shares = jax.nn.log_softmax(
-        _SHAPE_TEMPERING * fits.score[0] + (1 - _SHAPE_TEMPERING) * log_shape_prior
+        _SHAPE_TEMPERING * fits.score + (1 - _SHAPE_TEMPERING) * prior.log_shapes
     )
-    shape = jnp.where(redraw, categorical(shape_key, log_shares), given.shape)
+    shape = jnp.stack([current.shape, variates.categorical(log_shares[count:])])
+    fit = fits._replace(score=log_shares).of(shape.ravel())
+    fit = jax.tree.map(lambda part: part.reshape(2, count), fit)
+    expected = data.size * expected_information(family, shape)
+    if data.precision is not None:
+        variance = (data.size * fit.scale**2 / expected[0])[..., None]
+        ridge = (data.precision * (variance - _TYPICAL_NOISE))[..., None]
+        lower = masked_cholesky(data.gram + np.eye(keep.shape[2], dtype=ridge.dtype) * ridge, keep)
+        root = inverse_factor(lower, keep)
 
-    def standardise(weights: Array, place: Array) -> Array:
-        """`place` is the intercept for centred candidates, and the log scale."""
-        return (data.response - weights @ data.candidates - place[0]) * jnp.exp(-place[1])
-
-    size = jnp.maximum(counted.sum(), 1)
-    expected = size * expected_information(sources, shape)
-    ridge = jnp.zeros_like(weights)
-    if data.prior_precision is not None:
-        ridge, noise = data.prior_precision, size * fits.scale[0, shape] ** 2 / expected[0]
-        root = inverse_root(data.gram + jnp.diag(ridge * (noise - _TYPICAL_NOISE)), included)
-
-    def score(_: Array, carry: tuple) -> tuple:
-        weights, place = carry[:2]
-        unit, scale = standardise(weights, place), jnp.exp(place[1])
-        shift = sources.pull(unit, shape) * counted
+    def scoring_step(_: Array, carry: tuple) -> tuple:
+        slots, log_scale = carry[:2]
+        score = likelihood.score(nodes_at(slots, log_scale, shape))
+        gradient = subset.take(score.coefficients)
+        if data.precision is not None:
+            gradient -= data.precision * slots
+        # One `unit` along the first whitened coordinate shifts the location by σ.
+        unit = jnp.exp(log_scale) * jnp.sqrt(data.size)
+        gradient = unit[..., None] * matvec(root, gradient)
+        cross = expected[1] * jnp.sqrt(score.information / expected[0])
+        spread = Root2x2.of_inverse(score.information + 1, cross, expected[2] + 1)
         # The logarithm makes the step in scale exact for normal and Laplace noise, however far
         # the data's tails are from theirs.
-        scores = shift.sum(), size * jnp.log(jnp.maximum((unit * shift).sum() / size, 0.5))
-        observed = (shift**2).sum()
-        cross = expected[1] * jnp.sqrt(observed / expected[0])
-        uncertainty = Root2x2.of_inverse(observed + 1, cross, expected[2] + 1)
-        place_root = jnp.array([[uncertainty.first, 0], uncertainty[1:]]) * jnp.array([scale, 1])
-        gradient = data.candidates @ shift / scale - ridge * weights
-        weights += root @ gradient @ root * size * place_root[0, 0] ** 2
-        place += jnp.stack(uncertainty.solve(*scores)) * jnp.array([scale, 1])
-        return weights, place, place_root
+        stretch = data.size * jnp.log(jnp.maximum(1 + score.log_scale / data.size, 0.5))
+        shift, stretch = spread.solve(gradient[..., 0], stretch)
+        step = jnp.where(is_intercept, shift[..., None], spread.first[..., None] ** 2 * gradient)
+        return slots + vecmat(unit[..., None] * step, root), log_scale + stretch, unit, spread
 
-    place = jnp.stack([fits.location[0, shape], jnp.log(fits.scale[0, shape])])
-    start = (weights, place, jnp.eye(2))
-    num_steps = _SCORING_STEPS * (1 if data.prior_precision is None else 2)
-    weights, place, place_root = jax.lax.fori_loop(0, num_steps, score, start)
-    weight_root = root * (jnp.sqrt(size) * place_root[0, 0])
-
-    free = jnp.append(included, jnp.ones(2, bool))
-    spread = jax.scipy.linalg.block_diag(weight_root + jnp.diag(1.0 - included), place_root)
-    mode = jnp.append(weights, place)
-    old_place = [given.intercept + given.weights @ data.centre, jnp.log(given.noise_variance) / 2]
-    old = jnp.append(given.weights, jnp.stack(old_place))
-    is_normal = False if data.prior_precision is None else jnp.append(ridge > 0, jnp.zeros(2, bool))
-    noise = jnp.where(
-        is_normal, random.normal(curve_key, free.shape), student_t4(noise_key, free.shape)
+    start = (slots + is_intercept * fit.location[..., None], jnp.log(fit.scale))
+    num_steps = _SCORING_STEPS * (1 if data.precision is None else 2)
+    slots, log_scale, unit, spread = lax.fori_loop(
+        0, num_steps, scoring_step, (*start, fit.scale, fit.uncertainty)
     )
-    value = jnp.where(redraw, mode + (noise * free) @ spread, old)
-    noise = lapack.solve_triangular(spread, value - mode, transposed=True)
-    log_noise = jnp.where(
-        is_normal,
-        dist.Normal(validate_args=False).log_prob(noise),
-        log_student_t4(noise),
-    )
-    log_noise -= jnp.log(jnp.diagonal(spread))
-    log_proposal = log_shares[shape] + jnp.where(free, log_noise, 0).sum()
 
-    weights, place = jnp.where(included, value[:-2], 0), value[-2:]
-    mechanism = Mechanism(
-        included, weights, place[0] - weights @ data.centre, jnp.exp(2 * place[1]), shape
+    # The standard noise behind the current nodes, and fresh noise for the new ones.
+    is_normal = False if data.precision is None else data.precision > 0
+    fresh = variates.student_t4(*keep.shape[1:])
+    if data.precision is not None:
+        fresh = jnp.where(is_normal, variates.normal(*fresh.shape), fresh)
+    stretch = jnp.where(
+        is_new, variates.student_t4(count), (current.log_scale - log_scale) / spread.second
     )
-    cells = sources.log_density(standardise(weights, place), shape)
-    log_target = row_sums(counted * (cells - place[1]))
-    straight = mechanism._replace(included=included & (ridge == 0))
-    log_target += log_shape_prior[shape] + log_mechanism_prior(straight, slab, prior)
-    features = (jnp.log(ridge / (2 * jnp.pi)) - ridge * weights**2) / 2
-    log_target += jnp.where(included & (ridge > 0), features, 0).sum()
-    return mechanism, log_target - log_proposal
+    lean, width = is_intercept * (unit * spread.cross * stretch)[..., None], unit * spread.first
+    old = (vecmat(subset.take(current.coefficients) - slots, lower) - lean) / width[..., None]
+    noise = jnp.where(is_new[..., None], fresh, old)
 
-
-def log_mechanism_prior(mechanism: Mechanism, slab: Slab, prior: Prior) -> Array:
-    """As a density of the log scale, which the proposal draws."""
-    variance = mechanism.noise_variance
-    weights = slab.log_density(mechanism.weights / jnp.sqrt(variance)) - jnp.log(variance) / 2
-    return (
-        jnp.where(mechanism.included, weights, 0).sum()
-        + intercept_prior(prior).log_prob(mechanism.intercept)
-        + signal_variance_prior(prior).log_prob(variance)
-        + jnp.log(2 * variance)
-    )
+    log_noise = jnp.where(is_normal, -(noise**2 + np.log(2 * np.pi)) / 2, log_student_t4(noise))
+    log_noise += jnp.log(jnp.diagonal(lower, 0, -2, -1) / width[..., None])
+    log_proposal = fit.score + jnp.where(keep, log_noise, 0).sum(2)
+    log_proposal += log_student_t4(stretch) - jnp.log(spread.second)
+    slots += vecmat(width[..., None] * fresh + lean, root)
+    slots = jnp.where(is_new[..., None], slots, subset.take(current.coefficients))
+    return nodes_at(slots, log_scale + spread.second * stretch, shape), log_proposal

@@ -6,20 +6,22 @@ from jax import random
 
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources, hidden_sources
-from slimjax._dag.terms.basis import curve_sums
+from slimjax._dag.node import solve
+from slimjax._dag.terms.hidden import HiddenCauses
+from slimjax._dag.terms.registry import terms_of
 from slimjax._numerics.splitmix import fast_key
 
 
 def edges_of(draws: Draws) -> np.ndarray:
-    """Where each draw has an edge among the variables, straight or curved."""
-    straight = draws["weights"][..., : draws["weights"].shape[-1], :] != 0
-    return straight | (draws["curves"] != 0).any(-1) if "curves" in draws else straight
+    """... x source x target: where each draw has an edge among the variables, of any kind."""
+    terms = terms_of(draws)
+    return terms.by_variable(terms.included(draws)).swapaxes(-1, -2)
 
 
-def inherited(draw: Draws, x: np.ndarray) -> np.ndarray:
-    """Rows x variables: what each cell takes from its parents among the variables."""
-    straight = x @ draw["weights"][: x.shape[1]]
-    return straight + curve_sums(draw["curves"], x.T).T if "curves" in draw else straight
+def noise_of(draw: Draws, x: np.ndarray) -> np.ndarray:
+    """Rows x variables: each cell less its linear predictor. Hidden causes' effects stay in it."""
+    terms = terms_of(draw)
+    return x - terms.nodes(draw).linear_predictor(terms.design(x.T)).T
 
 
 def total_effects(weights: np.ndarray) -> np.ndarray:
@@ -39,21 +41,15 @@ def simulate_rows(
     """Standardised rows, each from a draw of its own. `fixed` columns lose their equations."""
     choice_key, noise_key, hidden_key = random.split(fast_key(random.key(seed)), 3)
     chosen = np.asarray(random.randint(choice_key, (num_rows,), 0, len(draws["weights"])))
-    size = draws["intercept"].shape[1]
-    unit = np.asarray(sources.sample(noise_key, jnp.asarray(draws["source_shape"][chosen])), float)
-    rows = draws["intercept"][chosen] + np.sqrt(draws["noise_variance"][chosen]) * unit
-    if "hidden_shape" in draws:
-        hidden = hidden_sources(sources).sample(
-            hidden_key, jnp.asarray(draws["hidden_shape"][chosen])
-        )
-        rows += np.einsum("nc,nct->nt", hidden, draws["weights"][chosen, size:])
-    rows[:, list(fixed)] = list(fixed.values())
-    is_free = ~np.isin(np.arange(size), list(fixed))
+    terms, by_row = terms_of(draws), {}
+    rows = np.array(sources.sample(noise_key, jnp.asarray(draws["source_shape"][chosen])), float)
+    if terms.has(HiddenCauses):
+        shapes = jnp.asarray(draws["hidden_shape"][chosen])
+        by_row["hidden"] = np.asarray(hidden_sources(sources).sample(hidden_key, shapes), float)
+    is_set = np.isin(np.arange(terms.size), list(fixed))[:, None]
+    values = np.array([[fixed.get(column, 0.0)] for column in range(terms.size)])
     for number in np.unique(chosen):
         draw, own = {name: values[number] for name, values in draws.items()}, chosen == number
-        x, edges, unsettled = rows[own], edges_of(draw) & is_free, np.ones(size, bool)
-        # Each pass settles one more generation.
-        while (unsettled := edges[unsettled].any(0)).any():
-            x = rows[own] + is_free * inherited(draw, x)
-        rows[own] = x
+        design_of = terms.read({name: values[own] for name, values in by_row.items()}).design
+        rows[own] = solve(terms.nodes(draw), design_of, rows[own].T, is_set, values).T
     return rows

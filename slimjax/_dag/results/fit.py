@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from slimjax._core.rows import dag_row
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources, hidden_sources
+from slimjax._dag.predictive import dag_row
 from slimjax._dag.results import directions, effects
 from slimjax._dag.results.hidden import HiddenCauses
 from slimjax._dag.results.orders import best_order

@@ -7,7 +7,7 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from slimjax._core.sites import Draws
-from slimjax._dag.results.effects import edges_of, inherited, total_effects
+from slimjax._dag.results.effects import edges_of, noise_of, total_effects
 from slimjax._data.sorting import sort_keys, without_keys
 from slimjax._data.table import Table
 from slimjax._input.messages import listed
@@ -42,7 +42,7 @@ def residuals(table: Table, draw: Draws) -> np.ndarray:
     x = table.standardised
     filled, missing = np.nan_to_num(x), np.isnan(x)
     unknown = missing | table.set_cells | (missing.astype(float) @ edges_of(draw) > 0)
-    return np.where(unknown, np.nan, filled - inherited(draw, filled))
+    return np.where(unknown, np.nan, noise_of(draw, filled))
 
 
 def check_residuals(table: Table, draws: Draws) -> ResidualChecks:

@@ -13,7 +13,7 @@ from slimjax._core.sources import Sources
 from slimjax._core.updates.latents import update_latents
 from slimjax._core.updates.shape_scores import shape_evidence
 from slimjax._numerics.linalg import inverse_root
-from slimjax._numerics.permutations import positions, respecting
+from slimjax._numerics.permutations import positions, precedes, respecting
 from slimjax._numerics.stepwise import stepwise_weights
 
 _MAX_PARENTS = 14
@@ -41,13 +41,15 @@ def search_graph(
     possible: Bool[Array, "variables variables"],
     before: Bool[Array, "variables variables"],
     sources: Sources,
+    order: Int[Array, " variables"] | None = None,
 ) -> tuple[Int[Array, " variables"], Float[Array, "variables variables features"]]:
     """An order and source x target weights: the best of a few local searches from random orders.
 
     Each variable in turn is taken out and put back in its best place, until none moves. A variable
     scores the likelihood of its residual, averaged over shapes, less a penalty for each weight.
     A variable's first feature is itself; in a linear DAG it has no other. Among many
-    variables, a move rescores only the mover's children and closest neighbours.
+    variables, a move rescores only the mover's children and closest neighbours. A given `order`
+    stays, and each variable's parents come from one stepwise regression.
     """
     size, width, num_rows = basis.shape
     x, columns = basis[:, 0], basis.reshape(-1, num_rows)
@@ -68,6 +70,12 @@ def search_graph(
         )
         evidence = shape_evidence(x[targets] - weights @ columns, counted[targets], sources)
         return evidence - penalty * (weights != 0).sum(1), weights
+
+    def by_source(weights: Array) -> Array:
+        return weights.reshape(size, size, width).swapaxes(0, 1)
+
+    if order is not None:
+        return order, by_source(evaluate(variables, precedes(order).T)[1])
 
     reach = size if width > 1 else min(size, _NEIGHBOURS)
     closeness = _closeness(grams[0]) if reach < size else None
@@ -120,7 +128,7 @@ def search_graph(
     num_restarts = min(_MAX_RESTARTS, max(1, _VARIABLES_OVER_RESTARTS // size))
     found = jax.vmap(climb)(random.split(key, num_restarts))
     best = found.scores.sum(1).argmax()
-    return found.order[best], found.weights[best].reshape(size, size, width).swapaxes(0, 1)
+    return found.order[best], by_source(found.weights[best])
 
 
 def _closeness(gram: Array) -> Array:

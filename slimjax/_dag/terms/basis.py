@@ -39,13 +39,6 @@ def feature_slopes(x: np.ndarray) -> np.ndarray:
     return np.concat([0 * x + 1, cosines * _FREQUENCIES / (1 + (x / _REACH) ** 2) ** 1.5], axis=-2)
 
 
-def curve_sums(curves: Any, x: Any) -> Any:
-    """Targets x rows, from source x target x feature coefficients and sources x rows."""
-    basis = features(x)
-    flat = curves.swapaxes(0, 1).reshape(curves.shape[1], -1)
-    return flat @ basis.reshape(*x.shape[:-2], -1, x.shape[-1])
-
-
 def feature_variances() -> np.ndarray:
     """Kinds x features, for a Matérn 5/2 kernel."""
     rate = 5**0.5 / LENGTH_SCALES

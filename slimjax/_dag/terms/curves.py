@@ -1,117 +1,95 @@
-"""The steps that curved links add to a DAG's sweep."""
+"""Curves: a Gaussian process of each variable, beside its weight."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpyro.distributions as dist
+from jax import Array, random
 
-from slimjax._core.prior import curve_density_prior
-from slimjax._core.problem import DagProblem
-from slimjax._core.updates import shared, sparsity, views
-from slimjax._core.updates.views import Sites
+from slimjax._core.declare import site
+from slimjax._core.distributions import Gated
+from slimjax._core.prior import Prior, curve_density_prior, intercept_prior
+from slimjax._core.problem import Sites
+from slimjax._core.sources import Sources
+from slimjax._core.updates.regression import WeightPrior
+from slimjax._dag.moves.augmentation import draw_slab_mixing
 from slimjax._dag.moves.curves import CurvePrior, Links, update_curves
-from slimjax._dag.moves.missing import update_gaps
-from slimjax._dag.moves.proposal import Mechanism
-from slimjax._dag.moves.reversal import EdgePrior
-from slimjax._dag.terms.basis import feature_variances, features
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
+from slimjax._dag.terms.basis import NUM_FEATURES, feature_variances, features
+from slimjax._dag.terms.kind import BasisKind
 
 
-def start(found: Array) -> tuple[Array, Sites]:
-    """Part the search's source x target x feature weights into straight links and curves."""
-    size, curved = len(found), (found[..., 1:] != 0).any(2)
-    return found[..., 0] * ~curved, {
-        "curved": curved.astype(int),
-        "curves": found * curved[..., None],
-        "curve_kind": jnp.full((size, size), len(feature_variances()) // 2),
-        "curve_density": (curved.sum() + 1) / (size * (size - 1) / 2 + 2),
-    }
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Curves(BasisKind):
+    """`kernel` is source x target: the number of each curve's length scale and amplitude."""
 
+    site_names: ClassVar = {"density": "curve_density", "kernel": "curve_kind"}
+    indicator_site, coefficient_site = "curved", "curves"
+    are_edges = True
+    kept = ("curves", "curve_kind")
+    width = NUM_FEATURES
+    effective_weights = 4
 
-def step_curves(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    """Integrates out u and η. A later step draws them."""
-    x, (mean, precision) = views.completed(z, problem), views.source_normal(z, problem)
-    size, straight = len(x), shared.weight_prior(z, problem)
-    current = Links(
-        z["included"][:size] > 0, z["weights"][:size], z["curved"] > 0, z["curve_kind"], z["curves"]
-    )
-    log_odds = jax.scipy.special.logit(z["curve_density"] * views.possible_edges(z, problem))
-    links, intercept = update_curves(
-        key,
-        _transposed(current),
-        z["intercept"],
-        jax.tree.map(jnp.transpose, straight.at(slice(size))),
-        CurvePrior(log_odds.T, jnp.asarray(feature_variances())),
-        features(x),
-        views.dag_noise(z, problem) - mean,
-        precision,
-    )
-    links = _transposed(links)
-    return {
-        "included": z["included"].at[:size].set(links.included.astype(int)),
-        "weights": z["weights"].at[:size].set(links.weights),
-        "curved": links.curved.astype(int),
-        "curve_kind": links.kind,
-        "curves": links.curves,
-        "intercept": intercept,
-    }
+    kernel: Any = None
 
+    def regressors(self, x: Array) -> Array:
+        return features(x)
 
-def step_density(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    curved, prior = z["curved"] > 0, curve_density_prior(problem.prior)
-    return {
-        "curve_density": sparsity.draw_density(
-            key, curved, views.possible_edges(z, problem), prior, None
+    def density_prior(self, prior: Prior) -> dist.Beta:
+        return curve_density_prior(prior)
+
+    def variances(self) -> Array:
+        return jnp.asarray(feature_variances())[self.kernel]
+
+    def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
+        z, count = super().declare(prior, family, allowed), len(feature_variances())
+        axes = {"source": self.count, "target": self.count}
+        curved = site("curved", Gated(dist.Bernoulli(z["curve_density"]), allowed.T), **axes)
+        z["curve_kind"] = site("curve_kind", dist.Categorical(jnp.ones(count) / count), **axes)
+        normal = Gated(dist.Normal(0, jnp.sqrt(self.read(z).variances())), curved[..., None])
+        return z | {"curves": site("curves", normal, **axes, feature=self.width)}
+
+    def start(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
+        middle = jnp.full((self.count, self.count), len(feature_variances()) // 2)
+        return state._replace(terms=state.terms.replacing(replace(self, kernel=middle)))
+
+    def update_given_mixing(
+        self, key: Array, state: DagState, mixing: Array, problem: DagProblem
+    ) -> DagState:
+        """Redraw some links whole, weight and curve together: see `update_curves`."""
+        slab_key, curves_key = random.split(key)
+        nodes, size, straight = state.nodes, self.count, state.terms.spans[0].terms
+        kind, terms, columns = state.terms.span_of(Curves)
+        log_odds = state.link_prior(problem, problem.allowed(state.order)).log_odds
+        side, variance = (part[:, :size] for part in draw_slab_mixing(slab_key, state, problem))
+        links, intercept = update_curves(
+            curves_key,
+            Links(
+                nodes.included[:, straight],
+                nodes.coefficients[:, straight],
+                nodes.included[:, terms],
+                kind.kernel.T,
+                nodes.coefficients[:, columns].reshape(size, size, -1),
+            ),
+            nodes.coefficients[:, 0],
+            WeightPrior(
+                log_odds[:, straight],
+                nodes.scale * state.slab(problem).mean(side),
+                nodes.scale**2 * variance,
+                jnp.asarray(intercept_prior(problem.prior).variance, float),
+            ),
+            CurvePrior(log_odds[:, terms], jnp.asarray(feature_variances())),
+            self.regressors(state.x),
+            *state.likelihood(problem).given_mixing(nodes, mixing),
         )
-    }
-
-
-def step_imputed(key: Array, z: Sites, problem: DagProblem, free: Array | bool = True) -> Sites:
-    x, (mean, precision) = views.completed(z, problem), views.source_normal(z, problem)
-    imputed = update_gaps(
-        key,
-        x,
-        free & jnp.isnan(views.data(problem)),
-        z["curves"].at[..., 0].add(z["weights"][: len(x)]),
-        views.dag_noise(z, problem) - mean,
-        precision,
-    )
-    return {"imputed": imputed.T}
-
-
-def with_curves(
-    graph: Mechanism, x: Array, prior: EdgePrior, z: Sites, problem: DagProblem
-) -> tuple[Mechanism, Array, EdgePrior]:
-    """The arguments of an order move, with the curves added as terms."""
-
-    def columns(straight: Array, curves: Array) -> Array:
-        return jnp.hstack([straight, curves.swapaxes(0, 1).reshape(len(curves), -1)])
-
-    basis, probability = features(x[: len(z["curves"])]), z["curve_density"]
-    probability *= ~problem.knowledge.forbidden
-    variance = jnp.asarray(feature_variances())[z["curve_kind"]]
-    return (
-        graph._replace(
-            included=columns(graph.included, z["curved"] > 0),
-            weights=columns(graph.weights, z["curves"]),
-        ),
-        jnp.vstack([x, basis.reshape(-1, x.shape[1])]),
-        prior._replace(
-            log_present=jnp.vstack([prior.log_present, jnp.log(probability)]),
-            log_absent=jnp.vstack([prior.log_absent, jnp.log1p(-probability)]),
-            curve_variance=columns(jnp.full_like(graph.weights, jnp.inf), variance),
-        ),
-    )
-
-
-def mechanism_sites(graph: Mechanism) -> Sites:
-    """The sites behind a graph from `with_curves`."""
-    size = len(graph.included)
-    included, curved = graph.included[:, :-size], graph.included[:, -size:]
-    weights, curves = jnp.split(graph.weights, [included.shape[1]], axis=1)
-    return views.mechanism_sites(graph._replace(included=included, weights=weights)) | {
-        "curved": curved.T.astype(int),
-        "curves": curves.reshape(size, size, -1).swapaxes(0, 1),
-    }
-
-
-def _transposed(links: Links) -> Links:
-    return jax.tree.map(lambda part: part.swapaxes(0, 1), links)
+        included = nodes.included.at[:, straight].set(links.included).at[:, terms].set(links.curved)
+        coefficients = nodes.coefficients.at[:, 0].set(intercept).at[:, straight].set(links.weights)
+        coefficients = coefficients.at[:, columns].set(links.curves.reshape(size, -1))
+        return state._replace(
+            nodes=nodes._replace(included=included, coefficients=coefficients),
+            terms=state.terms.replacing(replace(kind, kernel=links.kind.T)),
+        )

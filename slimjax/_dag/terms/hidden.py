@@ -1,120 +1,175 @@
-"""The steps that a DAG's hidden causes add to its sweep."""
+"""Hidden causes: regressors that are themselves latent sources of unit scale."""
 
-from functools import partial
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import Array, random
 
-from slimjax._core.prior import hidden_density_prior, intercept_prior
-from slimjax._core.problem import DagProblem
-from slimjax._core.sources import hidden_sources
-from slimjax._core.updates import sparsity, views
+from slimjax._core.declare import site
+from slimjax._core.prior import Prior, hidden_density_prior, intercept_prior
+from slimjax._core.problem import Sites
+from slimjax._core.sources import Sources, hidden_sources
 from slimjax._core.updates.latents import update_latents
 from slimjax._core.updates.shape_scores import fit_shapes
-from slimjax._core.updates.sources import Placement, accept_shifts, draw_mixing, propose_placement
-from slimjax._core.updates.variances import evidence_of_weights
-from slimjax._core.updates.views import Sites
-from slimjax._dag.moves.confounder_swap import Hidden, trade_places
+from slimjax._core.updates.sources import (
+    Placement,
+    accept_shifts,
+    draw_mixing,
+    log_placement_ratio,
+    propose_placement,
+)
+from slimjax._dag.moves.confounder_swap import Confounders, swap_confounder
+from slimjax._dag.problem import DagProblem
 from slimjax._dag.start.hidden import plant_hidden_causes
+from slimjax._dag.state import DagState
+from slimjax._dag.terms.kind import Kind
+from slimjax._numerics.arrays import namespace, select
 
 
-def start(key: Array, z: Sites, weights: Array, problem: DagProblem) -> tuple[Array, Sites]:
-    """The weights with the hidden causes planted among them, and those causes' own sites."""
-    plant_key, mixing_key = random.split(key)
-    x = views.completed(z, problem)
-    residual = views.without_curves(z, problem) - weights.T @ x
-    possible = views.possible_edges(z, problem)
-    weights, values = plant_hidden_causes(
-        plant_key, x, residual, weights, possible, problem.num_latent
-    )
-    fits = fit_shapes(values, jnp.ones((1, 1)), hidden_sources(problem.sources))
-    best = (jnp.arange(len(values)), fits.score.argmax(1))
-    scale = fits.scale[best][:, None]
-    z = {
-        "hidden": ((values - fits.location[best][:, None]) / scale).T,
-        "hidden_shape": best[1],
-        "hidden_density": jnp.full(len(values), 2 / (len(x) + 1)),
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class HiddenCauses(Kind):
+    """`values` is rows x causes. While it is None, their effects stay in the nodes' noise."""
+
+    site_names: ClassVar = {
+        "density": "hidden_density",
+        "shape": "hidden_shape",
+        "values": "hidden",
     }
-    return weights.at[len(x) :].multiply(scale), z | step_mixing(mixing_key, z, problem)
+    kept = ("hidden_shape", "hidden_spread")
+
+    shape: Any = None
+    values: Any = None
+
+    def regressors(self, x: Array) -> Array:
+        if self.values is None:
+            return namespace(x).zeros((self.count, 1, x.shape[1]), x.dtype)
+        return self.values.T[:, None]
+
+    def density_prior(self, prior: Prior) -> dist.Beta:
+        return hidden_density_prior(prior)
+
+    def density_axes(self, prior: Prior) -> dict[str, int]:
+        return {"cause": self.count}
+
+    def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
+        shapes = dist.Categorical(hidden_sources(family).shape_probabilities)
+        z = super().declare(prior, family, allowed)
+        return z | {"hidden_shape": site("hidden_shape", shapes, cause=self.count)}
+
+    def declare_rows(self, family: Sources, num_rows: int) -> Sites:
+        family, axes = hidden_sources(family), {"row": num_rows, "cause": self.count}
+        mixing = site("hidden_mixing", family.mixing_prior(self.shape), **axes)
+        mean, variance = family.moments(self.shape, mixing)
+        return {"hidden": site("hidden", dist.Normal(mean, jnp.sqrt(variance)), **axes)}
+
+    def start(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
+        nodes, straight = state.nodes, state.terms.spans[0].terms
+        own = state.terms.span_of(HiddenCauses).terms
+        weights, values = plant_hidden_causes(
+            key,
+            state.x,
+            state.likelihood(problem).noise(nodes),
+            nodes.coefficients[:, straight].T,
+            problem.allowed(state.order)[:, straight].T,
+            self.count,
+        )
+        fits = fit_shapes(values, jnp.ones((1, 1)), hidden_sources(problem.sources))
+        shape = fits.score.argmax(1)
+        best, (edges, loadings) = fits.of(shape), jnp.split(weights.T, [len(state.x)], axis=1)
+        included = nodes.included.at[:, straight].set(edges != 0).at[:, own].set(loadings != 0)
+        coefficients = nodes.coefficients.at[:, straight].set(edges)
+        coefficients = coefficients.at[:, own].set(loadings * best.scale)
+        nodes = nodes._replace(included=included | problem.required, coefficients=coefficients)
+        values = (values.T - best.location) / best.scale
+        return _with_causes(state._replace(nodes=nodes), shape=shape, values=values)
+
+    def update_given_mixing(
+        self, key: Array, state: DagState, mixing: Array, problem: DagProblem
+    ) -> DagState:
+        """Gibbs draws of the causes' own mixing variables, then of their normal values."""
+        mixing_key, values_key = random.split(key)
+        causes, own, _ = state.terms.span_of(HiddenCauses)
+        own_mixing = causes.complete(mixing_key, problem.sources)["hidden_mixing"].T
+        mean, variance = hidden_sources(problem.sources).moments(causes.shape[:, None], own_mixing)
+        values = update_latents(
+            values_key,
+            causes.values.T,
+            state.nodes.coefficients[:, own].T,
+            *state.likelihood(problem).given_mixing(state.nodes, mixing),
+            own_mean=mean,
+            own_precision=1 / variance,
+        )
+        return _with_causes(state, values=values.T)
+
+    def update(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
+        shape_key, swap_key = random.split(key)
+        return update_swap(swap_key, update_shapes(shape_key, state, problem), problem)
+
+    def complete(self, key: Array, family: Sources) -> Sites:
+        mixing = draw_mixing(key, self.shape, self.values.T, hidden_sources(family))
+        return {"hidden_mixing": mixing.T}
+
+    def shapes(self) -> Array:
+        return self.shape
+
+    def info(self) -> Sites:
+        return {"hidden_spread": self.values.std(0)}
 
 
-def step_values(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    mean, precision = views.source_normal(z, problem)
-    family = hidden_sources(problem.sources)
-    own_mean, own_variance = family.moments(z["hidden_shape"][:, None], z["hidden_mixing"].T)
-    values = update_latents(
-        key,
-        z["hidden"].T,
-        z["weights"][-problem.num_latent :],
-        views.dag_noise(z, problem) - mean,
-        precision,
-        own_mean=own_mean,
-        own_precision=1 / own_variance,
-    )
-    return {"hidden": values.T}
+def update_shapes(key: Array, state: DagState, problem: DagProblem) -> DagState:
+    """Propose each cause's shape by `propose_placement`; its new location and scale pass on.
 
-
-def step_shape(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    """Integrates out the mixing variables. A new location and scale pass to the targets."""
+    The targets' intercepts and weights take those up, so the likelihood stays. The ratio has their
+    priors, and the Jacobian of the weights: the scale to the power of their number.
+    """
     proposal_key, accept_key = random.split(key)
-    own, ones = slice(-problem.num_latent, None), jnp.ones(problem.num_latent)
-    current = Placement(z["hidden_shape"], 0 * ones, ones)
-    family = hidden_sources(views.sources(z, problem))
-    proposal, log_ratio = propose_placement(
-        proposal_key, current, z["hidden"].T, ones[:, None], family
-    )
-    evidence = evidence_of_weights(
-        z["included"][own] > 0,
-        views.links(z, problem).relative_weights[own],
-        z["slab_variance"][own],
-        views.slab_mean(z, problem)[own],
-    )
-    # Weights that grow with the scale are like weights whose prior shrinks by it.
-    log_ratio += evidence.log_likelihood(1 / proposal.variance) - evidence.log_likelihood(ones)
+    nodes, (causes, own, _) = state.nodes, state.terms.span_of(HiddenCauses)
+    family, prior = hidden_sources(state.family(problem)), state.node_prior(problem)
+    zeros, values, weights = jnp.zeros(causes.count), causes.values.T, nodes.coefficients[:, own]
+    current = Placement(causes.shape, zeros, zeros)
+    new, log_ratio = propose_placement(proposal_key, current, values, jnp.ones((1, 1)), family)
+    log_ratio += log_placement_ratio(new, current, values, family)
+
+    def rescaled(log_scale: Array) -> Array:
+        return nodes.coefficients.at[:, own].multiply(jnp.exp(log_scale))
+
+    change = prior.log_weights(nodes._replace(coefficients=rescaled(new.log_scale)))
+    change = (change - prior.log_weights(nodes))[:, own.start - 1 : own.stop - 1]
     moved = accept_shifts(
         accept_key,
-        log_ratio - jnp.log(proposal.variance),
-        z["weights"][own] * proposal.location[:, None],
-        z["intercept"],
+        log_ratio + (change + nodes.included[:, own] * new.log_scale).sum(0),
+        (weights * new.location).T,
+        nodes.coefficients[:, 0],
         intercept_prior(problem.prior),
     )
-    shape, location, variance = jax.tree.map(partial(jnp.where, moved), proposal, current)
-    return {
-        "hidden_shape": shape,
-        "hidden": (z["hidden"] - location) / jnp.sqrt(variance),
-        "weights": z["weights"].at[own].multiply(jnp.sqrt(variance)[:, None]),
-        "intercept": z["intercept"] + location @ z["weights"][own],
-    }
+    shape, location, log_scale = select(moved, new, current)
+    nodes = nodes._replace(coefficients=rescaled(log_scale).at[:, 0].add(weights @ location))
+    values = (causes.values - location) * jnp.exp(-log_scale)
+    return _with_causes(state._replace(nodes=nodes), shape=shape, values=values)
 
 
-def step_trade(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    """Integrates out sides, slab variances and mixing variables. Later steps draw them."""
-    may_trade = (views.counted(problem) > 0).all(1)
-    if problem.nonlinear:
-        may_trade &= ~z["curved"].any(0)
-    graph, hidden = trade_places(
+def update_swap(key: Array, state: DagState, problem: DagProblem) -> DagState:
+    """One try of `swap_confounder`, at a node that has no curve and was never set."""
+    nodes, count = state.nodes, state.terms.num_scalars
+    causes, own, _ = state.terms.span_of(HiddenCauses)
+    may_swap = (problem.counted > 0).all(1) & ~nodes.included[:, count:].any(1)
+    swapped, confounders = swap_confounder(
         key,
-        views.mechanisms(z),
-        Hidden(z["hidden"].T, z["hidden_shape"]),
-        views.unit_sources(z, problem),
-        may_trade,
-        problem.sources,
-        hidden_sources(problem.sources),
-        views.slab(z, problem),
-        problem.prior,
+        nodes.leading(count),
+        Confounders(causes.values.T, causes.shape),
+        own.start,
+        may_swap,
+        state.likelihood(problem).leading(count, nodes),
+        state.node_prior(problem)._replace(basis=None),
     )
-    return views.mechanism_sites(graph) | {"hidden": hidden.values.T, "hidden_shape": hidden.shape}
+    state = state._replace(nodes=nodes.with_leading(swapped))
+    return _with_causes(state, shape=confounders.shape, values=confounders.values.T)
 
 
-def step_density(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    eligible = z["eligible"][-problem.num_latent :] > 0
-    prior = hidden_density_prior(problem.prior)
-    return {
-        "hidden_density": sparsity.draw_density(key, eligible, jnp.ones_like(eligible), prior, 1)
-    }
-
-
-def step_mixing(key: Array, z: Sites, problem: DagProblem) -> Sites:
-    family = hidden_sources(problem.sources)
-    return {"hidden_mixing": draw_mixing(key, z["hidden_shape"], z["hidden"].T, family).T}
+def _with_causes(state: DagState, **changes: Array) -> DagState:
+    causes = replace(state.terms.span_of(HiddenCauses).kind, **changes)
+    return state._replace(terms=state.terms.replacing(causes))

@@ -1,4 +1,4 @@
-"""Hand variance over between a variable's noise and a factor that leans on that variable.
+"""The factor-noise rotation: variance passes between a factor and one variable's noise.
 
 Where one variable all but fixes a factor, its noise cannot change unless the factor does. Here the
 loading and the noise scale turn about the origin, and the factor's and the noise's values turn with
@@ -6,16 +6,18 @@ them, so that the variable's own values stay.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax import lax, random
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from slimjax._core.prior import noise_variance_prior
 from slimjax._core.updates.variances import evidence_of_weights
+from slimjax._factor.problem import FactorProblem
+from slimjax._factor.state import FactorState
+from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.variates import accept, categorical
 
 _TRIES = 3
@@ -32,16 +34,15 @@ class Shares(NamedTuple):
     residual: Float[Array, "variables rows"]
 
 
-def hand_over(
-    key: PRNGKeyArray,
-    current: Shares,
-    scale: Float[Array, " factors"],
-    observed: Float[Array, "variables #rows"],
-    slab_variance: Float[Array, "variables factors"],
-    noise_prior: dist.Distribution,
-    log_density: Callable[[Array, Array], Array],
-) -> Shares:
-    """A few Metropolis-Hastings steps. `log_density` takes a factor's values and its number."""
+def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
+    """A few Metropolis-Hastings steps along a group (Liu and Sabatti, 2000), with υ integrated out.
+
+    Each picks a loading, and an angle of either sign. The ratio is that of the model's density and
+    of the chance to pick that loading. The rotations keep area, in the noise scale and unit values.
+    """
+    current = Shares(state.factors.T, state.loadings, state.noise_variance, state.residual(problem))
+    scale, observed, shapes = state.factor_scale, problem.observed, state.source_shape
+    slab_variance, noise_prior = state.slab_variance, noise_variance_prior(problem.prior)
     num_rows = current.factors.shape[1]
     smallest = math.log(_SMALLEST_ANGLE / num_rows**0.5)
 
@@ -80,7 +81,9 @@ def hand_over(
             variance, row = own.noise_variance[variable], own.loadings[variable][None]
             weights = evidence_of_weights(row != 0, row, slab_variance[variable][None])
             return (
-                log_density(own.factors[factor], factor)
+                row_sums(
+                    problem.sources.log_density(own.factors[factor] / scale[factor], shapes[factor])
+                )
                 + weights.log_likelihood(variance)[0]
                 + noise_prior.log_prob(variance)
                 + jnp.log(variance) / 2
@@ -93,4 +96,5 @@ def hand_over(
         moved = possible & accept(accept_key, log_ratio)
         return jax.tree.map(lambda new, old: jnp.where(moved, new, old), proposal, state)
 
-    return lax.fori_loop(0, _TRIES, attempt, current)
+    factors, loadings, noise_variance, _ = lax.fori_loop(0, _TRIES, attempt, current)
+    return state._replace(factors=factors.T, loadings=loadings, noise_variance=noise_variance)

@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from jax import lax, random
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from slimjax._core.updates.corrections import LogTerms
+from slimjax._core.problem import Downstream
 from slimjax._factor.time import TimeAxis
 from slimjax._numerics import matern
 from slimjax._numerics.variates import accept, categorical, lattice, log_uniform
@@ -18,7 +18,7 @@ _SPACINGS = (0.08, 1.6)
 _AUXILIARY_VARIANCES, _TRIES = (0.003, 3.0), 3
 
 
-def update_paths(
+def draw_paths(
     key: PRNGKeyArray,
     factors: Float[Array, "factors rows"],
     roughness: Float[Array, " factors"],
@@ -31,7 +31,8 @@ def update_paths(
 ) -> tuple[Float[Array, "factors rows"], Float[Array, " factors"]]:
     """For each factor in turn: draw its roughness υ with the path integrated out, then the path.
 
-    υ is drawn from a lattice in its logarithm.
+    υ is drawn from a lattice in its logarithm, by its prior times the Kalman filter's evidence.
+    The path is then drawn from its normal conditional (Hartikainen and Särkkä, 2010).
     """
 
     def update(residual: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
@@ -53,7 +54,7 @@ def update_paths(
     return lax.scan(update, residual, inputs)[1]
 
 
-def update_followed_paths(
+def draw_paths_with_downstream(
     key: PRNGKeyArray,
     factors: Float[Array, "factors rows"],
     roughness: Float[Array, " factors"],
@@ -63,9 +64,9 @@ def update_followed_paths(
     precision: Float[Array, "variables #rows"],
     axis: TimeAxis,
     prior: dist.Gamma,
-    log_terms: LogTerms,
+    downstream: Downstream,
 ) -> tuple[Float[Array, "factors rows"], Float[Array, " factors"]]:
-    """`update_paths`, where further `log_terms` depend on the factors.
+    """`draw_paths` as a proposal, where `downstream` sites depend on the factors.
 
     An auxiliary measurement of the path, moved up those terms' slope, keeps the proposal close
     and leads it their way (Titsias and Papaspiliopoulos, 2018). Its variance is random.
@@ -73,7 +74,7 @@ def update_followed_paths(
     precision = jnp.broadcast_to(precision, residual.shape)
 
     def slope(values: Array, index: Array) -> Array:
-        return jax.grad(lambda all_paths: log_terms(all_paths).sum())(values)[index]
+        return jax.grad(lambda all_paths: downstream(all_paths).sum())(values)[index]
 
     def update(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         values, roughness, residual = carry
@@ -82,7 +83,7 @@ def update_followed_paths(
         variance = scale[index] ** 2 * log_uniform(size_key, (), *_AUXILIARY_VARIANCES)
         path, old_slope = values[index], slope(values, index)
         offset = variance * old_slope + jnp.sqrt(variance) * random.normal(noise_key, path.shape)
-        [drawn], [chosen] = update_paths(
+        [drawn], [chosen] = draw_paths(
             path_key,
             path[None],
             roughness[index, None],
@@ -94,7 +95,7 @@ def update_followed_paths(
             prior,
         )
         proposal = values.at[index].set(drawn)
-        log_ratio = (log_terms(proposal) - log_terms(values)).sum()
+        log_ratio = (downstream(proposal) - downstream(values)).sum()
         log_ratio += _log_tilt(offset + path - drawn, slope(proposal, index), variance)
         log_ratio -= _log_tilt(offset, old_slope, variance)
         change = loadings[:, index, None] * (drawn - path)

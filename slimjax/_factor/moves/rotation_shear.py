@@ -1,20 +1,20 @@
-"""Blend two factors, by a rotation or a shear, with both their columns of loadings integrated out.
+"""The rotation and shear move on two factors, with their loadings integrated out.
 
 Factors and loadings hold each other in place, the more so the less noise there is. This moves
 them together, and so undoes a rotation, or gathers a factor that has been split in two.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax, random
 from jax.scipy.special import logsumexp
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from slimjax._core.updates.regression import WeightPrior
-from slimjax._numerics.linalg import Root2x2
+from slimjax._factor.problem import FactorProblem
+from slimjax._factor.state import FactorState
+from slimjax._numerics.linalg import Root2x2, row_sums
 from slimjax._numerics.variates import categorical, lattice
 
 _NUM_ANGLES = 6
@@ -23,42 +23,38 @@ _ROTATING_SHARE = 0.3
 _FINEST_SPACING, _COARSEST_SPACING = 0.25, 0.3
 
 
-def blend_factors(
-    key: PRNGKeyArray,
-    factors: Float[Array, "factors rows"],
-    scale: Float[Array, " factors"],
-    density: Float[Array, " factors"],
-    loadings: Float[Array, "variables factors"],
-    residual: Float[Array, "variables rows"],
-    precision: Float[Array, "variables #rows"],
-    prior: WeightPrior,
-    log_density: Callable[[Array], Array],
-) -> tuple[
-    Float[Array, "factors rows"],
-    Bool[Array, "variables factors"],
-    Float[Array, "variables factors"],
-]:
-    """Pair the factors off at random, and draw each pair's blend from a lattice of angles.
+def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
+    """Pair the factors off at random, and draw each pair's angle from a lattice; then its loadings.
 
-    `log_density` gives each factor's prior, for factors x rows. The loadings' prior has mean zero.
-
-    Returns
-    -------
-    The factors, and the loadings with their indicators.
+    An angle's probability is in proportion to the factors' prior density times the marginal
+    likelihood, summed over each variable's four patterns of loadings. The maps form a group and
+    keep volume, so this is a generalised Gibbs step (Liu and Sabatti, 2000). υ is integrated out.
     """
-    pairing_key, blend_key, pairs_key = random.split(key, 3)
+    if problem.num_factors == 1:
+        return state
+    factors, scale, loadings = state.factors.T, state.factor_scale, state.loadings
+    residual, precision = state.residual(problem), state.noise_precision(problem)
+    prior, density = state.loading_prior(problem), state.density
+
+    def log_density(values: Array) -> Array:
+        if problem.time is not None:
+            return state.paths(problem).log_paths(values)
+        shape = state.source_shape[:, None]
+        return row_sums(problem.sources.log_density(values / scale[:, None], shape))
+
+    pairing_key, angle_key, pairs_key = random.split(key, 3)
     count, num_rows = factors.shape
     # Factors in use mostly meet each other. Their `density` marks them, and this move leaves it be.
     likeness = jnp.minimum(density * len(loadings), 2) + random.logistic(pairing_key, (count,)) / 2
     pairs = jnp.argsort(-likeness)[: count // 2 * 2].reshape(-1, 2)
-    blends = jax.vmap(partial(_blends, num_rows=num_rows), out_axes=1)(
-        random.split(blend_key, len(pairs))
+    transforms = jax.vmap(partial(_transforms, num_rows=num_rows), out_axes=1)(
+        random.split(angle_key, len(pairs))
     )
-    blends *= scale[pairs, None] / scale[pairs][:, None]
+    transforms *= scale[pairs, None] / scale[pairs][:, None]
     first, second = factors[pairs.T][:, :, None]
-    blended = blends[..., :1] * first + blends[..., 1:] * second
+    transformed = transforms[..., :1] * first + transforms[..., 1:] * second
     log_priors = jax.vmap(lambda own: log_density(factors.at[pairs].set(own))[pairs].sum(1))(
-        blended
+        transformed
     )
 
     def decide(residual: Array, inputs: tuple) -> tuple[Array, tuple]:
@@ -78,16 +74,16 @@ def blend_factors(
         drawn = _draw_loadings(noise_key, systems[chosen], included)
         return residual - drawn.T @ options[chosen], (options[chosen], included, drawn)
 
-    inputs = (random.split(pairs_key, len(pairs)), pairs, blended.swapaxes(0, 1), log_priors.T)
+    inputs = (random.split(pairs_key, len(pairs)), pairs, transformed.swapaxes(0, 1), log_priors.T)
     values, included, drawn = lax.scan(decide, residual, inputs)[1]
-    return (
-        factors.at[pairs].set(values),
-        (loadings != 0).T.at[pairs].set(included).T,
-        loadings.T.at[pairs].set(drawn).T,
+    return state._replace(
+        factors=factors.at[pairs].set(values).T,
+        included=state.included.T.at[pairs].set(included).T,
+        loadings=loadings.T.at[pairs].set(drawn).T,
     )
 
 
-def _blends(key: Array, num_rows: int) -> Array:
+def _transforms(key: Array, num_rows: int) -> Array:
     """Rotations, or else shears. Both have determinant one, and their angles add."""
     lattice_key, kind_key = random.split(key)
     angle = lattice(lattice_key, _NUM_ANGLES, _FINEST_SPACING / num_rows**0.5, _COARSEST_SPACING)

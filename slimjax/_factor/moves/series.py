@@ -1,4 +1,4 @@
-"""The steps that take the place of the sources' own when factors are processes over time."""
+"""The moves that take the place of the sources' own when factors are processes over time."""
 
 from functools import partial
 
@@ -13,98 +13,88 @@ from slimjax._core.prior import (
     roughness_prior,
     smoothness_prior,
 )
-from slimjax._core.problem import FactorProblem
-from slimjax._core.sources import StudentT
-from slimjax._core.updates import views
-from slimjax._core.updates.downstream import Followers
+from slimjax._core.problem import Downstream
 from slimjax._core.updates.sources import accept_shifts
 from slimjax._core.updates.variances import ScaleEvidence, update_variance
-from slimjax._core.updates.views import Sites
-from slimjax._factor.moves.paths import update_followed_paths, update_paths
+from slimjax._factor.moves.paths import draw_paths, draw_paths_with_downstream
+from slimjax._factor.problem import FactorProblem
+from slimjax._factor.state import FactorState
 from slimjax._numerics import matern
 from slimjax._numerics.variates import categorical, log_gamma
 
 
-def start(problem: FactorProblem) -> Sites:
-    count, smoothness = (
-        problem.num_factors,
-        jnp.asarray(smoothness_prior(problem.prior).mean, float),
-    )
-    roughness = jnp.full(count, roughness_prior(problem.prior, smoothness).mean)
-    z = {"smoothness": smoothness, "roughness": roughness}
-    if isinstance(problem.sources, StudentT):
-        z |= {"source_shape": jnp.zeros(count, int), "path_mixing": jnp.ones(count)}
-    return z
-
-
-def step_paths(
-    key: Array, z: Sites, problem: FactorProblem, followers: Followers | None = None
-) -> Sites:
-    paths, update = views.paths(z, problem), update_paths
-    if followers is not None:
-        update = partial(
-            update_followed_paths, log_terms=lambda values: followers(z | {"factors": values.T})
-        )
-    factors, roughness = update(
+def update_paths(
+    key: Array, state: FactorState, problem: FactorProblem, downstream: Downstream | None = None
+) -> FactorState:
+    """Each factor's roughness and path: see `draw_paths`."""
+    paths, draw = state.paths(problem), draw_paths
+    if downstream is not None:
+        draw = partial(draw_paths_with_downstream, downstream=lambda values: downstream(values.T))
+    factors, roughness = draw(
         key,
-        z["factors"].T,
-        z["roughness"],
+        state.factors.T,
+        state.roughness,
         paths.scale,
-        z["loadings"],
-        views.factor_residual(z, problem),
-        views.noise_precision(z, problem),
+        state.loadings,
+        state.residual(problem),
+        state.noise_precision(problem),
         paths.axis,
-        roughness_prior(problem.prior, z["smoothness"]),
+        roughness_prior(problem.prior, state.smoothness),
     )
-    return {"factors": factors.T, "roughness": roughness}
+    return state._replace(factors=factors.T, roughness=roughness)
 
 
-def step_smoothness(key: Array, z: Sites, problem: FactorProblem) -> Sites:
-    """κ, the rate that the factors' roughness shares."""
+def update_smoothness(key: Array, state: FactorState, problem: FactorProblem) -> FactorState:
+    """κ, the rate that the factors' roughness shares, is Gamma(k_s + m u_s, k_r + Σ υ)."""
     prior = smoothness_prior(problem.prior)
     shape = prior.concentration + problem.num_factors * problem.prior.roughness_shape
     draw = jnp.exp(log_gamma(key, jnp.asarray(shape, float)))
-    return {"smoothness": draw / (prior.rate + z["roughness"].sum())}
+    return state._replace(smoothness=draw / (prior.rate + state.roughness.sum()))
 
 
-def step_level(key: Array, z: Sites, problem: FactorProblem) -> Sites:
-    """Pass a constant between each path and the intercept, which the likelihood allows."""
+def update_level(key: Array, state: FactorState, problem: FactorProblem) -> FactorState:
+    """Pass a constant between each path and the intercept, which leaves the likelihood as it is.
+
+    The constant is proposed from its normal conditional under the path's prior. The ratio is that
+    of the intercept's prior.
+    """
     noise_key, accept_key = random.split(key)
-    noise, level = _whitened(z, problem)
+    noise, level = whitened(state, problem)
     precision = (level**2).sum(1)
     shift = (level * noise).sum(1) / precision
     shift += random.normal(noise_key, shift.shape) / jnp.sqrt(precision)
-    shifts, prior = (z["loadings"] * shift).T, intercept_prior(problem.prior)
-    shift *= accept_shifts(accept_key, jnp.zeros_like(shift), shifts, z["intercept"], prior)
-    return {"factors": z["factors"] - shift, "intercept": z["intercept"] + z["loadings"] @ shift}
+    shifts, prior = (state.loadings * shift).T, intercept_prior(problem.prior)
+    shift *= accept_shifts(accept_key, jnp.zeros_like(shift), shifts, state.intercept, prior)
+    intercept = state.intercept + state.loadings @ shift
+    return state._replace(factors=state.factors - shift, intercept=intercept)
 
 
-def step_amplitude(key: Array, z: Sites, problem: FactorProblem) -> Sites:
-    """Each path's variance; and for a Student-t process, its mixing variable and θ."""
+def update_amplitude(key: Array, state: FactorState, problem: FactorProblem) -> FactorState:
+    """Gibbs draws of each path's variance; for a Student-t process, of its υ and θ too."""
     variance_key, mixing_key, shape_key = random.split(key, 3)
-    noise, _ = _whitened(z, problem)
+    noise, _ = whitened(state, problem)
     squares = (noise**2).sum(1)
 
     def redrawn(key: Array, current: Array, prior: dist.InverseGamma, squares: Array) -> Array:
         evidence = ScaleEvidence(jnp.full_like(squares, noise.shape[1]), squares, 0 * squares)
         return update_variance(key, current, prior, evidence)
 
-    old, prior = z["factor_variance"], factor_variance_prior(problem.prior)
+    old, prior = state.factor_variance, factor_variance_prior(problem.prior)
     variance = redrawn(variance_key, old, prior, squares * old)
-    if "path_mixing" not in z:
-        return {"factor_variance": variance}
-    family, mixing = problem.sources, z["path_mixing"]
-    prior = family.mixing_prior(z["source_shape"])
+    if state.path_mixing is None:
+        return state._replace(factor_variance=variance)
+    family, mixing = problem.sources, state.path_mixing
+    prior = family.mixing_prior(state.source_shape)
     mixing = redrawn(mixing_key, mixing, prior, squares * mixing * old / variance)
-    shapes = jnp.arange(len(family.shape_probabilities))[:, None]
+    shapes = jnp.arange(family.num_shapes)[:, None]
     shape = categorical(shape_key, family.mixing_prior(shapes).log_prob(mixing))
-    return {"factor_variance": variance, "path_mixing": mixing, "source_shape": shape}
+    return state._replace(factor_variance=variance, path_mixing=mixing, source_shape=shape)
 
 
-def _whitened(z: Sites, problem: FactorProblem) -> tuple[Array, Array]:
+def whitened(state: FactorState, problem: FactorProblem) -> tuple[Array, Array]:
     """The standard normal noise behind each path, and that behind a constant of one."""
-    paths = views.paths(z, problem)
-    values = z["factors"][paths.axis.order].T
+    paths = state.paths(problem)
+    values = state.factors[paths.axis.order].T
     series = jnp.stack([values, jnp.ones_like(values)], axis=1) / paths.scale[:, None, None]
     noise, _ = jax.vmap(matern.whiten)(jax.vmap(paths.axis.steps)(paths.roughness), series)
     return noise[:, 0], noise[:, 1]

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from slimjax._core.rows import factor_row
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources
 from slimjax._data.table import Table
+from slimjax._factor.predictive import factor_row
 from slimjax._results.alignment import LEAST_LOADINGS, Alignment, align, in_use
 from slimjax._results.arviz import Group
 from slimjax._results.bands import shape_bands

@@ -30,7 +30,7 @@ TIMES = np.array([2.5, 0, 0.7, 0.7, 1.9])
 
 
 @pytest.fixture
-def weigh_followers(monkeypatch):
+def weigh_downstream(monkeypatch):
     right = gibbs.log_densities
 
     def weigh(weight):
@@ -101,7 +101,7 @@ def geweke_chain(model, key, chain_key):
     return statistics(model, z, x, y), statistics(model, state.z, swept[-1], seen[-1])
 
 
-FOLLOWED = {
+MODELS = {
     "factors": partial(on_factors, sources="student_t", has_gaps=False),
     "paths": partial(on_factors, time=TIMES, has_gaps=False),
     "filled cells": partial(on_filled_cells),
@@ -109,17 +109,17 @@ FOLLOWED = {
 }
 
 
-@pytest.mark.parametrize("model", FOLLOWED.values(), ids=FOLLOWED)
-def test_kernel_keeps_the_joint_distribution(model, weigh_followers, monkeypatch):
+@pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
+def test_kernel_keeps_the_joint_distribution(model, weigh_downstream, monkeypatch):
     # Fewer than the coefficients, so that the choice among them is under test too.
     smaller_groups = partial(update_coefficients, max_candidates=2)
     monkeypatch.setattr(coefficients, "update_coefficients", smaller_groups)
     # Only four cells are filled, so that case needs more chains to show a wrong term.
-    count = 24_000 if model is FOLLOWED["filled cells"] else 6000
+    count = 24_000 if model is MODELS["filled cells"] else 6000
 
     @jax.jit
     def run(weight):
-        weigh_followers(weight)
+        weigh_downstream(weight)
         chain_keys = jax.random.split(jax.random.key(1), count)
         return jax.vmap(partial(geweke_chain, model))(keys(count), chain_keys)
 
@@ -144,7 +144,7 @@ def composed(x=None, y=None):
     numpyro.sample("y", dist.Normal(slope * factors[:, 0], 1), obs=y)
 
 
-def test_ranks_of_the_truth_are_uniform_beside_nuts(weigh_followers):
+def test_ranks_of_the_truth_are_uniform_beside_nuts(weigh_downstream):
     count, num_draws = 800, 4
 
     def quantities(z, y):
@@ -165,7 +165,7 @@ def test_ranks_of_the_truth_are_uniform_beside_nuts(weigh_followers):
 
     @jax.jit
     def run(weight):
-        weigh_followers(weight)
+        weigh_downstream(weight)
         return jax.vmap(ranks)(jax.random.split(jax.random.key(0), count))
 
     def scores(weight):

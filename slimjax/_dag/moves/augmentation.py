@@ -1,0 +1,41 @@
+"""Gibbs draws of the variables that make the noise, and the weights' prior, normal."""
+
+import math
+
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Shaped
+
+from slimjax._core.slab import MINUS, SIDE_PROBABILITIES
+from slimjax._core.updates.sources import draw_mixing
+from slimjax._core.updates.sparsity import draw_slab_variance
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
+from slimjax._numerics.variates import categorical
+
+
+def draw_noise_mixing(
+    key: PRNGKeyArray, state: DagState, problem: DagProblem
+) -> Shaped[Array, "variables rows"]:
+    """υ given each cell's residual (Andrews and Mallows, 1974), or from its prior if it was set."""
+    own_key, prior_key = random.split(key)
+    shape, residual = state.nodes.shape, state.likelihood(problem).residual(state.nodes)
+    mixing = draw_mixing(own_key, shape, residual, problem.sources)
+    if problem.interventions is None:
+        return mixing
+    unused = problem.sources.mixing_prior(shape[:, None]).expand(mixing.shape).sample(prior_key)
+    return jnp.where(problem.interventions.T, unused, mixing)
+
+
+def draw_slab_mixing(
+    key: PRNGKeyArray, state: DagState, problem: DagProblem
+) -> tuple[Int[Array, "targets weights"], Float[Array, "targets weights"]]:
+    """Each weight's side of the slab, with τ integrated out; then τ, which is inverse gamma."""
+    side_key, variance_key = random.split(key)
+    slab, (included, weights) = state.slab(problem), state.relative_weights()
+    side = jnp.full(included.shape, MINUS)
+    if slab.location is not None:
+        sides = zip(slab.log_sides(weights), SIDE_PROBABILITIES, strict=True)
+        side = categorical(side_key, [jnp.where(included, own, math.log(p)) for own, p in sides])
+    deviation = weights - slab.mean(side)
+    return side, draw_slab_variance(variance_key, included, deviation, slab.variance_prior(side))

@@ -1,0 +1,48 @@
+"""Coordinates in which a node's included regressors are orthonormal."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from slimjax._numerics.linalg import inverse_root, matvec, vecmat
+from slimjax._numerics.subsets import Subset
+
+MAX_WHITENED = 16
+"""A node's coefficients that one proposal moves. It caps the cubic cost, and the rest wait."""
+RIDGE = 1e-5
+"""Added to a Gram matrix, so that collinear regressors have a factor in single precision."""
+
+
+class Whitening(NamedTuple):
+    """For each node, a `root` R such that RᵀR inverts the Gram matrix of its `kept` slots."""
+
+    subset: Subset
+    kept: Array
+    root: Array
+
+    @classmethod
+    def of(
+        cls,
+        included: Bool[Array, "nodes columns"],
+        uniform: Float[Array, "nodes columns"],
+        gram: Float[Array, "columns columns"],
+        ridge: Float[Array, " nodes"] | float = 0.0,
+    ) -> "Whitening":
+        """Of the intercept and the other included columns, or a random set if they are too many."""
+        is_intercept = np.arange(len(gram)) == 0
+        subset = Subset.top(included * (1 + uniform) + 2 * is_intercept, MAX_WHITENED)
+        kept = subset.take(included)
+        identity = np.eye(kept.shape[1], dtype=gram.dtype)
+        own = subset.among(gram)
+        own += identity * (RIDGE * (1 + own) + jnp.reshape(ridge, (-1, 1, 1)))
+        return cls(subset, kept, inverse_root(own, kept))
+
+    def whiten(self, gradient: Array) -> Array:
+        """From a gradient by columns to one by whitened slots."""
+        return matvec(self.root, self.subset.take(gradient))
+
+    def colour(self, step: Array, like: Array) -> Array:
+        """From a step by whitened slots to one by columns."""
+        return self.subset.put(vecmat(step, self.root), jnp.zeros_like(like))

@@ -1,0 +1,77 @@
+"""The prior on a node's parameters, with u, η, τ and the slab's sides integrated out."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from slimjax._core.prior import Prior, intercept_prior, signal_variance_prior
+from slimjax._core.slab import Slab
+from slimjax._dag.node import Nodes
+
+
+class LinkPrior(NamedTuple):
+    """Targets x terms: the log probability that a term is in its node, and that it is not."""
+
+    log_present: Array
+    log_absent: Array
+
+    @classmethod
+    def of(cls, probability: Array) -> "LinkPrior":
+        return cls(jnp.log(probability), jnp.log1p(-probability))
+
+    @property
+    def log_odds(self) -> Array:
+        return self.log_present - self.log_absent
+
+    def log_terms(self, included: Array) -> Array:
+        return jnp.where(included, self.log_present, self.log_absent)
+
+
+class BasisPrior(NamedTuple):
+    """Normal coefficients of mean zero, for the columns after the weights.
+
+    `precision` is targets x those columns, and `term` is the term that each belongs to.
+    """
+
+    precision: Array
+    term: np.ndarray
+
+
+class NodePrior(NamedTuple):
+    """A density of the included coefficients, the log scale and the shape, up to a constant."""
+
+    prior: Prior
+    slab: Slab
+    log_shapes: Array
+    basis: BasisPrior | None = None
+
+    def of(self, targets: Array) -> "NodePrior":
+        if self.basis is None:
+            return self
+        return self._replace(basis=self.basis._replace(precision=self.basis.precision[targets]))
+
+    def log_weights(self, nodes: Nodes) -> Array:
+        """... x weights. A weight is σ times a draw from the slab."""
+        end = None if self.basis is None else int(self.basis.term[0])
+        relative = nodes.coefficients[..., 1:end] / nodes.scale
+        log_density = self.slab.log_density(relative) - nodes.log_scale[..., None]
+        return jnp.where(nodes.included[..., 1:end], log_density, 0)
+
+    def log_density(self, nodes: Nodes) -> Array:
+        variance = signal_variance_prior(self.prior)
+        total = (
+            self.log_weights(nodes).sum(-1)
+            - (nodes.coefficients[..., 0] / intercept_prior(self.prior).scale) ** 2 / 2
+            # The gamma density of σ², times the Jacobian 2σ².
+            + 2 * variance.concentration * nodes.log_scale
+            - variance.rate * jnp.exp(2 * nodes.log_scale)
+            + self.log_shapes[nodes.shape]
+        )
+        if self.basis is None:
+            return total
+        precision, term = self.basis
+        squares = precision * nodes.coefficients[..., -len(term) :] ** 2
+        normal = (jnp.log(precision / (2 * np.pi)) - squares) / 2
+        return total + jnp.where(nodes.included[..., term], normal, 0).sum(-1)

@@ -1,0 +1,55 @@
+"""The checked arguments of `models.dag`, which stay fixed while a chain runs."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from slimjax._core.prior import Prior
+from slimjax._core.problem import static
+from slimjax._core.sources import Sources
+from slimjax._dag.knowledge import Knowledge
+from slimjax._dag.terms.layout import Terms
+from slimjax._numerics.permutations import precedes
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DagProblem:
+    """`x` is rows x variables, less its mean. `order` is None if it is sampled."""
+
+    x: Array
+    order: Array | None
+    knowledge: Knowledge
+    interventions: Array | None
+    prior: Prior
+    sources: Sources
+    terms: Terms
+    has_gaps: bool = static()
+
+    @property
+    def counted(self) -> Array:
+        """Variables x rows: zero for a cell that was set. One column of ones if none can be."""
+        if self.interventions is None:
+            return jnp.ones((self.terms.size, 1))
+        return 1.0 - self.interventions.T
+
+    @property
+    def required(self) -> Array:
+        """Targets x terms."""
+        return self._per_term([kind.required(self) for kind in self.terms.kinds])
+
+    def allowed(self, order: Array | None) -> Array:
+        """Targets x terms: those that the knowledge allows, and the order if one is given."""
+        edges = ~self.knowledge.forbidden
+        edges &= ~np.eye(self.terms.size, dtype=bool) if order is None else precedes(order)
+        return self._per_term([edges.T if kind.are_edges else True for kind in self.terms.kinds])
+
+    def optional(self, order: Array) -> Array:
+        """Targets x terms: those that the data decide on."""
+        return self.allowed(order) & ~self.required
+
+    def _per_term(self, values: list[Array | bool]) -> Array:
+        return self.terms.per_term(values, True, (self.terms.size,))

@@ -1,0 +1,85 @@
+"""A DAG chain's state, and the distributions that it sets."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from slimjax._core.prior import fixed_slab, learned_slab
+from slimjax._core.problem import Sites
+from slimjax._core.slab import Slab
+from slimjax._core.sources import Sources
+from slimjax._core.updates.sources import with_gaussian_share
+from slimjax._dag.node import Likelihood, Nodes
+from slimjax._dag.node_prior import BasisPrior, LinkPrior, NodePrior
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.terms.layout import Terms
+
+_HYPERPARAMETERS = ("slab_location", "slab_rate", "gaussian_share")
+
+
+class DagState(NamedTuple):
+    """The sites that the moves work on. u, η, τ, the slab's sides and υ are integrated out.
+
+    `x` is variables x rows, with its missing values filled in. A site that the model lacks is None.
+    """
+
+    x: Array
+    order: Array
+    nodes: Nodes
+    terms: Terms
+    slab_location: Array | None
+    slab_rate: Array | None
+    gaussian_share: Array | None
+
+    @classmethod
+    def read(cls, z: Sites, problem: DagProblem) -> "DagState":
+        x = (
+            jnp.where(jnp.isnan(problem.x), z["imputed"], problem.x)
+            if "imputed" in z
+            else problem.x
+        )
+        order = z["order"] if problem.order is None else problem.order
+        terms = problem.terms.read(z)
+        return cls(x.T, order, terms.nodes(z), terms, *map(z.get, _HYPERPARAMETERS))
+
+    def sites(self, problem: DagProblem) -> Sites:
+        """The inverse of `read`."""
+        optional = {name: getattr(self, name) for name in _HYPERPARAMETERS}
+        optional["order"] = self.order if problem.order is None else None
+        optional["imputed"] = self.x.T if problem.has_gaps else None
+        return self.terms.sites(self.nodes) | {n: v for n, v in optional.items() if v is not None}
+
+    def family(self, problem: DagProblem) -> Sources:
+        return with_gaussian_share(problem.sources, self.gaussian_share, problem.prior)
+
+    def slab(self, problem: DagProblem) -> Slab:
+        if self.slab_location is None:
+            return fixed_slab(problem.prior)
+        return learned_slab(problem.prior, self.slab_location, self.slab_rate)
+
+    def likelihood(self, problem: DagProblem) -> Likelihood:
+        return Likelihood(self.terms.design(self.x), self.x, problem.counted, self.family(problem))
+
+    def node_prior(self, problem: DagProblem) -> NodePrior:
+        log_shapes = jnp.log(self.family(problem).shape_probabilities)
+        prior = NodePrior(problem.prior, self.slab(problem), log_shapes)
+        terms = self.terms
+        if not terms.basis_spans:
+            return prior
+        variances = [span.kind.variances().swapaxes(0, 1) for span in terms.basis_spans]
+        variance = jnp.hstack([own.reshape(terms.size, -1) for own in variances])
+        return prior._replace(
+            basis=BasisPrior(1 / variance, terms.term_of_column[terms.num_scalars :])
+        )
+
+    def link_prior(self, problem: DagProblem, allowed: Array) -> LinkPrior:
+        shares = [kind.probability(problem.prior) for kind in self.terms.kinds]
+        probability = allowed * self.terms.per_term(shares, 1.0)
+        return LinkPrior.of(jnp.where(problem.required, 1, probability))
+
+    def relative_weights(self) -> tuple[Array, Array]:
+        """Targets x weights: which are included, and each in units of its target's noise scale."""
+        weights = slice(1, self.terms.num_scalars)
+        nodes = self.nodes
+        return nodes.included[:, weights], nodes.coefficients[:, weights] / nodes.scale

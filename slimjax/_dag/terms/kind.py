@@ -1,0 +1,127 @@
+"""What a kind of term provides. `docs/contributing.md` walks through adding one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from slimjax._core.declare import site
+from slimjax._core.prior import Prior
+from slimjax._core.problem import Sites, static
+from slimjax._core.sources import Sources
+from slimjax._core.updates.sparsity import inclusion_probability
+
+if TYPE_CHECKING:
+    from slimjax._dag.problem import DagProblem
+    from slimjax._dag.state import DagState
+
+
+@dataclass(frozen=True)
+class Kind(ABC):
+    """`count` terms that any node may include, and the present values of their own sites.
+
+    By default a term is one regressor with a spike-and-slab weight. It then has a row in the sites
+    `"weights"` and `"included"`, and the shared moves sample it.
+
+    Attributes
+    ----------
+    site_names
+        The site behind each field of the kind.
+    are_edges
+        Term i is a function of variable i alone. It then obeys the order, and is reversed with it.
+    kept
+        What a fit stores of each draw, besides the weights.
+    """
+
+    site_names: ClassVar[Mapping[str, str]]
+    are_edges: ClassVar[bool] = False
+    kept: ClassVar[tuple[str, ...]] = ()
+    width: ClassVar[int] = 1
+    effective_weights: ClassVar[int] = 1
+
+    count: int = static()
+    density: Any = None
+
+    @abstractmethod
+    def regressors(self, x: Array) -> Array:
+        """Terms x `width` x rows, from variables x rows. It takes NumPy arrays too."""
+
+    @abstractmethod
+    def density_prior(self, prior: Prior) -> dist.Beta:
+        """Of ν, the share of these terms that are eligible."""
+
+    def density_axes(self, prior: Prior) -> dict[str, int]:
+        """None if the terms share one ν, or a named axis of length `count`."""
+        return {}
+
+    def probability(self, prior: Prior) -> Array:
+        """That an optional term is included."""
+        return inclusion_probability(self.density, prior)
+
+    def required(self, problem: "DagProblem") -> Array | bool:
+        """Targets x terms: those that must be included."""
+        return False
+
+    def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
+        """Its NumPyro sites that do not grow with the rows. `allowed` is targets x terms."""
+        name = self.site_names["density"]
+        return {name: site(name, self.density_prior(prior), **self.density_axes(prior))}
+
+    def declare_rows(self, family: Sources, num_rows: int) -> Sites:
+        """Its NumPyro sites with a value for each row."""
+        return {}
+
+    def start(self, key: Array, state: "DagState", problem: "DagProblem") -> "DagState":
+        """Give its sites other than ν their first values, once the search has found the edges."""
+        return state
+
+    def update_given_mixing(
+        self, key: Array, state: "DagState", mixing: Array, problem: "DagProblem"
+    ) -> "DagState":
+        """Its own moves that need normal noise. They must leave shapes and scales alone."""
+        return state
+
+    def update(self, key: Array, state: "DagState", problem: "DagProblem") -> "DagState":
+        """Its own moves with the mixing variables integrated out."""
+        return state
+
+    def complete(self, key: Array, family: Sources) -> Sites:
+        """Draw its sites that the moves integrate out."""
+        return {}
+
+    def shapes(self) -> Array:
+        """The shapes of its own sources, which count towards the share of normal ones."""
+        return jnp.zeros(0, int)
+
+    def info(self) -> Sites:
+        """By-products of a sweep."""
+        return {}
+
+    def read(self, z: Mapping[str, Any]) -> Self:
+        """With the values of those of its sites that `z` holds."""
+        return replace(self, **{own: z[name] for own, name in self.site_names.items() if name in z})
+
+    def sites(self) -> Sites:
+        return {name: getattr(self, own) for own, name in self.site_names.items()}
+
+
+@dataclass(frozen=True)
+class BasisKind(Kind):
+    """A term is `width` regressors with one indicator, and normal coefficients.
+
+    It has sites of its own for both, as source x target, and must bring a move for them.
+    """
+
+    indicator_site: ClassVar[str]
+    coefficient_site: ClassVar[str]
+
+    @abstractmethod
+    def variances(self) -> Array:
+        """Terms x targets x `width`: the prior variance of each coefficient."""
+
+    def probability(self, prior: Prior) -> Array:
+        return self.density

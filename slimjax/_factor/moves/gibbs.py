@@ -1,0 +1,136 @@
+"""The factor model's Gibbs draws (Henao and Winther, 2011, appendix A)."""
+
+import jax.numpy as jnp
+from jax import random
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from slimjax._core.prior import (
+    factor_variance_prior,
+    fixed_slab,
+    loading_density_prior,
+    noise_variance_prior,
+)
+from slimjax._core.slab import MINUS
+from slimjax._core.updates.latents import update_latents
+from slimjax._core.updates.regression import Regressions, update_weights
+from slimjax._core.updates.sources import draw_mixing, gaussian_share_conditional
+from slimjax._core.updates.sparsity import (
+    BetaConditional,
+    draw_betas,
+    draw_eligible,
+    draw_slab_variance,
+)
+from slimjax._core.updates.variances import (
+    draw_rescaling,
+    evidence_of_cells,
+    evidence_of_weights,
+    update_variance,
+)
+from slimjax._factor.problem import FactorProblem
+from slimjax._factor.state import FactorState
+
+
+def update_loadings(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
+    """Each variable's indicators, loadings and intercept, as a sparse regression on the factors."""
+    included, loadings, intercept = update_weights(
+        key,
+        Regressions(state.included, state.loadings, state.intercept),
+        state.loading_prior(problem),
+        state.factors.T,
+        jnp.nan_to_num(problem.x.T),
+        state.noise_precision(problem),
+    )
+    return state._replace(included=included, loadings=loadings, intercept=intercept)
+
+
+def update_factors(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
+    """Each factor in turn, which is normal given its mixing variables."""
+    (mean, precision), scale = state.unit_normal(problem), state.factor_scale[:, None]
+    factors = update_latents(
+        key,
+        state.factors.T,
+        state.loadings.T,
+        state.residual(problem),
+        state.noise_precision(problem),
+        own_mean=mean * scale,
+        own_precision=precision / scale**2,
+    )
+    return state._replace(factors=factors.T)
+
+
+def update_factor_variance(
+    key: PRNGKeyArray, state: FactorState, problem: FactorProblem
+) -> FactorState:
+    """Each factor's squared scale, given its values and mixing variables."""
+    evidence = evidence_of_cells(state.factors.T, *state.unit_normal(problem))
+    prior = factor_variance_prior(problem.prior)
+    variance = update_variance(key, state.factor_variance, prior, evidence)
+    return state._replace(factor_variance=variance)
+
+
+def update_noise_variance(
+    key: PRNGKeyArray, state: FactorState, problem: FactorProblem
+) -> FactorState:
+    """ψ is inverse gamma, given the residuals and the included loadings, whose prior it scales."""
+    variance = update_variance(
+        key,
+        state.noise_variance,
+        noise_variance_prior(problem.prior),
+        evidence_of_cells(state.residual(problem), jnp.zeros((1, 1)), problem.observed),
+        evidence_of_weights(state.included, state.loadings, state.slab_variance),
+    )
+    return state._replace(noise_variance=variance)
+
+
+def update_rescaling(
+    key: PRNGKeyArray,
+    state: FactorState,
+    problem: FactorProblem,
+    free: Bool[Array, " factors"] | bool = True,
+) -> FactorState:
+    """Stretch each `free` factor and shrink its loadings: a group move (Liu and Sabatti, 2000)."""
+    variance = state.loading_prior(problem).variance
+    evidence = evidence_of_weights(state.included.T, state.loadings.T, variance.T)
+    prior = factor_variance_prior(problem.prior)
+    stretch = jnp.where(free, draw_rescaling(key, state.factor_variance, prior, evidence), 1)
+    return state._replace(
+        factors=state.factors * stretch,
+        loadings=state.loadings / stretch,
+        factor_variance=state.factor_variance * stretch**2,
+    )
+
+
+def update_mixing(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
+    """υ given each factor's values. It must follow the moves that integrate it out."""
+    values = (state.factors / state.factor_scale).T
+    return state._replace(mixing=draw_mixing(key, state.source_shape, values, problem.sources).T)
+
+
+def update_slab_variance(
+    key: PRNGKeyArray, state: FactorState, problem: FactorProblem
+) -> FactorState:
+    """τ is inverse gamma, given its loading."""
+    relative = state.loadings / jnp.sqrt(state.noise_variance)[:, None]
+    prior = fixed_slab(problem.prior).variance_prior(jnp.asarray(MINUS))
+    return state._replace(slab_variance=draw_slab_variance(key, state.included, relative, prior))
+
+
+def update_shares(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
+    """Each factor's density ν, and the share of normal factors. Both are beta.
+
+    ν needs to know which loadings are eligible. That is drawn for it, and then dropped.
+    """
+    eligible_key, beta_key = random.split(key)
+    prior, beta, mask = problem.prior, loading_density_prior(problem.prior), problem.mask
+    count = draw_eligible(eligible_key, state.included, state.density, mask, prior).sum(0)
+    density = BetaConditional(
+        beta.concentration1 + count, beta.concentration0 + mask.sum(0) - count
+    )
+    if state.gaussian_share is None:
+        return state._replace(density=draw_betas(beta_key, [density])[0])
+    drawn, share = draw_betas(
+        beta_key, [density, gaussian_share_conditional(state.source_shape, prior)]
+    )
+    return state._replace(
+        density=drawn, gaussian_share=jnp.where(prior.gaussian_share < 1, share, 1)
+    )
