@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, TRUE_WEIGHTS, edge_set, garden, with_gaps
+from conftest import QUICK, TRUE_WEIGHTS, edge_set, empty_graph, garden, with_gaps
 
 import slimjax
 from slimjax._dag.fitting.restarts import ChainRestarts
@@ -135,7 +135,7 @@ def test_a_misfit_is_reported_and_bagged_unless_refused():
 
 def misfit_of(columns):
     table = prepare_table(np.column_stack(columns))
-    return check_residuals(table, {"weights": np.zeros((1, len(columns), len(columns)))})
+    return check_residuals(table, empty_graph(len(columns)))
 
 
 def test_the_checks_tell_dependence_from_autocorrelation_and_sorting():

@@ -6,7 +6,7 @@ from unittest.mock import Mock
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import SAVED, garden
+from conftest import SAVED, empty_graph, garden
 from made_up import dag_with
 
 import slimjax
@@ -113,7 +113,7 @@ def test_a_sorted_column_does_not_excuse_random_walks():
     walks = NOISE[0].cumsum(0)
     with pytest.warns(DataWarning, match="trend"):
         table = prepare_table(np.column_stack([np.sort(NOISE[1, :, 0]), walks]))
-    assert check_residuals(table, {"weights": np.zeros((1, 4, 4))}).autocorrelated
+    assert check_residuals(table, empty_graph(4)).autocorrelated
 
 
 @pytest.mark.parametrize("time", [None, np.arange(400)])

@@ -138,6 +138,7 @@ def test_a_loaded_fit_answers_as_before(model, tmp_path):
     pd.testing.assert_frame_equal(loaded.predict(DATA["day"][:3]), model.predict(DATA["day"][:3]))
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")
 def test_loo_runs_although_some_rows_have_only_a_time(model):
     data = model.to_arviz()
     assert 3 not in data["log_likelihood"]["row"]

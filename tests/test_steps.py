@@ -104,14 +104,15 @@ def test_the_moves_density_is_the_models_with_the_mixing_variables_integrated_ou
     assert np.ptp(density_gaps(case)) < 0.02
 
 
-def check_noise_variance(case):
+def check_noise_variance(case, included=1):
     step = step_of(gibbs.update_noise_variance)
-    check_positive_entry(case, step, "noise_variance", (a_link(case, 1)[0],))
+    check_positive_entry(case, step, "noise_variance", (a_link(case, included)[0],))
 
 
 @cases("factor", "factor-t")
-def test_noise_variance(case):
-    check_noise_variance(case)
+@pytest.mark.parametrize("included", [0, 1])
+def test_noise_variance(case, included):
+    check_noise_variance(case, included)
 
 
 @cases("factor", "factor-auto")
@@ -397,7 +398,7 @@ class TestWrongTermsAreCaught:
 
         monkeypatch.setattr(gibbs, "evidence_of_weights", counts_all)
         with pytest.raises(AssertionError, match="wrong mean"):
-            check_noise_variance(CASES["one-factor"])
+            check_noise_variance(CASES["factor"], included=0)
 
     def test_a_node_prior_without_the_jacobian_of_its_scale(self, monkeypatch):
         right = node_prior.NodePrior.log_density
