@@ -42,13 +42,13 @@ class _ScopedAxes(Messenger):
             axes[:] = [prefix_of(msg["name"], msg["infer"][OWN_SITE]) + axis for axis in axes]
 
 
-def prefix_of(name: str, own_name: str) -> str:
-    """What the sites of one block start with. A site that the user named lends its name."""
-    return name.removesuffix(own_name) if name.endswith(own_name) else f"{name}_"
+def prefix_of(name: str, default_name: str) -> str:
+    """The prefix of one block's site names. A site that the user named lends its name."""
+    return name.removesuffix(default_name) if name.endswith(default_name) else f"{name}_"
 
 
 def site(name: str, distribution: dist.Distribution, **axes: int) -> Any:
-    """One latent array with the given axes, whose names ArviZ picks up."""
+    """Sample one latent array with the given axes, whose names ArviZ picks up."""
     if not distribution.event_shape:
         distribution = distribution.expand(tuple(axes.values())).to_event()
     return _declare(name, distribution, None, list(axes))

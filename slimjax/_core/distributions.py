@@ -39,7 +39,7 @@ class Gated(dist.Distribution):
 
 
 class Flat(dist.Distribution):
-    """Adds nothing to the density. A draw is zero, and needs no key."""
+    """A flat distribution, whose log density is zero. A draw is zero, and needs no key."""
 
     support = constraints.real
 

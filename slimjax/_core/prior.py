@@ -136,7 +136,7 @@ class Prior:
         return [entry.name for entry in fields(cls) if entry.name not in _STATIC]
 
     def tree_flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        """The numbers are traced, so another prior needs no new compilation."""
+        """Make the numbers leaves, so that another prior needs no new compilation."""
         numbers = [getattr(self, name) for name in self._numbers()]
         return numbers, tuple(getattr(self, name) for name in _STATIC)
 

@@ -54,7 +54,7 @@ class Announcement(NamedTuple):
 
 
 def announce(problem: Any, updates: Updates) -> None:
-    """Pass both up NumPyro's handler stack. Handlers other than the kernel's ignore them."""
+    """Send the problem and its updates up NumPyro's handler stack, for the kernel to find."""
     apply_stack({"type": BLOCK_MESSAGE, "value": Announcement(problem, updates)})
 
 
@@ -79,7 +79,7 @@ def checked_data(
 
 
 def checked_mean(mean: Any, shape: tuple[int, int]) -> Array:
-    """Rows x variables, or zero if there is none."""
+    """Check the mean, and return it as rows x variables, or zero if there is none."""
     if mean is None:
         return jnp.zeros(())
     if not is_traced(mean) and not np.isfinite(mean).all():

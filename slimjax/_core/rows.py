@@ -39,22 +39,22 @@ class RowModel:
     Attributes
     ----------
     estimate
-        `(key, draw, x, is_set, sources, max_gaps, count)`, from about `count` importance samples.
+        `(key, draw, x, is_set, sources, max_missing, count)`, by about `count` importance samples.
     floats_a_row
-        `(draws, max_gaps, count)` gives the size of its working arrays.
-    samples_gaps
-        Whether missing values are sampled, and so need `max_gaps` slots.
+        `(draws, max_missing, count)` gives the size of its working arrays.
+    samples_missing
+        Whether missing values are sampled, and so need `max_missing` slots.
     """
 
     estimate: Callable[[Array, Sites, Array, Array, Sources, int, int], RowEstimates]
     floats_a_row: Callable[[Mapping[str, Any], int, int], int]
-    samples_gaps: bool
+    samples_missing: bool
 
 
 def source_terms(
     offset: Array, design: Array, counted: Array, sources: Sources, shape: Array
 ) -> OtherTerms:
-    """Sources whose values are `offset` plus the latents times `design`."""
+    """The density terms of sources whose values are `offset` plus the latents times `design`."""
     return OtherTerms(
         Terms(offset, design, counted),
         partial(sources.log_density, shape=shape),
@@ -81,7 +81,7 @@ class IntegratedRows(dist.Distribution):
 
     support = constraints.real_vector
     pytree_data_fields = ("draw", "mean_rows", "is_set", "sources")
-    pytree_aux_fields = ("row_model", "max_gaps")
+    pytree_aux_fields = ("row_model", "max_missing")
 
     def __init__(
         self,
@@ -96,12 +96,12 @@ class IntegratedRows(dist.Distribution):
         num_rows, size = x.shape
         self.row_model, self.draw, self.mean_rows, self.sources = row_model, draw, mean, sources
         self.is_set = jnp.broadcast_to(is_set, x.shape)
-        self.max_gaps = size * has_gaps if is_traced(x) else int(np.isnan(x).sum(1).max())
+        self.max_missing = size * has_gaps if is_traced(x) else int(np.isnan(x).sum(1).max())
         super().__init__((num_rows,), (size,))
 
     def log_prob(self, value: Any) -> Array:
         def for_row(key: Array, row: Array, marks: Array) -> Array:
-            options = (self.sources, self.max_gaps, IMPORTANCE_SAMPLES)
+            options = (self.sources, self.max_missing, IMPORTANCE_SAMPLES)
             return self.row_model.estimate(key, self.draw, row, marks, *options).log_density
 
         keys = random.split(fast_key(random.key(0)), len(value))

@@ -74,7 +74,7 @@ def source_shapes(sources: Sources, **axes: int) -> Array:
 
 
 def mixing_variables(sources: Sources, shape: Array, num_rows: int, axis: str) -> Array:
-    """Rows x sources: each cell's υ. May raise `NotStored`."""
+    """Sample each cell's mixing variable υ, as rows x sources. May raise `NotStored`."""
     return droppable_site("mixing", sources.mixing_prior(shape), row=num_rows, **{axis: len(shape)})
 
 

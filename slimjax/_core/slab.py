@@ -35,7 +35,7 @@ class Slab:
 
     @classmethod
     def of(cls, location: Array | None, shape: Array | float, rate: Array | float) -> "Slab":
-        """Takes log Γ(t_s + ½) / Γ(t_s) once, since each use of it is slow to compile."""
+        """Build the slab. log Γ(t_s + ½) / Γ(t_s) is taken once, as it is slow to compile."""
         return cls(location, shape, rate, jnp.diff(gammaln(shape + np.array([0, 0.5])))[0])
 
     def mean(self, side: Array) -> Array:
@@ -71,6 +71,6 @@ class Slab:
 def _log_student_t(
     shape: Array | float, rate: Array | float, log_gamma_ratio: Array | float, value: Array
 ) -> Array:
-    """A normal whose variance is inverse gamma. NumPyro's own takes far longer to trace."""
+    """The log density of a Student t. NumPyro's own takes far longer to trace."""
     height = log_gamma_ratio - jnp.log(2 * jnp.pi * rate) / 2
     return height - (shape + 0.5) * jnp.log1p(value**2 / (2 * rate))

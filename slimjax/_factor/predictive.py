@@ -18,19 +18,19 @@ def _estimate(
     x: Array,
     is_set: Array,
     sources: Sources,
-    max_gaps: int,
+    max_missing: int,
     count: int,
 ) -> RowEstimates:
-    """The factors are integrated out by importance sampling, and missing cells exactly."""
+    """Estimate a row, integrating out factors by importance sampling and missing cells exactly."""
     factor_key, noise_key = random.split(key)
     scale, factor_scale = jnp.sqrt(draw["noise_variance"]), jnp.sqrt(draw["factor_variance"])
     mixing = (draw["loadings"] * factor_scale).T
     observed, in_use = ~jnp.isnan(x), (mixing != 0).any(1)
     noise = Terms((draw["intercept"] - jnp.nan_to_num(x)) / scale, mixing / scale, observed)
-    own = source_terms(
+    factor_terms = source_terms(
         jnp.zeros(len(mixing)), jnp.eye(len(mixing)), in_use, sources, draw["source_shape"]
     )
-    log_density, mean, sample = integrate(factor_key, in_use, noise, [own], count)
+    log_density, mean, sample = integrate(factor_key, in_use, noise, [factor_terms], count)
     cells = draw["intercept"] + sample @ mixing + scale * random.normal(noise_key, x.shape)
     return RowEstimates(
         log_density - jnp.log(scale) @ observed,
@@ -40,9 +40,9 @@ def _estimate(
     )
 
 
-def _floats_a_row(draws: Mapping[str, Any], max_gaps: int, count: int) -> int:
+def _floats_a_row(draws: Mapping[str, Any], max_missing: int, count: int) -> int:
     size, num_factors = draws["loadings"].shape[-2:]
     return size * (num_factors + count)
 
 
-factor_row = RowModel(_estimate, _floats_a_row, samples_gaps=False)
+factor_row = RowModel(_estimate, _floats_a_row, samples_missing=False)

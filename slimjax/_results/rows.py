@@ -15,7 +15,7 @@ from slimjax._numerics.splitmix import key_from_data
 from slimjax._running.cores import num_cores, on_every_core
 
 FLOATS_AT_ONCE = 2**23
-_GAP_SLOTS = np.array([0, *(4**power for power in range(1, 8))])
+_MISSING_SLOTS = np.array([0, *(4**power for power in range(1, 8))])
 
 
 def estimate_rows(
@@ -33,7 +33,7 @@ def estimate_rows(
     at any place in it, while the Monte Carlo errors of different rows are independent.
     """
     num_draws, size = draws["intercept"].shape
-    slots = _gap_slots(x) if model.samples_gaps else np.zeros(len(x), int)
+    slots = _missing_slots(x) if model.samples_missing else np.zeros(len(x), int)
     floats_a_row = max(
         model.floats_a_row(draws, int(slots.max()), count),
         size * (1 if field == "log_density" else num_draws),
@@ -48,26 +48,26 @@ def estimate_rows(
     # Each core takes a share of the draws. The last wraps around.
     share = -(-num_draws // (num_cores() if jax.default_backend() == "cpu" else 1))
     shares = [np.arange(at, at + share) % num_draws for at in range(0, num_draws, share)]
-    placed = [(own, jax.device_put({n: v[own] for n, v in draws.items()})) for own in shares]
+    placed = [(part, jax.device_put({n: v[part] for n, v in draws.items()})) for part in shares]
 
-    def estimate(rows: np.ndarray, max_gaps: int) -> np.ndarray:
-        padded = np.resize(rows, widths[max_gaps])
+    def estimate(rows: np.ndarray, max_missing: int) -> np.ndarray:
+        padded = np.resize(rows, widths[max_missing])
         inputs = (_row_seeds(x[padded], is_set[padded]), x[padded], is_set[padded], sources)
-        fixed = (model, field, max_gaps, count)
+        fixed = (model, field, max_missing, count)
         program = _estimate.lower(*placed[0], *inputs, *fixed).compile()
-        results = on_every_core(lambda own: np.asarray(program(*own, *inputs), float), placed)
+        results = on_every_core(lambda part: np.asarray(program(*part, *inputs), float), placed)
         return np.concatenate(results)[:num_draws, : len(rows)]
 
     for rows in batches:
-        groups = {kind: own for kind in widths if len(own := rows[slots[rows] == kind])}
-        found = np.concatenate([estimate(own, kind) for kind, own in groups.items()], 1)
+        groups = {kind: group for kind in widths if len(group := rows[slots[rows] == kind])}
+        found = np.concatenate([estimate(group, kind) for kind, group in groups.items()], 1)
         yield found[:, np.argsort(np.concatenate(list(groups.values())))]
 
 
-def _gap_slots(x: np.ndarray) -> np.ndarray:
+def _missing_slots(x: np.ndarray) -> np.ndarray:
     """Room for each row's missing values, in a few sizes. It sets which random numbers are used."""
     counts = np.isnan(x).sum(1)
-    return np.minimum(_GAP_SLOTS[np.searchsorted(_GAP_SLOTS, counts)], x.shape[1])
+    return np.minimum(_MISSING_SLOTS[np.searchsorted(_MISSING_SLOTS, counts)], x.shape[1])
 
 
 def _row_seeds(x: np.ndarray, is_set: np.ndarray) -> np.ndarray:
@@ -88,7 +88,7 @@ def _estimate(
     sources: Sources,
     model: RowModel,
     field: str,
-    max_gaps: int,
+    max_missing: int,
     count: int,
 ) -> Array:
     def for_draw(inputs: tuple[Array, dict[str, Array]]) -> Array:
@@ -96,7 +96,9 @@ def _estimate(
 
         def for_row(seed: Array, row: Array, marks: Array) -> Array:
             key = random.fold_in(key_from_data(seed), number)
-            return getattr(model.estimate(key, draw, row, marks, sources, max_gaps, count), field)
+            return getattr(
+                model.estimate(key, draw, row, marks, sources, max_missing, count), field
+            )
 
         return jax.vmap(for_row)(seeds, x, is_set)
 

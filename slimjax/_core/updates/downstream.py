@@ -2,6 +2,7 @@
 
 Each proposal must be reversible under the density without those sites. The ratio is then theirs.
 Their log densities come as a vector, whose differences are summed, which keeps digits.
+This is the surrogate transition method (Liu, 2001).
 """
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from slimjax._numerics.variates import accept
 def accept_whole(
     key: PRNGKeyArray, current: Array, proposal: Array, downstream: Downstream
 ) -> Bool[Array, ""]:
-    """Decide on all of a proposal at once."""
+    """Accept or reject a whole proposal, by the ratio of the downstream sites' densities."""
     return accept(key, (downstream(proposal) - downstream(current)).sum())
 
 

@@ -52,6 +52,7 @@ def update_weights(
 
     `precision` is that of each cell's noise, and zero for a cell that does not count.
     With more than `max_candidates` regressors, a random subset moves and the rest stay.
+    This is the collapsed Gibbs sampler of Smith and Kohn (1996); `_scan_indicators` gives the odds.
     """
     choice_key, draw_key = random.split(key)
     num_targets, num_regressors = current.weights.shape
@@ -65,7 +66,7 @@ def update_weights(
     index = (jnp.arange(num_targets)[:, None], chosen)
     remainder = response - current.weights.at[index].set(0) @ regressors
     with_intercept = jnp.column_stack([chosen, jnp.full(num_targets, num_regressors)])
-    gram, cross = _own_statistics(regressors, with_intercept, remainder, precision)
+    gram, cross = _subset_statistics(regressors, with_intercept, remainder, precision)
     drawn = draw_regressions(
         draw_key,
         Regressions(current.included[index], current.weights[index], current.intercept),
@@ -94,7 +95,7 @@ def _shared_statistics(regressors: Array, response: Array, precision: Array) -> 
     return gram, (precision * response) @ design.T
 
 
-def _own_statistics(
+def _subset_statistics(
     regressors: Array, chosen: Array, response: Array, precision: Array
 ) -> tuple[Array, Array]:
     if precision.shape[1] < response.shape[1]:
@@ -116,7 +117,11 @@ def draw_regressions(
     cross: Array,
     correction: Array,
 ) -> Regressions:
-    """The collapsed draw, from normal equations whose last regressor is the intercept."""
+    """Draw the indicators with the weights integrated out, then the weights given them.
+
+    The included weights are normal, with precision `gram` + 1 / v and linear term `cross` + m / v,
+    for a prior N(m, v). The last regressor of those normal equations is the intercept.
+    """
     indicator_key, weight_key = random.split(key)
     variance = jnp.column_stack([prior.variance, jnp.full(len(cross), prior.intercept_variance)])
     precision = gram + jnp.eye(cross.shape[1]) / variance[:, None]

@@ -99,7 +99,10 @@ def accept_shifts(
     intercept: Float[Array, " columns"],
     prior: dist.Normal,
 ) -> Bool[Array, " sources"]:
-    """Decide in turn on proposals that each add a row of `shifts` to the intercept."""
+    """Accept or reject in turn proposals that each add a row of `shifts` to the intercept.
+
+    The log ratio is `log_ratio` plus the change in the intercept's log prior.
+    """
 
     def decide(intercept: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
         threshold, shift = inputs
@@ -111,7 +114,7 @@ def accept_shifts(
 
 
 def gaussian_share_conditional(shape: Int[Array, " columns"], prior: Prior) -> BetaConditional:
-    """Of the probability that a source is normal, given which ones are."""
+    """The beta conditional of the probability that a source is normal, given which ones are."""
     # A share of 1 is certain. Its draw is not used, but must be possible.
     mean = jnp.where(prior.gaussian_share < 1, prior.gaussian_share, 0.5)
     return BetaConditional.of(mean, prior.gaussian_share_precision, (shape == 0).sum(), len(shape))
@@ -130,7 +133,11 @@ def draw_mixing(
     values: Float[Array, "columns rows"],
     sources: Sources,
 ) -> Shaped[Array, "columns rows"]:
-    """υ given each cell's value."""
+    """Draw each cell's mixing variable υ given its value (Andrews and Mallows, 1974).
+
+    For a Laplace source 1 / υ is inverse Gaussian, and for a Student t υ is inverse gamma. For a
+    learned shape υ is the component, drawn in proportion to its weighted density at the value.
+    """
     match sources:
         case Laplace(rate=rate):
             return reciprocal_inverse_gaussian(key, jnp.abs(values) / rate, rate**2)

@@ -30,7 +30,7 @@ class BetaConditional(NamedTuple):
 
 
 def draw_betas(key: PRNGKeyArray, conditionals: Sequence[BetaConditional]) -> list[Array]:
-    """A draw from each. They share one rejection loop, which is slow to compile."""
+    """Draw from each conditional, in one rejection loop, since that is slow to compile."""
     successes, failures = (jnp.hstack(parts) for parts in zip(*conditionals, strict=True))
     shapes = [jnp.shape(conditional.successes) for conditional in conditionals]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
@@ -57,7 +57,10 @@ def draw_eligible(
     optional: Bool[Array, "*links"],
     prior: Prior,
 ) -> Bool[Array, "*links"]:
-    """u given the indicators, with η integrated out."""
+    """Draw whether each link is eligible (u), given the indicators and with η integrated out.
+
+    An included link is. An absent one is with probability ν (1 - α_m) / (1 - α_m ν).
+    """
     probability = inclusion_probability(density, prior)
     though_absent = (density - probability) / (1 - probability)
     return optional & (included | (random.uniform(key, included.shape) < though_absent))
@@ -69,7 +72,10 @@ def draw_confidence(
     eligible: Bool[Array, "*links"],
     prior: Prior,
 ) -> Float[Array, "*links"]:
-    """η given u and the indicators."""
+    """Draw each link's inclusion probability η, given u and its indicator r.
+
+    It is Beta(α_p α_m + r, α_p (1 - α_m) + 1 - r) if the link is eligible, and otherwise zero.
+    """
     mean, precision = prior.link_confidence, prior.link_confidence_precision
     draw = beta(key, *BetaConditional.of(mean, precision, included.astype(float), 1))
     return jnp.where(eligible, draw, 0)
@@ -82,7 +88,7 @@ def draw_upper_levels(
     optional: Bool[Array, "*links"],
     prior: Prior,
 ) -> Sites:
-    """The sites u and η, which every move of the indicators integrates out."""
+    """Draw the sites u and η, which every move of the indicators integrates out."""
     eligible_key, confidence_key = random.split(key)
     eligible = draw_eligible(eligible_key, included, density, optional, prior)
     confidence = draw_confidence(confidence_key, included, eligible, prior)
@@ -95,7 +101,11 @@ def draw_slab_variance(
     deviation: Float[Array, "*links"],
     prior: dist.InverseGamma,
 ) -> Float[Array, "*links"]:
-    """τ given each weight's deviation from its mean, in noise units. An absent link's is prior."""
+    """Draw each weight's slab variance τ, given its `deviation` d from its mean in noise units.
+
+    From a prior InverseGamma(a, b), it is InverseGamma(a + ½, b + d² / 2). An absent link's τ is
+    drawn from the prior.
+    """
     rate = prior.rate + included * deviation**2 / 2
     return inverse_gamma(key, prior.concentration + included / 2, rate)
 

@@ -27,7 +27,7 @@ def evidence_of_cells(
     mean: Float[Array, "#columns #rows"],
     precision: Float[Array, "#columns #rows"],
 ) -> ScaleEvidence:
-    """From values that are sqrt(v) times N(mean, 1 / precision). Zero precision omits a cell."""
+    """The likelihood of v from values sqrt(v) N(mean, 1 / precision). Zero precision omits one."""
     counted = jnp.broadcast_to(precision > 0, values.shape)
     weighted = precision * values
     return ScaleEvidence(
@@ -40,7 +40,7 @@ def evidence_of_weights(
     weights: Float[Array, "columns links"],
     relative_variance: Float[Array, "columns links"],
 ) -> ScaleEvidence:
-    """From the included weights, which are sqrt(v) times N(0, relative_variance)."""
+    """The likelihood of v from the included weights, which are sqrt(v) N(0, relative_variance)."""
     return evidence_of_cells(weights, jnp.zeros((1, 1)), included / relative_variance)
 
 
@@ -54,6 +54,7 @@ def update_variance(
 
     The ratio is that of what the fit leaves out. With zero-mean cells the fit is exact, and
     this is a Gibbs draw.
+    It is an independence sampler (Tierney, 1994).
     """
     proposal_key, accept_key = random.split(key)
     size, squares, cross = (sum(terms) for terms in zip(*evidence, strict=True))
@@ -76,10 +77,11 @@ def draw_rescaling(
     prior: dist.InverseGamma,
     loadings: ScaleEvidence,
 ) -> Float[Array, " factors"]:
-    """A multiplier for each factor and its scale, and divisor of its loadings.
+    """Draw a multiplier for each factor and its scale, which also divides its loadings.
 
     The likelihood is flat along this path, where the other updates crawl. Holding
     loadings x scale and factor / scale fixed, the factor's variance is inverse gamma again.
+    This is a generalised Gibbs step on the group of scalings (Liu and Sabatti, 2000).
     """
     shape = prior.concentration + loadings.size / 2
     rate = prior.rate + factor_variance * loadings.squares / 2

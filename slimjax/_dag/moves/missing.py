@@ -1,4 +1,4 @@
-"""A DAG's missing values. Each answers to its own equation and to its children's."""
+"""Moves on a DAG's missing values, each given its own equation and its children's."""
 
 from collections.abc import Callable
 
@@ -23,8 +23,9 @@ def update_missing_values(
     problem: DagProblem,
     downstream: Downstream | None = None,
 ) -> DagState:
-    """Data augmentation (Tanner and Wong, 1987): with linear edges, a Gibbs draw from a normal.
+    """Draw the missing values given the mixing variables (Tanner and Wong, 1987).
 
+    With linear edges this is a Gibbs draw by `update_latents`; otherwise see `_through_curves`.
     With `downstream` sites one value of each row is proposed so, and accepted by their ratio.
     """
     choice_key, values_key, accept_key = random.split(key, 3)
@@ -41,8 +42,8 @@ def update_missing_values(
             x,
             coefficients[..., 0] - jnp.eye(len(x)),
             *cells,
-            own_mean=jnp.zeros_like(x),
-            own_precision=jnp.broadcast_to(1 - problem.counted, x.shape),
+            prior_mean=jnp.zeros_like(x),
+            prior_precision=jnp.broadcast_to(1 - problem.counted, x.shape),
             free=free,
         )
     else:
@@ -75,19 +76,19 @@ def _through_curves(
     def step(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, residual = carry
         size_key, noise_key, accept_key = random.split(random.fold_in(key, number), 3)
-        own, walks = number // 2, (number + first) % 2
-        is_set = precision[own] == 0
-        distance = jnp.where(is_set, x[own], residual[own])
-        own_precision = jnp.where(is_set, 1, precision[own])
+        node, walks = number // 2, (number + first) % 2
+        is_set = precision[node] == 0
+        distance = jnp.where(is_set, x[node], residual[node])
+        node_precision = jnp.where(is_set, 1, precision[node])
         noise = random.normal(noise_key, (num_rows,))
         step_size = log_uniform(size_key, (num_rows,), *_STEP_SIZES)
-        change = jnp.where(walks, step_size * noise, noise * lax.rsqrt(own_precision) - distance)
+        change = jnp.where(walks, step_size * noise, noise * lax.rsqrt(node_precision) - distance)
 
-        effect = coefficients[own] @ (features(x[own] + change) - features(x[own]))
+        effect = coefficients[node] @ (features(x[node] + change) - features(x[node]))
         log_ratio = (precision * effect * (residual - effect / 2)).sum(0)
-        log_ratio -= walks * own_precision * change * (distance + change / 2)
-        moved = free[own] & accept(accept_key, log_ratio)
-        return x.at[own].add(moved * change), (residual - moved * effect).at[own].add(
+        log_ratio -= walks * node_precision * change * (distance + change / 2)
+        moved = free[node] & accept(accept_key, log_ratio)
+        return x.at[node].add(moved * change), (residual - moved * effect).at[node].add(
             moved * change
         )
 

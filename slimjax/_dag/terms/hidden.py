@@ -32,7 +32,7 @@ from slimjax._numerics.arrays import namespace, select
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class HiddenCauses(Kind):
-    """`values` is rows x causes. While it is None, their effects stay in the nodes' noise."""
+    """Hidden causes. `values` is rows x causes; while None, their effects stay in the noise."""
 
     site_names: ClassVar = {
         "density": "hidden_density",
@@ -68,7 +68,7 @@ class HiddenCauses(Kind):
 
     def start(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
         nodes, straight = state.nodes, state.terms.spans[0].terms
-        own = state.terms.span_of(HiddenCauses).terms
+        span = state.terms.span_of(HiddenCauses).terms
         weights, values = plant_hidden_causes(
             key,
             state.x,
@@ -80,9 +80,9 @@ class HiddenCauses(Kind):
         fits = fit_shapes(values, jnp.ones((1, 1)), hidden_sources(problem.sources))
         shape = fits.score.argmax(1)
         best, (edges, loadings) = fits.of(shape), jnp.split(weights.T, [len(state.x)], axis=1)
-        included = nodes.included.at[:, straight].set(edges != 0).at[:, own].set(loadings != 0)
+        included = nodes.included.at[:, straight].set(edges != 0).at[:, span].set(loadings != 0)
         coefficients = nodes.coefficients.at[:, straight].set(edges)
-        coefficients = coefficients.at[:, own].set(loadings * best.scale)
+        coefficients = coefficients.at[:, span].set(loadings * best.scale)
         nodes = nodes._replace(included=included | problem.required, coefficients=coefficients)
         values = (values.T - best.location) / best.scale
         return _with_causes(state._replace(nodes=nodes), shape=shape, values=values)
@@ -90,18 +90,20 @@ class HiddenCauses(Kind):
     def update_given_mixing(
         self, key: Array, state: DagState, mixing: Array, problem: DagProblem
     ) -> DagState:
-        """Gibbs draws of the causes' own mixing variables, then of their normal values."""
+        """Draw the causes' mixing variables by `draw_mixing`, then values by `update_latents`."""
         mixing_key, values_key = random.split(key)
-        causes, own, _ = state.terms.span_of(HiddenCauses)
-        own_mixing = causes.complete(mixing_key, problem.sources)["hidden_mixing"].T
-        mean, variance = hidden_sources(problem.sources).moments(causes.shape[:, None], own_mixing)
+        causes, span, _ = state.terms.span_of(HiddenCauses)
+        hidden_mixing = causes.complete(mixing_key, problem.sources)["hidden_mixing"].T
+        mean, variance = hidden_sources(problem.sources).moments(
+            causes.shape[:, None], hidden_mixing
+        )
         values = update_latents(
             values_key,
             causes.values.T,
-            state.nodes.coefficients[:, own].T,
+            state.nodes.coefficients[:, span].T,
             *state.likelihood(problem).given_mixing(state.nodes, mixing),
-            own_mean=mean,
-            own_precision=1 / variance,
+            prior_mean=mean,
+            prior_precision=1 / variance,
         )
         return _with_causes(state, values=values.T)
 
@@ -121,27 +123,28 @@ class HiddenCauses(Kind):
 
 
 def update_shapes(key: Array, state: DagState, problem: DagProblem) -> DagState:
-    """Propose each cause's shape by `propose_placement`; its new location and scale pass on.
+    """Propose each cause's shape, location and scale by `propose_placement`.
 
-    The targets' intercepts and weights take those up, so the likelihood stays. The ratio has their
-    priors, and the Jacobian of the weights: the scale to the power of their number.
+    The targets' intercepts and weights absorb the location and scale, so the likelihood stays. The
+    ratio has the cause's density, their priors, and the Jacobian of the weights: the scale to the
+    power of their number.
     """
     proposal_key, accept_key = random.split(key)
-    nodes, (causes, own, _) = state.nodes, state.terms.span_of(HiddenCauses)
+    nodes, (causes, span, _) = state.nodes, state.terms.span_of(HiddenCauses)
     family, prior = hidden_sources(state.family(problem)), state.node_prior(problem)
-    zeros, values, weights = jnp.zeros(causes.count), causes.values.T, nodes.coefficients[:, own]
+    zeros, values, weights = jnp.zeros(causes.count), causes.values.T, nodes.coefficients[:, span]
     current = Placement(causes.shape, zeros, zeros)
     new, log_ratio = propose_placement(proposal_key, current, values, jnp.ones((1, 1)), family)
     log_ratio += log_placement_ratio(new, current, values, family)
 
     def rescaled(log_scale: Array) -> Array:
-        return nodes.coefficients.at[:, own].multiply(jnp.exp(log_scale))
+        return nodes.coefficients.at[:, span].multiply(jnp.exp(log_scale))
 
     change = prior.log_weights(nodes._replace(coefficients=rescaled(new.log_scale)))
-    change = (change - prior.log_weights(nodes))[:, own.start - 1 : own.stop - 1]
+    change = (change - prior.log_weights(nodes))[:, span.start - 1 : span.stop - 1]
     moved = accept_shifts(
         accept_key,
-        log_ratio + (change + nodes.included[:, own] * new.log_scale).sum(0),
+        log_ratio + (change + nodes.included[:, span] * new.log_scale).sum(0),
         (weights * new.location).T,
         nodes.coefficients[:, 0],
         intercept_prior(problem.prior),
@@ -153,15 +156,15 @@ def update_shapes(key: Array, state: DagState, problem: DagProblem) -> DagState:
 
 
 def update_swap(key: Array, state: DagState, problem: DagProblem) -> DagState:
-    """One try of `swap_confounder`, at a node that has no curve and was never set."""
+    """Try `swap_confounder` once, at a node that has no curve and was never set."""
     nodes, count = state.nodes, state.terms.num_scalars
-    causes, own, _ = state.terms.span_of(HiddenCauses)
+    causes, span, _ = state.terms.span_of(HiddenCauses)
     may_swap = (problem.counted > 0).all(1) & ~nodes.included[:, count:].any(1)
     swapped, confounders = swap_confounder(
         key,
         nodes.leading(count),
         Confounders(causes.values.T, causes.shape),
-        own.start,
+        span.start,
         may_swap,
         state.likelihood(problem).leading(count, nodes),
         state.node_prior(problem)._replace(basis=None),

@@ -31,7 +31,7 @@ from slimjax._factor.state import FactorState
 
 
 def update_loadings(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
-    """Each variable's indicators, loadings and intercept, as a sparse regression on the factors."""
+    """Draw each variable's indicators, loadings and intercept by `update_weights`."""
     included, loadings, intercept = update_weights(
         key,
         Regressions(state.included, state.loadings, state.intercept),
@@ -44,7 +44,7 @@ def update_loadings(key: PRNGKeyArray, state: FactorState, problem: FactorProble
 
 
 def update_factors(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
-    """Each factor in turn, which is normal given its mixing variables."""
+    """Draw each factor in turn from its normal conditional given υ: see `update_latents`."""
     (mean, precision), scale = state.unit_normal(problem), state.factor_scale[:, None]
     factors = update_latents(
         key,
@@ -52,8 +52,8 @@ def update_factors(key: PRNGKeyArray, state: FactorState, problem: FactorProblem
         state.loadings.T,
         state.residual(problem),
         state.noise_precision(problem),
-        own_mean=mean * scale,
-        own_precision=precision / scale**2,
+        prior_mean=mean * scale,
+        prior_precision=precision / scale**2,
     )
     return state._replace(factors=factors.T)
 
@@ -61,7 +61,7 @@ def update_factors(key: PRNGKeyArray, state: FactorState, problem: FactorProblem
 def update_factor_variance(
     key: PRNGKeyArray, state: FactorState, problem: FactorProblem
 ) -> FactorState:
-    """Each factor's squared scale, given its values and mixing variables."""
+    """Update each factor's squared scale given its values and υ: see `update_variance`."""
     evidence = evidence_of_cells(state.factors.T, *state.unit_normal(problem))
     prior = factor_variance_prior(problem.prior)
     variance = update_variance(key, state.factor_variance, prior, evidence)
@@ -71,7 +71,11 @@ def update_factor_variance(
 def update_noise_variance(
     key: PRNGKeyArray, state: FactorState, problem: FactorProblem
 ) -> FactorState:
-    """ψ is inverse gamma, given the residuals and the included loadings, whose prior it scales."""
+    """Draw each noise variance ψ, given the residuals and the loadings, whose prior it scales.
+
+    With n observed residuals e and k included loadings c, a prior InverseGamma(a, b) becomes
+    InverseGamma(a + (n + k) / 2, b + (Σ e² + Σ c² / τ) / 2).
+    """
     variance = update_variance(
         key,
         state.noise_variance,
@@ -88,7 +92,7 @@ def update_rescaling(
     problem: FactorProblem,
     free: Bool[Array, " factors"] | bool = True,
 ) -> FactorState:
-    """Stretch each `free` factor and shrink its loadings: a group move (Liu and Sabatti, 2000)."""
+    """Stretch each `free` factor and shrink its loadings, by `draw_rescaling`."""
     variance = state.loading_prior(problem).variance
     evidence = evidence_of_weights(state.included.T, state.loadings.T, variance.T)
     prior = factor_variance_prior(problem.prior)
@@ -101,7 +105,7 @@ def update_rescaling(
 
 
 def update_mixing(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
-    """υ given each factor's values. It must follow the moves that integrate it out."""
+    """Draw υ given the factors, by `draw_mixing`. It must follow moves that integrate υ out."""
     values = (state.factors / state.factor_scale).T
     return state._replace(mixing=draw_mixing(key, state.source_shape, values, problem.sources).T)
 
@@ -109,16 +113,17 @@ def update_mixing(key: PRNGKeyArray, state: FactorState, problem: FactorProblem)
 def update_slab_variance(
     key: PRNGKeyArray, state: FactorState, problem: FactorProblem
 ) -> FactorState:
-    """τ is inverse gamma, given its loading."""
+    """Draw each τ from its inverse gamma conditional, given its loading."""
     relative = state.loadings / jnp.sqrt(state.noise_variance)[:, None]
     prior = fixed_slab(problem.prior).variance_prior(jnp.asarray(MINUS))
     return state._replace(slab_variance=draw_slab_variance(key, state.included, relative, prior))
 
 
 def update_shares(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
-    """Each factor's density ν, and the share of normal factors. Both are beta.
+    """Draw each factor's density ν, and the share of normal factors, from their betas.
 
-    ν needs to know which loadings are eligible. That is drawn for it, and then dropped.
+    Given which of n allowed loadings are eligible, k in all, ν is Beta(a + k, b + n - k).
+    Eligibility is drawn for this, and then dropped.
     """
     eligible_key, beta_key = random.split(key)
     prior, beta, mask = problem.prior, loading_density_prior(problem.prior), problem.mask
