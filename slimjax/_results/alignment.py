@@ -18,7 +18,7 @@ class Alignment:
     sign: np.ndarray
 
     def reorder(self, values: np.ndarray) -> np.ndarray:
-        """For draws x ... x factors."""
+        """Put the factors of draws x ... x factors in the aligned order."""
         return np.take_along_axis(values, self._spread(self.factor, values), axis=-1)
 
     def apply(self, values: np.ndarray) -> np.ndarray:
@@ -26,21 +26,21 @@ class Alignment:
         return self.reorder(values) * self._spread(self.sign, values)
 
     @staticmethod
-    def _spread(own: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.expand_dims(own, tuple(range(1, values.ndim - 1)))
+    def _spread(by_factor: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.expand_dims(by_factor, tuple(range(1, values.ndim - 1)))
 
 
 def align(loadings: np.ndarray, mask: np.ndarray | None = None) -> Alignment:
     """Match draws x variables x factors to their own mean, with each largest loading positive.
 
     The largest factor comes first. With a `mask` the factors keep their places instead, and only
-    those whose columns of it are equal may be exchanged.
+    those whose columns of it are equal may be swapped.
     """
     barred = 0 if mask is None else np.where((mask[:, None] != mask[..., None]).any(0), np.inf, 0)
     reference = loadings[-1]
     for _ in range(_PASSES):
         overlap = reference.T @ loadings
-        factor = np.stack([linear_sum_assignment(barred - np.abs(own))[1] for own in overlap])
+        factor = np.stack([linear_sum_assignment(barred - np.abs(draw))[1] for draw in overlap])
         matched = np.take_along_axis(overlap, factor[..., None], axis=-1)[..., 0]
         sign = np.where(matched < 0, -1, 1).astype(np.int8)
         reference = Alignment(factor, sign).apply(loadings).mean(0)

@@ -17,7 +17,7 @@ No axis may be called "variable": ArviZ 1.x takes that name when it stacks a sum
 
 
 def dataset(group: Group, coords: Mapping[str, Any]) -> "Dataset":
-    """Axes that have no `coords`, such as chain and draw, are numbered."""
+    """Build a dataset. Axes that have no `coords`, such as chain and draw, are numbered."""
     import xarray  # Slow to import, and most fits never need it.
 
     variables = {
@@ -31,7 +31,7 @@ def dataset(group: Group, coords: Mapping[str, Any]) -> "Dataset":
 
 
 def row_labels(index: pd.Index) -> np.ndarray:
-    """The user's own, as whole numbers or text. If any repeats, the rows' positions."""
+    """The user's row labels, as whole numbers or text. If any repeats, the rows' positions."""
     is_whole = isinstance(index.dtype, np.dtype) and index.dtype.kind in "iu"
     labels = index.to_numpy() if is_whole else np.array([str(label) for label in index], object)
     return labels if len(set(labels)) == len(labels) else np.arange(len(labels))

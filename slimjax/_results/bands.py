@@ -28,5 +28,6 @@ def shape_bands(
     log_density = jax.jit(type(sources).log_density)(sources, _SHAPE_POINTS, every)
     table = np.exp(np.broadcast_to(log_density, (len(every), len(_SHAPE_POINTS))))
     return {
-        name: band(_SHAPE_POINTS, table[own]) for name, own in zip(names, shapes.T, strict=False)
+        name: band(_SHAPE_POINTS, table[drawn])
+        for name, drawn in zip(names, shapes.T, strict=False)
     }

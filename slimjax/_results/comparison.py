@@ -83,7 +83,7 @@ def _rows_not_set(table: Table, data: Any, interventions: Any, held_out: HeldOut
 
 
 def _warn_of_unequal_training(models: Mapping[str, Fit]) -> None:
-    """A model that has seen fewer rows predicts worse, whatever its merits."""
+    """Warn if a model has seen fewer rows, since it then predicts worse whatever its merits."""
     bagged = [name for name, model in models.items() if getattr(model, "bagged", False)]
     if 0 < len(bagged) < len(models):
         warn(
@@ -101,13 +101,13 @@ def _warn_of_unequal_training(models: Mapping[str, Fit]) -> None:
 
 
 def _require_same_cells(models: Mapping[str, Fit], data: Any) -> None:
-    """A model that takes a cell for missing is not charged for it."""
+    """Raise unless the models take the same cells for missing, since those cost nothing."""
     (first_name, first), *others = ((name, model._table) for name, model in models.items())
     for name, table in others:
         if table.markers == first.markers:
             continue
-        own, rival = (fitted.like(data).frame.rename(columns=str) for fitted in (first, table))
-        if not own.isna().equals(rival[own.columns].isna()):
+        frame, rival = (fitted.like(data).frame.rename(columns=str) for fitted in (first, table))
+        if not frame.isna().equals(rival[frame.columns].isna()):
             raise ValueError(
                 f"{first_name!r} and {name!r} take different cells of the new data for missing. "
                 "Fit both with the same missing=, or set those cells to NaN."

@@ -110,7 +110,7 @@ def diagnose(
 def _mixing_warnings(
     disputed: _Worst, slowest: _Worst, findings: Sequence[Finding], is_bagged: bool
 ) -> list[str]:
-    """A longer run is the remedy only if the chains move, and the table is not the cause."""
+    """Warn of poor mixing. Advise a longer run only if chains move and the table is not why."""
     remedy = "Raise num_samples."
     if disputed.value > MAX_RHAT:
         symptom = f"The chains disagree, most on {disputed.name} (R-hat {disputed.value:.3g})."
@@ -163,7 +163,7 @@ def _size_within_runs(runs: np.ndarray) -> np.ndarray:
 
 
 def _has_frozen_chain(arrays: list[np.ndarray], run_length: int) -> bool:
-    """Chains that never move have no variance, so they would pass for chains that agree."""
+    """Whether a chain never moves. With no variance, such chains would seem to agree."""
     moved, count = [], run_length // 2
     for draws in arrays:
         changed = (draws[:, 1:] != draws[:, :-1]).any(tuple(range(2, draws.ndim)))

@@ -87,12 +87,12 @@ class Fit(Summarised):
         """Chains x draws: figures of a whole draw."""
 
     @abstractmethod
-    def _own_record(self) -> Record:
+    def _model_record(self) -> Record:
         """The constructor's further arguments. Their names are part of the file format."""
 
     @classmethod
     def _arguments_from(cls, record: Record) -> Record:
-        """The inverse of `_own_record`."""
+        """The inverse of `_model_record`."""
         return record
 
     def log_density(
@@ -161,7 +161,7 @@ class Fit(Summarised):
             "table": table_record(self._table),
             "draws": self._draws,
             "sources": sources_record(self._sources),
-            "own": self._own_record(),
+            "own": self._model_record(),
             "provenance": self._provenance and asdict(self._provenance),
         }
 
@@ -170,7 +170,7 @@ class Fit(Summarised):
         table = self._table.rows(np.flatnonzero(self._table.modelled_cells.any(1)))
         posterior, coords = self._posterior()
         posterior["intercept"] = (self._intercept(), ["column"])
-        posterior["noise_scale"] = (np.sqrt(self._own_variance) * table.scale, ["column"])
+        posterior["noise_scale"] = (np.sqrt(self._unique_variance) * table.scale, ["column"])
         if "source_shape" in self._draws:
             if isinstance(self._sources, StudentT):
                 require_own_threads()
@@ -188,7 +188,7 @@ class Fit(Summarised):
         return {name: dataset(group, labels | coords) for name, group in groups.items()}
 
     @property
-    def _own_variance(self) -> np.ndarray:
+    def _unique_variance(self) -> np.ndarray:
         """The squared scale of what each variable shares with no other."""
         return self._draws["noise_variance"]
 

@@ -18,7 +18,7 @@ class Predictive:
 
     @classmethod
     def from_draws(cls, log_densities: np.ndarray, index: pd.Index) -> "Predictive":
-        """From draws x rows, with each chain's draws together and in order."""
+        """Average draws x rows of densities, with each chain's draws together and in order."""
         average = logsumexp(log_densities, axis=0) - np.log(len(log_densities))
         # Batch means allow for autocorrelation, and for chains that disagree.
         batches = np.array_split(log_densities, min(_NUM_BATCHES, len(log_densities)))
@@ -31,7 +31,7 @@ class Predictive:
 
     @property
     def error_of_mean(self) -> float:
-        """Rows share their draws, so their errors are not independent."""
+        """The Monte Carlo error of the mean over rows, which share draws and so errors."""
         return float(_standard_error(self.batch_ratios.mean(1)))
 
 

@@ -20,14 +20,14 @@ _PACKAGES = ("slimjax", "jax", "numpyro", "numpy", "scipy")
 
 @dataclass(frozen=True)
 class Provenance:
-    """The fields' names are part of the file format."""
+    """How a fit was made. The fields' names are part of the file format."""
 
     call: str
     environment: str
 
     @classmethod
     def of(cls, function: Callable[..., Any], arguments: Mapping[str, Any]) -> "Provenance":
-        """A table or array among the `arguments` stands in the call by its option's name."""
+        """Record a call. A table or array among the `arguments` stands as its option's name."""
         parts = ["data"]
         for name, parameter in inspect.signature(function).parameters.items():
             text = _source(arguments[name], name)
@@ -52,7 +52,7 @@ def _source(value: Any, name: str) -> str:
             changed = (f"{k}={v!r}" for k, v in asdict(value).items() if v != getattr(Prior, k))
             return f"slimjax.Prior({', '.join(changed)})"
         case dict() if name in ("missing", "tiers"):
-            pairs = (f"{_source(key, name)}: {_source(own, name)}" for key, own in value.items())
+            pairs = (f"{_source(key, name)}: {_source(item, name)}" for key, item in value.items())
             return f"{{{', '.join(pairs)}}}"
         case list() | tuple() | set() | pd.Index() if name not in ("time", "mask", "interventions"):
             return f"[{', '.join(_source(part, name) for part in value)}]"

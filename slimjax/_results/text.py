@@ -15,7 +15,7 @@ def render(table: pd.DataFrame, *, index: bool = True) -> str:
 
 
 def as_text(value: float, column: object) -> str:
-    """Three significant digits in any units, but fixed decimals for probability and density."""
+    """Format a table: three significant digits, but fixed decimals for probability and density."""
     return f"{value:.{_DECIMALS[column]}f}" if column in _DECIMALS else three_digits(value)
 
 

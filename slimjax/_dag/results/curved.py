@@ -38,12 +38,12 @@ class CurvedDagFit(DagFit):
         return (self._draws["curves"] != 0).any(-1)
 
     def _through_curves(self, values: np.ndarray) -> np.ndarray:
-        """Chains x draws x source x target, from a value for each source and feature."""
+        """Weight each source's features by its curves, giving chains x draws x source x target."""
         curves = self._draws["curves"]
         return np.einsum("cdstf,sf->cdst", curves, values.astype(curves.dtype))
 
     def _total_effects(self) -> np.ndarray:
-        """A missing cell counts as its column's mean."""
+        """Each draw's total effects, averaged over rows. A missing cell takes its column's mean."""
         x, draws = np.nan_to_num(self._table.standardised), self._some_draws(PREDICTIVE_DRAWS)
         size = x.shape[1]
         rows = np.random.default_rng(0).permutation(x)[
@@ -54,7 +54,7 @@ class CurvedDagFit(DagFit):
             weights[:size] + (curves @ slopes).transpose(2, 0, 1)
             for weights, curves in zip(draws["weights"], draws["curves"], strict=True)
         )
-        return np.stack([effects.total_effects(own[None])[0].mean(0) for own in by_row])
+        return np.stack([effects.total_effects(jacobian[None])[0].mean(0) for jacobian in by_row])
 
     def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
         weights, curves = (self._pooled(self._draws[name]) for name in ("weights", "curves"))
@@ -79,7 +79,7 @@ class CurvedDagFit(DagFit):
         return [line if shown else "No link is likely to be curved.", *super()._further_lines()]
 
     def _intercept(self) -> np.ndarray:
-        """For edge functions that average zero."""
+        """The intercept that goes with edge functions that average zero."""
         level = self._draws["intercept"] + self._through_curves(self._feature_means).sum(2)
         return self._table.centre + self._table.scale * level
 

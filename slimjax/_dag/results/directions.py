@@ -39,7 +39,7 @@ def with_open_links(edges: pd.DataFrame, links: pd.DataFrame, signed: pd.DataFra
     signs = dict(zip(_ends(signed), signed["sign"], strict=True))
     links = links.assign(sign=[signs[ends] for ends in _ends(links)])
     both = without_pairs(edges, links).assign(reverse=0.0)[links.columns], links
-    return _by_probability(pd.concat([own for own in both if len(own)]))
+    return _by_probability(pd.concat([part for part in both if len(part)]))
 
 
 def _ends(edges: pd.DataFrame) -> list[tuple]:

@@ -49,7 +49,7 @@ def simulate_rows(
     is_set = np.isin(np.arange(terms.size), list(fixed))[:, None]
     values = np.array([[fixed.get(column, 0.0)] for column in range(terms.size)])
     for number in np.unique(chosen):
-        draw, own = {name: values[number] for name, values in draws.items()}, chosen == number
-        design_of = terms.read({name: values[own] for name, values in by_row.items()}).design
-        rows[own] = solve(terms.nodes(draw), design_of, rows[own].T, is_set, values).T
+        draw, where = {name: values[number] for name, values in draws.items()}, chosen == number
+        design_of = terms.read({name: values[where] for name, values in by_row.items()}).design
+        rows[where] = solve(terms.nodes(draw), design_of, rows[where].T, is_set, values).T
     return rows

@@ -224,7 +224,7 @@ class DagFit(Fit):
             never_set = table.set_cells.sum(0) == 0
             warnings += self._hidden.warnings(self._selected(0.5), names, never_set, tagged)
         else:
-            quantities["the noise of {}"] = (np.log(self._own_variance), [names])
+            quantities["the noise of {}"] = (np.log(self._unique_variance), [names])
         return diagnose(quantities, warnings, table.findings, self._run_length, self._independent)
 
     def summary(self) -> str:
@@ -253,9 +253,9 @@ class DagFit(Fit):
         return edge_function_figure(edges, functions, self._table.known)
 
     def _signed_edges(self, threshold: float) -> pd.DataFrame:
-        """From variables and hidden causes. `sign` is zero where it is in doubt."""
+        """The edges from variables and hidden causes. `sign` is zero if the interval holds zero."""
         both = self.edges(threshold), self.latent_edges(threshold)
-        edges = pd.concat([own for own in both if len(own)] or both[:1])
+        edges = pd.concat([part for part in both if len(part)] or both[:1])
         edges["sign"] = (edges["lower"] > 0).astype(int) - (edges["upper"] < 0)
         return edges.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
@@ -279,7 +279,7 @@ class DagFit(Fit):
         return effects.total_effects(self._pooled(self._edge_draws))
 
     def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
-        """Draws x points, on the standardised scale."""
+        """An edge's function as draws x points, on the standardised scale."""
         return self._pooled(self._edge_draws)[:, source, target, None] * x
 
     def _further_lines(self) -> list[str]:
@@ -325,7 +325,7 @@ class DagFit(Fit):
     def _intercept(self) -> np.ndarray:
         return super()._intercept() - self._table.centre @ (self._edge_draws * self._units)
 
-    def _own_record(self) -> Record:
+    def _model_record(self) -> Record:
         record = {
             "candidates": self._candidates,
             "caveats": self._warnings,

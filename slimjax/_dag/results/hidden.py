@@ -22,7 +22,7 @@ class HiddenCauses:
 
     @classmethod
     def from_draws(cls, weights: np.ndarray, spread: np.ndarray, taken: pd.Index) -> "HiddenCauses":
-        """In draws where a cause has too few targets, it has none. `taken` names are avoided."""
+        """Collect the causes, named unlike `taken`. In a draw, too few targets count as none."""
         counts = (weights != 0).sum(2, keepdims=True)
         loadings = (weights * spread[..., None] * (counts >= LEAST_LOADINGS)).swapaxes(1, 2)
         if loadings.size:
@@ -42,7 +42,7 @@ class HiddenCauses:
     def warnings(
         self, edges: np.ndarray, variables: pd.Index, never_set: np.ndarray, tagged: bool
     ) -> list[str]:
-        """For each cause that can trade places with a target's own noise, given acyclic `edges`.
+        """Warn of each cause that can swap with a target's noise, given acyclic `edges`.
 
         That needs a target that no other one precedes. Causes are `tagged` if their family differs
         from the noise's.
@@ -56,7 +56,9 @@ class HiddenCauses:
             if options:
                 extra, first = min(options)
                 others = variables[targets & (np.arange(len(targets)) != first)]
-                sentences.append(_trade(name, variables[first], listed(others), extra, tagged))
+                sentences.append(
+                    _swap_warning(name, variables[first], listed(others), extra, tagged)
+                )
         return sentences
 
 
@@ -65,7 +67,7 @@ def _edges_needed(edges: np.ndarray, first: int, targets: np.ndarray) -> int:
     return int((~edges[edges[:, first] | is_first][:, targets & ~is_first]).sum())
 
 
-def _trade(cause: str, first: object, others: str, extra: int, tagged: bool) -> str:
+def _swap_warning(cause: str, first: object, others: str, extra: int, tagged: bool) -> str:
     if tagged:
         verdict = (
             "Only the assumption that hidden causes are Cauchy, and noise Laplace, tells them apart"

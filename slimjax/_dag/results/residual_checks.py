@@ -38,7 +38,7 @@ class ResidualChecks:
 
 
 def residuals(table: Table, draw: Draws) -> np.ndarray:
-    """Rows x variables; NaN where a cell or one of its parents is missing, or it was set."""
+    """The residuals, as rows x variables; NaN if a cell is set, or it or a parent is missing."""
     x = table.standardised
     filled, missing = np.nan_to_num(x), np.isnan(x)
     unknown = missing | table.set_cells | (missing.astype(float) @ edges_of(draw) > 0)
@@ -146,7 +146,7 @@ def _rank_features(values: np.ndarray) -> np.ndarray:
 
 
 def _dependence(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Columns x columns: chi-squared, with the square of the degree as its degrees of freedom."""
+    """A chi-squared statistic for each pair of columns, with degree² degrees of freedom."""
     shared = np.isfinite(first[0]).astype(float).T @ np.isfinite(second[0])
     sums = np.einsum("ani,bnj->abij", np.nan_to_num(first), np.nan_to_num(second), optimize=True)
     return (sums**2).sum((0, 1)) / np.maximum(shared, 1)

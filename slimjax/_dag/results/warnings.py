@@ -1,4 +1,4 @@
-"""Plain sentences on edges that the chains, or the data, leave in doubt."""
+"""Warnings about edges that the chains, or the data, leave uncertain."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ _NEAR_GAUSSIAN = 0.1
 
 
 def disputed_edges(by_chain: np.ndarray, names: pd.Index) -> list[str]:
-    """From each chain's edge probabilities."""
+    """Warn of edges whose probabilities differ between the chains."""
     lowest, highest = by_chain.min(0), by_chain.max(0)
     gap = highest - lowest
     edges = sorted(np.argwhere(gap > _DISAGREEMENT), key=lambda edge: -gap[tuple(edge)])
@@ -28,7 +28,7 @@ def disputed_edges(by_chain: np.ndarray, names: pd.Index) -> list[str]:
 
 
 def undirected_edges(probability: np.ndarray, gaussian: np.ndarray, names: pd.Index) -> list[str]:
-    """Pairs that are linked either way round, where `gaussian` noise is plausible at both ends."""
+    """Warn of pairs linked either way round, where `gaussian` noise is plausible at both ends."""
     linked = probability + probability.T
     plausible = gaussian > _NEAR_GAUSSIAN
     open_ = (linked >= 0.5) & (

@@ -108,7 +108,7 @@ class FactorFit(Fit):
         names = list(self._table.names)
         quantities = {
             "the loading of {} on {}": (self._by_chain(self._aligned), [names, self._labels]),
-            "the noise of {}": (np.log(self._own_variance), [names]),
+            "the noise of {}": (np.log(self._unique_variance), [names]),
         }
         return diagnose(quantities, self._warnings(), self._table.findings)
 
@@ -158,8 +158,8 @@ class FactorFit(Fit):
         return in_use(align(loadings), loadings, self._least_loadings)
 
     @cached_property
-    def _own_variance(self) -> np.ndarray:
-        """The noise, and the factors that are not in use: the data cannot tell those apart."""
+    def _unique_variance(self) -> np.ndarray:
+        """The variance of the noise plus the unused factors, which the data cannot tell apart."""
         unused = (self._unit_loadings**2).sum(-1) - (self._aligned**2).sum(-1)
         return self._draws["noise_variance"] + self._by_chain(unused.clip(0))
 
@@ -206,14 +206,14 @@ class FactorFit(Fit):
         return Alignment(factor, sign).apply((factors - mean[:, None]) / spread[:, None])
 
     def _intercept(self) -> np.ndarray:
-        """For factors of mean zero."""
+        """The intercept that goes with factors of mean zero."""
         carried = (self._draws["loadings"] @ self._draws["factor_mean"][..., None])[..., 0]
         return super()._intercept() + carried * self._table.scale
 
     def _source_shapes(self) -> Any:
         return self._by_chain(self._alignment.reorder(self._pooled(self._draws["source_shape"])))
 
-    def _own_record(self) -> Record:
+    def _model_record(self) -> Record:
         return {"mask": self._mask}
 
     def _sample_stats(self) -> dict[str, np.ndarray]:

@@ -21,14 +21,14 @@ _FLOATS_A_STEP = 64
 
 
 class FactorNormals(NamedTuple):
-    """Draws x rows x factors. No `variance` means that the factors are known."""
+    """Normal factors, as draws x rows x factors. No `variance` means that they are known."""
 
     mean: np.ndarray
     variance: np.ndarray | None
 
 
 def factors_at(draws: Draws, fitted: np.ndarray, times: np.ndarray) -> FactorNormals:
-    """At a time that is NaN, a factor has the mean and spread of its fitted path."""
+    """The factors at given times. At NaN, each has the mean and spread of its fitted path."""
     require_own_threads()
     joined = np.append(fitted, np.nan_to_num(times))
     scale = np.sqrt(draws["factor_variance"] * draws.get("path_mixing", 1))
@@ -91,8 +91,8 @@ def rows_given_normals(
     )
     done = 0
     for rows in _batches(len(x), draws["intercept"].size):
-        own = jax.tree.map(lambda part, rows=rows: part[:, rows], normals)
-        yield np.asarray(_estimate(random.key(done), parameters, own, x[rows], field), float)
+        batch = jax.tree.map(lambda part, rows=rows: part[:, rows], normals)
+        yield np.asarray(_estimate(random.key(done), parameters, batch, x[rows], field), float)
         done += len(rows)
 
 

@@ -78,7 +78,7 @@ class SeriesFit(FactorFit):
     def _estimates(
         self, table: Table, field: str, limit: int | None, count: int = 0
     ) -> Iterator[np.ndarray]:
-        """Exact given a draw. A fitted row takes that draw's own factors."""
+        """Estimate rows, exactly given a draw. A fitted row takes that draw's factors."""
         draws = self._some_draws(limit)
         if table.fitted_rows is not None:
             factors = draws["factors"][:, table.fitted_rows]
