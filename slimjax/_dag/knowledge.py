@@ -12,7 +12,7 @@ from slimjax._numerics.arrays import is_traced
 
 
 class Knowledge(NamedTuple):
-    """Source x target. `before` marks the pairs whose order is settled, by an edge or by tiers."""
+    """Prior knowledge, as source x target. `before` marks pairs ordered by an edge or by tiers."""
 
     required: Array
     forbidden: Array
@@ -22,7 +22,7 @@ class Knowledge(NamedTuple):
 def checked_knowledge(
     names: Sequence[Any], required: Any, forbidden: Any, tiers: Any, order: Any
 ) -> Knowledge:
-    """From the arguments of `models.dag`. Contradictions are reported with `names`."""
+    """Build `Knowledge` from the arguments of `models.dag`. Errors name variables by `names`."""
     size = len(names)
     xp: Any = jnp if is_traced(required, forbidden, tiers, order) else np
     required, forbidden = (

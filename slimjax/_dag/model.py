@@ -122,13 +122,13 @@ def dag(
 
 
 def _parameters(problem: DagProblem, family: Sources) -> Sites:
-    """The sites that do not grow with the rows."""
+    """Sample the sites that do not grow with the rows."""
     prior, terms, size, order = problem.prior, problem.terms, problem.terms.size, problem.order
     if order is None:
         order = site("order", UniformOrder(problem.knowledge.before), position=size)
     z: Sites = {}
-    for kind, own, _ in terms.spans:
-        z |= kind.declare(prior, family, problem.allowed(order)[:, own])
+    for kind, span, _ in terms.spans:
+        z |= kind.declare(prior, family, problem.allowed(order)[:, span])
 
     weights = slice(1, terms.num_scalars)
     density = terms.per_term([kind.density for kind in terms.read(z).kinds], 1.0)

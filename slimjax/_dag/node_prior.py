@@ -53,7 +53,7 @@ class NodePrior(NamedTuple):
         return self._replace(basis=self.basis._replace(precision=self.basis.precision[targets]))
 
     def log_weights(self, nodes: Nodes) -> Array:
-        """... x weights. A weight is σ times a draw from the slab."""
+        """The log prior of each weight (... x weights), which is σ times a draw from the slab."""
         end = None if self.basis is None else int(self.basis.term[0])
         relative = nodes.coefficients[..., 1:end] / nodes.scale
         log_density = self.slab.log_density(relative) - nodes.log_scale[..., None]

@@ -18,7 +18,7 @@ from slimjax._numerics.permutations import precedes
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DagProblem:
-    """`x` is rows x variables, less its mean. `order` is None if it is sampled."""
+    """What is fixed in a chain. `x` is rows x variables, centred. `order` is None if sampled."""
 
     x: Array
     order: Array | None
@@ -31,14 +31,14 @@ class DagProblem:
 
     @property
     def counted(self) -> Array:
-        """Variables x rows: zero for a cell that was set. One column of ones if none can be."""
+        """Variables x rows: one if a cell has a density, zero if set. One column if none can be."""
         if self.interventions is None:
             return jnp.ones((self.terms.size, 1))
         return 1.0 - self.interventions.T
 
     @property
     def required(self) -> Array:
-        """Targets x terms."""
+        """Targets x terms: those that must be included."""
         return self._per_term([kind.required(self) for kind in self.terms.kinds])
 
     def allowed(self, order: Array | None) -> Array:

@@ -68,7 +68,7 @@ class DagState(NamedTuple):
         if not terms.basis_spans:
             return prior
         variances = [span.kind.variances().swapaxes(0, 1) for span in terms.basis_spans]
-        variance = jnp.hstack([own.reshape(terms.size, -1) for own in variances])
+        variance = jnp.hstack([part.reshape(terms.size, -1) for part in variances])
         return prior._replace(
             basis=BasisPrior(1 / variance, terms.term_of_column[terms.num_scalars :])
         )

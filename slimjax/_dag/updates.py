@@ -42,7 +42,7 @@ def _complete(key: Array, z: Sites, problem: DagProblem) -> Sites:
 
 
 def _reconcile(z: Sites, initial: Sites, problem: DagProblem) -> Sites:
-    """A link that the order or the knowledge rules out is dropped."""
+    """Make the sites agree with the initial values, less links that order or knowledge bars."""
     terms, order = problem.terms, problem.order
     if order is None:
         order = z["order"]
@@ -55,10 +55,10 @@ def _reconcile(z: Sites, initial: Sites, problem: DagProblem) -> Sites:
     optional, weights = problem.optional(order).T, slice(1, terms.num_scalars)
     required = problem.required.T[weights]
     z = reconciled_links(z, initial, "weights", optional[weights], required, problem.prior)
-    for kind, own, _ in terms.basis_spans:
+    for kind, span, _ in terms.basis_spans:
         indicator, coefficients = kind.indicator_site, z[kind.coefficient_site]
         included = z[indicator] != 0 if indicator in initial else (coefficients != 0).any(2)
-        included &= optional[own]
+        included &= optional[span]
         z[indicator] = included.astype(int)
         z[kind.coefficient_site] = coefficients * included[..., None]
     return z | ({"order": order} if problem.order is None else {})

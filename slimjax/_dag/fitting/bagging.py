@@ -20,7 +20,7 @@ from slimjax._running.sampler import CHUNK, Sampler
 _LEAST_RESAMPLES = 24
 _BY_ROW = ("x", "interventions")
 _LEAST_WARMUP = 60
-_MISFIT_EXPONENT = 0.75
+_RESAMPLE_EXPONENT = 0.75
 _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE = 200, 5
 _FEWEST_ROWS = 10
 _SIZES_AN_OCTAVE = 8
@@ -39,7 +39,7 @@ class Bagged:
 
 
 def most_bagged_chains(num_chains: int) -> int:
-    """Two for each resample, and the same number of resamples for each chain of the result."""
+    """The most chains that bagging runs: two a resample, with equally many for each final chain."""
     return 2 * num_chains * -(-_LEAST_RESAMPLES // num_chains)
 
 
@@ -67,20 +67,20 @@ def bag(
     # every third resample assumes normal noise, and so directs only what independences do.
     shapes_direct = settings.sources == "auto" and arguments["order"] is None
     is_normal = (np.arange(count) % 3 == 1) & (shapes_direct and checks.dependent)
-    # A curve that runs the wrong way can pass off its misfit as skewed noise.
+    # A curve that runs the wrong way can pass off its errors as skewed noise.
     symmetric = shapes_direct and checks.found and "curves" in sampler.fields
     if symmetric:
         arguments = arguments | {"prior": replace(settings.prior, skew_weight=0.0)}
     generator = np.random.default_rng([settings.seed, 1])
-    own = []
+    per_chain = []
     for normal in is_normal:
         rows = generator.integers(num_rows, size=resample_size)
         prior = replace(settings.prior, gaussian_share=1.0) if normal else arguments["prior"]
         resampled = {n: arguments[n][rows] for n in _BY_ROW if arguments[n] is not None}
-        own.append(resampled | {"prior": prior})
-    shared = {name: value for name, value in arguments.items() if name not in own[0]}
+        per_chain.append(resampled | {"prior": prior})
+    shared = {name: value for name, value in arguments.items() if name not in per_chain[0]}
     runs = run_chains(
-        settings.chains(10, sampler, shared, own * 2),
+        settings.chains(10, sampler, shared, per_chain * 2),
         halves,
         f"{label}: {count} resamples",
         settings.progress_bar,
@@ -102,10 +102,10 @@ def bag(
 
 
 def _resample_size(num_rows: int, size: int, checks: ResidualChecks) -> int:
-    """Fewer rows than the data have, so that links which only patch the misfit fall away."""
+    """The rows in a resample: fewer if the residual checks fail, so spurious links fall away."""
     if not checks.found:
         return num_rows
-    wanted = num_rows**_MISFIT_EXPONENT if checks.dependent else num_rows
+    wanted = num_rows**_RESAMPLE_EXPONENT if checks.dependent else num_rows
     wanted = max(wanted, _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE * size)
     # More rows than the effective number would claim evidence that the data do not hold.
     wanted = max(min(wanted, checks.effective_rows), _FEWEST_ROWS)

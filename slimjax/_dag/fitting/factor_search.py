@@ -38,9 +38,11 @@ def rank_orders(table: Table, plan: DagPlan, settings: Settings, label: str) -> 
         )
     candidates = most_visited(visits, NUM_CANDIDATES)
 
-    own = [{"order": np.array(order)} for order in candidates["order"]]
+    per_chain = [{"order": np.array(order)} for order in candidates["order"]]
     draws = run_chains(
-        settings.chains(2, plan.sampler(table, settings), plan.arguments(table, settings), own),
+        settings.chains(
+            2, plan.sampler(table, settings), plan.arguments(table, settings), per_chain
+        ),
         _SCREENING,
         f"{label}: candidates",
         settings.progress_bar,

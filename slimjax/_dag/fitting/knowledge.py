@@ -39,7 +39,7 @@ def named_columns(*options: Any) -> set[str]:
 def knowledge_arrays(
     table: Table, required: Edges, forbidden: Edges, tiers: Tiers
 ) -> dict[str, np.ndarray]:
-    """The arguments of `models.dag` that have the same names."""
+    """Turn the options into the arrays that `models.dag` takes under the same names."""
     return {
         "required": _edge_matrix(table, required, "required"),
         "forbidden": _edge_matrix(table, forbidden, "forbidden"),

@@ -58,7 +58,7 @@ def best_of_pilot_runs(
 
 
 def marginal_scores(draws: Draws, table: Table, settings: Settings) -> np.ndarray:
-    """For each chain: `graph_scores`, with the hidden causes integrated out."""
+    """Score each chain as `graph_scores` does, with the hidden causes integrated out."""
     summary = {
         "log_likelihood": chain_log_densities(draws, table, settings),
         "num_weights": draws["num_weights"].mean(1),

@@ -14,7 +14,7 @@ _LEAST_GAP, _DEVIATIONS = 10.0, 2.0
 
 
 def graph_scores(draws: Draws, num_rows: int) -> np.ndarray:
-    """Chains x draws. Edges cost, since a wrong order can buy the right likelihood with more."""
+    """Score chains x draws, with a cost for each edge: a wrong order can fit as well with more."""
     return draws["log_likelihood"].astype(float) - draws["num_weights"] * np.log(num_rows) / 2
 
 
@@ -27,7 +27,7 @@ class ChainRestarts:
         self._num_starts = num_chains
 
     def __call__(self, chains: Chains, recent: Draws, is_last: bool) -> None:
-        """Chains that are far behind go on from the others, or afresh if those are one lineage."""
+        """Restart chains that are far behind: from the others, or afresh if those share a start."""
         scores = graph_scores(recent, self._num_rows)
         means = scores.mean(1)
         behind = means.max() - means > _LEAST_GAP + _DEVIATIONS * np.median(scores.std(1))
@@ -42,7 +42,7 @@ class ChainRestarts:
             self._num_starts += int(behind.sum())
 
     def warnings(self) -> list[str]:
-        """Empty unless all the chains descend from one."""
+        """A warning if all the chains descend from one start, and otherwise none."""
         if len(self._lineages) == 1 or len(set(self._lineages)) > 1:
             return []
         return [one_lineage(self._num_starts)]

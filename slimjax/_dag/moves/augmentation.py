@@ -17,10 +17,10 @@ from slimjax._numerics.variates import categorical
 def draw_noise_mixing(
     key: PRNGKeyArray, state: DagState, problem: DagProblem
 ) -> Shaped[Array, "variables rows"]:
-    """υ given each cell's residual (Andrews and Mallows, 1974), or from its prior if it was set."""
-    own_key, prior_key = random.split(key)
+    """Draw each cell's υ given its residual by `draw_mixing`, or from its prior if it was set."""
+    mixing_key, prior_key = random.split(key)
     shape, residual = state.nodes.shape, state.likelihood(problem).residual(state.nodes)
-    mixing = draw_mixing(own_key, shape, residual, problem.sources)
+    mixing = draw_mixing(mixing_key, shape, residual, problem.sources)
     if problem.interventions is None:
         return mixing
     unused = problem.sources.mixing_prior(shape[:, None]).expand(mixing.shape).sample(prior_key)
@@ -30,12 +30,18 @@ def draw_noise_mixing(
 def draw_slab_mixing(
     key: PRNGKeyArray, state: DagState, problem: DagProblem
 ) -> tuple[Int[Array, "targets weights"], Float[Array, "targets weights"]]:
-    """Each weight's side of the slab, with τ integrated out; then τ, which is inverse gamma."""
+    """Draw each weight's side of the slab, with its variance τ integrated out; then τ.
+
+    A side's probability is in proportion to its prior times its density at the weight. τ is then
+    inverse gamma (Henao and Winther, 2011, appendix A). Absent weights draw from the prior.
+    """
     side_key, variance_key = random.split(key)
     slab, (included, weights) = state.slab(problem), state.relative_weights()
     side = jnp.full(included.shape, MINUS)
     if slab.location is not None:
         sides = zip(slab.log_sides(weights), SIDE_PROBABILITIES, strict=True)
-        side = categorical(side_key, [jnp.where(included, own, math.log(p)) for own, p in sides])
+        side = categorical(
+            side_key, [jnp.where(included, log_side, math.log(p)) for log_side, p in sides]
+        )
     deviation = weights - slab.mean(side)
     return side, draw_slab_variance(variance_key, included, deviation, slab.variance_prior(side))

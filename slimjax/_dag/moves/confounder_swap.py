@@ -39,7 +39,7 @@ def swap_confounder(
     (σ / |w|)^k, where w is the cause's weight on that target and k its number of targets.
     """
     cause_key, target_key, accept_key = random.split(key, 3)
-    family, own_family = likelihood.family, hidden_sources(likelihood.family)
+    family, hidden_family = likelihood.family, hidden_sources(likelihood.family)
     cause = random.randint(cause_key, (), 0, len(hidden.values))
     source, included, weights = first_column + cause, nodes.included, nodes.coefficients
     is_child = included[:, source]
@@ -54,7 +54,7 @@ def swap_confounder(
     weights -= ratio[:, None] * weights[first].at[1 + first].set(-1)
     weights = weights.at[:, source].set(sign * nodes.scale[first] * (-ratio).at[first].set(1))
     shapes = new_shapes = jnp.stack([nodes.shape[first], hidden.shape[cause]])
-    if own_family is family:
+    if hidden_family is family:
         new_shapes = jnp.where(sign < 0, family.mirrored(shapes), shapes)[::-1]
     proposal = Nodes(
         included,
@@ -65,8 +65,10 @@ def swap_confounder(
 
     def log_target(nodes: Nodes, shapes: Array, residual: Array, values: Array) -> Array:
         """The cells' Jacobian cancels the change of scale in their density."""
-        cells = family.log_density(residual, shapes[0]) + own_family.log_density(values, shapes[1])
-        log_shape = jnp.log(own_family.shape_probabilities)[shapes[1]]
+        cells = family.log_density(residual, shapes[0]) + hidden_family.log_density(
+            values, shapes[1]
+        )
+        log_shape = jnp.log(hidden_family.shape_probabilities)[shapes[1]]
         return row_sums(cells) + prior.log_density(nodes).sum() + log_shape
 
     residual, values = likelihood.of(first).residual(nodes.of(first)), hidden.values[cause]

@@ -59,11 +59,11 @@ def update_curves(
     design = jnp.concatenate([jnp.ones_like(basis[:, :1]), basis], axis=1)
 
     def visit(carry: tuple, inputs: tuple) -> tuple[tuple, Links]:
-        (intercept, residual, count), (visit_key, sources, own) = carry, inputs
-        cells, others = (targets, sources), count - (own.included | own.curved)
-        own, intercept, residual = jax.vmap(_draw_link, (0,) * 9 + (None,))(
+        (intercept, residual, count), (visit_key, sources, link) = carry, inputs
+        cells, others = (targets, sources), count - (link.included | link.curved)
+        link, intercept, residual = jax.vmap(_draw_link, (0,) * 9 + (None,))(
             random.split(visit_key, len(targets)),
-            own,
+            link,
             intercept,
             straight.at(cells)._replace(
                 intercept_variance=straight.intercept_variance + 0 * intercept
@@ -75,7 +75,7 @@ def update_curves(
             precision,
             prior.variances,
         )
-        return (intercept, residual, others + (own.included | own.curved)), own
+        return (intercept, residual, others + (link.included | link.curved)), link
 
     cells = (targets, chosen.T)
     visited = jax.tree.map(lambda part: part[cells], links)

@@ -31,9 +31,11 @@ def update_slab(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> DagS
     variates = Variates(key, 2 * (_SLAB_STEPS + 1))
 
     def log_target(location: Array, rate: Array) -> Array:
-        own = replace(slab, location=location, rate=rate).log_density(weights)
+        log_slab = replace(slab, location=location, rate=rate).log_density(weights)
         total = (
-            row_sums(jnp.where(included, own, 0).ravel()) + jnp.log(rate) - rate_prior.rate * rate
+            row_sums(jnp.where(included, log_slab, 0).ravel())
+            + jnp.log(rate)
+            - rate_prior.rate * rate
         )
         return (
             total
@@ -71,9 +73,9 @@ def update_shares(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Da
     eligible &= state.nodes.included | (np.arange(len(density)) < terms.num_scalars)
 
     conditionals = []
-    for kind, own, _ in terms.spans:
+    for kind, span, _ in terms.spans:
         beta, axis = kind.density_prior(prior), 0 if kind.density_axes(prior) else None
-        count, total = eligible[:, own].sum(axis), optional[:, own].sum(axis)
+        count, total = eligible[:, span].sum(axis), optional[:, span].sum(axis)
         conditionals.append(
             BetaConditional(beta.concentration1 + count, beta.concentration0 + (total - count))
         )

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from slimjax._numerics.variates import categorical
 
 _LEAST_SHARE, _MOST_SHARE = 0.3, 0.7
-_TRADED_SHARE = 0.4
+_SWAPPED_SHARE = 0.4
 
 
 def plant_hidden_causes(
@@ -25,13 +25,13 @@ def plant_hidden_causes(
     possible: Bool[Array, "variables variables"],
     count: int,
 ) -> tuple[Float[Array, "sources variables"], Float[Array, "hidden rows"]]:
-    """Source x target weights with `count` more rows, and the values of those hidden causes."""
+    """Start `count` hidden causes at dependent pairs. Returns all weights, and their values."""
     size, num_rows = x.shape
     x = x - x.mean(1, keepdims=True)
 
     def plant(carry: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], tuple]:
         weights, residual = carry
-        pair_key, share_key, sign_key, noise_key, trade_key = random.split(key, 5)
+        pair_key, share_key, sign_key, noise_key, swap_key = random.split(key, 5)
         scores = _dependence(residual) * num_rows**0.5
         odds = (1 + (weights != 0) * 3) * (1 + scores**2) ** 2 * (1 - jnp.eye(size))
         odds = jnp.where(weights.T != 0, 0, odds)
@@ -39,9 +39,9 @@ def plant_hidden_causes(
         pair, edge = jnp.stack([first, second]), weights[first, second]
 
         # The cause takes over the edge, as far as the pair's own variances allow.
-        own = residual[pair].at[1].add(edge * x[first])
-        scale = own.std(1) + 1e-6
-        unit = own / scale[:, None]
+        pair_residual = residual[pair].at[1].add(edge * x[first])
+        scale = pair_residual.std(1) + 1e-6
+        unit = pair_residual / scale[:, None]
         correlation = unit[0] @ unit[1] / num_rows
         least = random.uniform(share_key, minval=_LEAST_SHARE, maxval=_MOST_SHARE)
         share = jnp.clip(jnp.abs(correlation), least, 0.9)
@@ -51,22 +51,22 @@ def plant_hidden_causes(
             noise_key, (num_rows,)
         )
         loadings = signs * scale * share**0.5
-        residual = residual.at[pair].set(own - loadings[:, None] * values)
+        residual = residual.at[pair].set(pair_residual - loadings[:, None] * values)
         row = jnp.zeros(size).at[pair].set(loadings)
         shared = (weights.at[first, second].set(0), residual), (row, values)
 
         # Or it starts with the first variable's noise in its place, which needs the edge back.
         ratio, noise = loadings[1] / loadings[0], residual[first]
         through = (-weights[:, first]).at[first].set(1) * ratio * possible[:, second]
-        traded = (
+        swapped = (
             (shared[0][0].at[:, second].add(through), residual.at[first].set(loadings[0] * values)),
             (
                 noise.std() * jnp.zeros(size).at[pair].set(jnp.stack([1, -ratio])),
                 noise / noise.std(),
             ),
         )
-        trades = possible[first, second] & random.bernoulli(trade_key, _TRADED_SHARE)
-        return jax.tree.map(partial(jnp.where, trades), traded, shared)
+        swaps = possible[first, second] & random.bernoulli(swap_key, _SWAPPED_SHARE)
+        return jax.tree.map(partial(jnp.where, swaps), swapped, shared)
 
     start = (weights, residual - residual.mean(1, keepdims=True))
     (weights, _), (rows, values) = lax.scan(plant, start, random.split(key, count))

@@ -26,7 +26,7 @@ def squeezed(x: Any) -> Any:
 
 
 def features(x: Any) -> Any:
-    """From ... x rows to ... x features x rows, for NumPy or JAX arrays."""
+    """Evaluate the basis, from ... x rows to ... x features x rows, in NumPy or JAX."""
     xp, x = x.__array_namespace__(), x[..., None, :]
     sines = xp.sin((squeezed(x) + _HALF_WIDTH) * _FREQUENCIES) / _HALF_WIDTH**0.5
     return xp.concat([x, sines], axis=-2)
@@ -40,7 +40,7 @@ def feature_slopes(x: np.ndarray) -> np.ndarray:
 
 
 def feature_variances() -> np.ndarray:
-    """Kinds x features, for a Matérn 5/2 kernel."""
+    """The features' prior variances, as kinds x features, for a Matérn 5/2 kernel."""
     rate = 5**0.5 / LENGTH_SCALES
     spectrum = AMPLITUDES**2 * 16 / 3 * rate**5 / (rate**2 + _FREQUENCIES**2) ** 3
     return np.column_stack([np.full(len(rate), _TREND_VARIANCE), spectrum.T])

@@ -25,7 +25,7 @@ from slimjax._dag.terms.kind import BasisKind
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Curves(BasisKind):
-    """`kernel` is source x target: the number of each curve's length scale and amplitude."""
+    """Curved edges. `kernel`, source x target, indexes each one's length scale and amplitude."""
 
     site_names: ClassVar = {"density": "curve_density", "kernel": "curve_kind"}
     indicator_site, coefficient_site = "curved", "curves"

@@ -48,18 +48,18 @@ class Kind(ABC):
 
     @abstractmethod
     def regressors(self, x: Array) -> Array:
-        """Terms x `width` x rows, from variables x rows. It takes NumPy arrays too."""
+        """The regressors, as terms x `width` x rows, from variables x rows in NumPy or JAX."""
 
     @abstractmethod
     def density_prior(self, prior: Prior) -> dist.Beta:
-        """Of ν, the share of these terms that are eligible."""
+        """The prior of ν, the share of these terms that are eligible."""
 
     def density_axes(self, prior: Prior) -> dict[str, int]:
-        """None if the terms share one ν, or a named axis of length `count`."""
+        """The axes of ν: none if the terms share one, or a named axis of length `count`."""
         return {}
 
     def probability(self, prior: Prior) -> Array:
-        """That an optional term is included."""
+        """The prior probability that an optional term is included."""
         return inclusion_probability(self.density, prior)
 
     def required(self, problem: "DagProblem") -> Array | bool:
@@ -67,12 +67,12 @@ class Kind(ABC):
         return False
 
     def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
-        """Its NumPyro sites that do not grow with the rows. `allowed` is targets x terms."""
+        """Sample its sites that do not grow with the rows. `allowed` is targets x terms."""
         name = self.site_names["density"]
         return {name: site(name, self.density_prior(prior), **self.density_axes(prior))}
 
     def declare_rows(self, family: Sources, num_rows: int) -> Sites:
-        """Its NumPyro sites with a value for each row."""
+        """Sample its sites that have a value for each row."""
         return {}
 
     def start(self, key: Array, state: "DagState", problem: "DagProblem") -> "DagState":
@@ -82,11 +82,11 @@ class Kind(ABC):
     def update_given_mixing(
         self, key: Array, state: "DagState", mixing: Array, problem: "DagProblem"
     ) -> "DagState":
-        """Its own moves that need normal noise. They must leave shapes and scales alone."""
+        """Run its moves that need normal noise. They must leave shapes and scales alone."""
         return state
 
     def update(self, key: Array, state: "DagState", problem: "DagProblem") -> "DagState":
-        """Its own moves with the mixing variables integrated out."""
+        """Run its moves that integrate out the mixing variables."""
         return state
 
     def complete(self, key: Array, family: Sources) -> Sites:
@@ -102,11 +102,13 @@ class Kind(ABC):
         return {}
 
     def read(self, z: Mapping[str, Any]) -> Self:
-        """With the values of those of its sites that `z` holds."""
-        return replace(self, **{own: z[name] for own, name in self.site_names.items() if name in z})
+        """A copy with the values of those of its sites that `z` holds."""
+        return replace(
+            self, **{field: z[name] for field, name in self.site_names.items() if name in z}
+        )
 
     def sites(self) -> Sites:
-        return {name: getattr(self, own) for own, name in self.site_names.items()}
+        return {name: getattr(self, field) for field, name in self.site_names.items()}
 
 
 @dataclass(frozen=True)

@@ -86,18 +86,20 @@ class Terms:
         return len(self.edge_spans) == 1
 
     def per_term(self, values: list[Any], intercept: Any, batch: tuple[int, ...] = ()) -> Any:
-        """`batch` x terms, from a value for each kind that broadcasts against its terms."""
+        """Spread a value for each kind over its terms, which gives `batch` x terms."""
         xp = namespace(*values)
         counts = [1, *(kind.count for kind in self.kinds)]
         pairs = zip([intercept, *values], counts, strict=True)
-        return xp.concatenate([xp.broadcast_to(own, (*batch, count)) for own, count in pairs], -1)
+        return xp.concatenate(
+            [xp.broadcast_to(value, (*batch, count)) for value, count in pairs], -1
+        )
 
     def by_variable(self, values: Any) -> Any:
-        """From ... x terms to ... x sources: the sum over each variable's terms, or if any."""
+        """Sum ... x terms over each variable's terms, to ... x sources. Booleans give any."""
         return reduce(add, [values[..., span.terms] for span in self.edge_spans])
 
     def design(self, x: Any) -> Any:
-        """Columns x rows, from variables x rows."""
+        """The design matrix, as columns x rows, from variables x rows."""
         blocks = [kind.regressors(x).reshape(-1, x.shape[1]) for kind in self.kinds]
         return namespace(*blocks).concatenate([np.ones((1, x.shape[1]), x.dtype), *blocks])
 
@@ -118,7 +120,7 @@ class Terms:
         return Terms(tuple(kind.read(z) for kind in self.kinds))
 
     def included(self, z: Mapping[str, Any]) -> Any:
-        """... x targets x terms, from sites, or from a fit's draws, which have no indicators."""
+        """The indicators, as ... x targets x terms, from sites or from a fit's coefficients."""
         weights = z.get("included", z["weights"]) != 0
         parts = [np.ones((*weights.shape[:-2], 1, self.size), bool), weights]
         for kind, _, _ in self.basis_spans:
@@ -126,7 +128,7 @@ class Terms:
         return namespace(*parts).concatenate(parts, -2).swapaxes(-1, -2)
 
     def nodes(self, z: Mapping[str, Any]) -> Nodes:
-        """From sites, or from one draw of a fit."""
+        """Build the nodes from sites, or from one draw of a fit."""
         xp, parts = namespace(*z.values()), [z["intercept"][:, None], z["weights"].T]
         for kind, _, _ in self.basis_spans:
             parts.append(z[kind.coefficient_site].swapaxes(0, 1).reshape(self.size, -1))
@@ -143,7 +145,7 @@ class Terms:
             "source_shape": nodes.shape,
         }
         for kind, terms, columns in self.basis_spans:
-            own = nodes.coefficients[:, columns].reshape(self.size, kind.count, kind.width)
+            coefficients = nodes.coefficients[:, columns].reshape(self.size, kind.count, kind.width)
             z[kind.indicator_site] = nodes.included[:, terms].T.astype(int)
-            z[kind.coefficient_site] = own.swapaxes(0, 1)
+            z[kind.coefficient_site] = coefficients.swapaxes(0, 1)
         return reduce(dict.__or__, [kind.sites() for kind in self.kinds], z)

@@ -15,6 +15,6 @@ def terms_for(size: int, num_latent: int, nonlinear: bool) -> Terms:
 
 
 def terms_of(draws: Mapping[str, Any]) -> Terms:
-    """Of one draw or many. The kinds hold no values until they `read` some."""
+    """The terms of one draw or many. The kinds hold no values until they `read` some."""
     num_latent = draws["hidden_shape"].shape[-1] if "hidden_shape" in draws else 0
     return terms_for(draws["weights"].shape[-1], num_latent, "curves" in draws)
