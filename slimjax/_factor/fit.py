@@ -100,11 +100,11 @@ def fit_factors(
 
 def with_factor_findings(table: Table) -> Table:
     """Add the findings that concern only a factor model, and warn of them."""
-    own = oblique_findings(table.known.to_numpy(), table.names) if table.time is None else []
-    for finding in (*table.findings, *own):
+    oblique = oblique_findings(table.known.to_numpy(), table.names) if table.time is None else []
+    for finding in (*table.findings, *oblique):
         if finding.kind in ("collinear", "correlated"):
             warn(finding.message)
-    return replace(table, findings=(*table.findings, *own))
+    return replace(table, findings=(*table.findings, *oblique))
 
 
 def plan_factors(
@@ -147,10 +147,10 @@ def sample_factors(
         "sources": settings.sources,
         "has_gaps": table.has_gaps,
     }
-    own: tuple[str, ...] = ("source_shape",)
+    extra_fields: tuple[str, ...] = ("source_shape",)
     if table.time is not None:
-        mixing = (*own, "path_mixing") if isinstance(settings.family, StudentT) else ()
-        own = ("factors", "roughness", *mixing)
+        mixing = (*extra_fields, "path_mixing") if isinstance(settings.family, StudentT) else ()
+        extra_fields = ("factors", "roughness", *mixing)
     mask = None if plan.mask is None else plan.mask.to_numpy()
     arguments = {"x": table.standardised, "time": table.time, "mask": mask, "prior": settings.prior}
 
@@ -158,7 +158,7 @@ def sample_factors(
         kind = FactorFit if table.time is None else SeriesFit
         return kind(replace(table, intervened=None), draws, settings.family, plan.mask)
 
-    sampler = Sampler(factor, tuple(options.items()), _FIELDS + own)
+    sampler = Sampler(factor, tuple(options.items()), _FIELDS + extra_fields)
     return result(
         run_chains(
             settings.chains(0, sampler, arguments),

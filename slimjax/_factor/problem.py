@@ -15,7 +15,7 @@ from slimjax._factor.time import TimeAxis
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FactorProblem:
-    """`x` is rows x variables, less its mean."""
+    """What is fixed in a chain. `x` is rows x variables, less its mean."""
 
     x: Array
     time: TimeAxis | None
@@ -31,5 +31,5 @@ class FactorProblem:
 
     @property
     def observed(self) -> Array:
-        """Variables x rows, one or zero; a single column of ones if nothing can be missing."""
+        """Variables x rows: one if a cell is observed. A single column if none can be missing."""
         return 1.0 - jnp.isnan(self.x.T) if self.has_gaps else jnp.ones((len(self.mask), 1))

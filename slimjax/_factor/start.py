@@ -21,7 +21,7 @@ _MASKED_ROUNDS, _RIDGE = 40, 0.05
 
 
 def initial_state(key: PRNGKeyArray, problem: FactorProblem) -> FactorState:
-    """Factors from this chain's own search. Those in use have every loading that is allowed."""
+    """Start from factors that this chain searches for. Those in use get every allowed loading."""
     factor_key, mixing_key = random.split(key)
     prior, count, x, included = problem.prior, problem.num_factors, problem.x.T, problem.mask
     intercept = jnp.nan_to_num(jnp.nanmean(x, axis=1))
@@ -78,8 +78,8 @@ def rotated_factors(
         structure, some_rows = _smoothness, whitened[:, time_order]
 
     def score(vectors: Array) -> Array:
-        own_loadings, values = jnp.split(vectors, [some_loadings.shape[1]], axis=-1)
-        return structure(values) - row_sums(jnp.log1p(some_rows.shape[1] * own_loadings**2))
+        rotated_loadings, values = jnp.split(vectors, [some_loadings.shape[1]], axis=-1)
+        return structure(values) - row_sums(jnp.log1p(some_rows.shape[1] * rotated_loadings**2))
 
     rotation = best_rotation(rotation_key, jnp.hstack([some_loadings, some_rows]), score)
     is_plain = structure(rotation @ some_rows) < _CLEAR_EVIDENCE
@@ -96,20 +96,20 @@ def masked_factors(
 
     def refit(step: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         factors, loadings, residual = carry
-        own = step % count
-        residual += loadings[own][:, None] * factors[own]
-        loading = mask[:, own] * (residual @ factors[own]) / (num_rows * (1 + _RIDGE))
-        factor = loading @ residual + 1e-4 * factors[own]
+        index = step % count
+        residual += loadings[index][:, None] * factors[index]
+        loading = mask[:, index] * (residual @ factors[index]) / (num_rows * (1 + _RIDGE))
+        factor = loading @ residual + 1e-4 * factors[index]
         factor /= factor.std()
         residual -= loading[:, None] * factor
-        return factors.at[own].set(factor), loadings.at[own].set(loading), residual
+        return factors.at[index].set(factor), loadings.at[index].set(loading), residual
 
     start = (random.normal(key, (count, num_rows)), jnp.zeros((count, len(x))), x)
     return lax.fori_loop(0, _MASKED_ROUNDS * count, refit, start)[0]
 
 
 def _lone(x: Array, loadings: Array) -> Array:
-    """Whether each factor is much of one column, which is correlated with no other."""
+    """Whether each factor mostly copies one column that is correlated with no other."""
     top = jnp.abs(loadings).argmax(1)
     unit = x / (jnp.linalg.norm(x, axis=1, keepdims=True) + 1e-9)
     correlation = (unit[top] @ unit.T) * (top[:, None] != jnp.arange(len(x)))

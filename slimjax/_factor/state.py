@@ -49,7 +49,7 @@ class FactorState(NamedTuple):
         return jnp.sqrt(self.factor_variance)
 
     def residual(self, problem: FactorProblem) -> Array:
-        """Variables x rows, and zero where a value is missing."""
+        """The residuals, as variables x rows, and zero where a value is missing."""
         fitted = self.intercept[:, None] + self.loadings @ self.factors.T
         return (jnp.nan_to_num(problem.x.T) - fitted) * problem.observed
 

@@ -56,7 +56,7 @@ def _factor_moves(problem: FactorProblem) -> tuple[Move, ...]:
 
 
 def _downstream_moves(problem: FactorProblem, downstream: Downstream) -> tuple[Move, ...]:
-    """Without the moves of several whole factors at once, which downstream sites would reject."""
+    """The moves under downstream sites, which would reject several whole factors at once."""
     rescaling = partial(on_one_factor, gibbs.update_rescaling, downstream=downstream)
     if problem.time is not None:
         paths = partial(series.update_paths, downstream=downstream)

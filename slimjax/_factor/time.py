@@ -75,7 +75,7 @@ class Paths(dist.Distribution):
         return total(value)
 
     def log_paths(self, paths: Array) -> Array:
-        """The density of each of factors x rows."""
+        """The log density of each path, from factors x rows."""
         steps = jax.vmap(self.axis.steps)(self.roughness)
         unit = paths[:, self.axis.order] / self.scale[:, None]
         return jax.vmap(matern.log_density)(steps, unit) - paths.shape[1] * jnp.log(self.scale)

@@ -31,7 +31,10 @@ def update_coefficients(
     downstream: Downstream,
     max_candidates: int = MAX_CANDIDATES,
 ) -> Float[Array, " size"]:
-    """Visit random groups of coefficients. An absent one is zero, and the slab's mean is zero."""
+    """Update random groups of coefficients, each by `_move_group` and then `_move_singly`.
+
+    An absent coefficient is zero, and the slab's mean is zero.
+    """
     size = min(len(coefficients), max_candidates)
 
     def visit(values: Array, visit_key: Array) -> tuple[Array, None]:
@@ -96,8 +99,8 @@ def _expansion(log_likelihood: Callable[[Array], Array], variance: Array) -> tup
         sizes, axes = jnp.linalg.eigh(hessian)
         curvature = (axes * jnp.abs(sizes)) @ axes.T
         step = jnp.linalg.solve(curvature + jnp.diag(1 / variance), slope - point / variance)
-        trials = point + jnp.array(_STEP_LENGTHS)[:, None] * step
-        return trials[jax.vmap(log_posterior)(trials).argmax()], (point, slope, curvature)
+        candidates = point + jnp.array(_STEP_LENGTHS)[:, None] * step
+        return candidates[jax.vmap(log_posterior)(candidates).argmax()], (point, slope, curvature)
 
     _, visited = lax.scan(newton_step, jnp.zeros_like(variance), length=_NEWTON_STEPS)
     return tuple(part[-1] for part in visited)
@@ -111,7 +114,11 @@ def _move_singly(
     correction: Array,
     downstream: Downstream,
 ) -> Array:
-    """Births from the slab, deaths and small steps. They go on where the quadratic is far off."""
+    """Propose a birth, death or small step for each coefficient, in case the quadratic is off.
+
+    A birth is drawn from the slab, so its ratio is the likelihood's times the prior odds, and a
+    death's has the inverse odds (Green, 1995). A step's is that of the likelihood and the slab.
+    """
     toggle_key, size_key, noise_key, accept_key = random.split(key, 4)
     toggles = random.bernoulli(toggle_key, 0.5, current.shape)
     noise = jnp.sqrt(variance) * random.normal(noise_key, current.shape)

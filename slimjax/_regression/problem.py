@@ -8,7 +8,7 @@ from slimjax._core.prior import Prior
 
 
 class CoefficientProblem(NamedTuple):
-    """`scale` has the coefficients' shape."""
+    """What is fixed in a chain. `scale` has the coefficients' shape."""
 
     scale: Array
     prior: Prior

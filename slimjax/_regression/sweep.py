@@ -13,7 +13,7 @@ from slimjax._regression.problem import CoefficientProblem
 
 
 def _start(key: Array, problem: CoefficientProblem) -> tuple[Sites, Sites]:
-    """With no coefficient included."""
+    """Start with no coefficient included."""
     zeros, density = jnp.zeros_like(problem.scale), jnp.asarray(problem.prior.edge_density, float)
     return _sites(zeros, zeros + 1, density)
 
@@ -21,7 +21,7 @@ def _start(key: Array, problem: CoefficientProblem) -> tuple[Sites, Sites]:
 def _sweep(
     key: Array, z: Sites, info: Sites, problem: CoefficientProblem, downstream: Downstream | None
 ) -> tuple[Sites, Sites]:
-    """The coefficients with their indicators; then Gibbs draws of τ, and of ν by way of u."""
+    """Update the coefficients with their indicators; then draw τ, and ν by way of u."""
     values_key, variance_key, eligible_key, density_key = random.split(key, 4)
     scale, prior = problem
     optional = jnp.ones(scale.shape, bool)

@@ -1,4 +1,4 @@
-"""The factor moves that can allow for downstream sites. Each is a proposal, and they decide."""
+"""Factor moves as proposals, accepted by the ratio of the downstream sites (Liu, 2001)."""
 
 from collections.abc import Callable
 

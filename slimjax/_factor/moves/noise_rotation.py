@@ -26,7 +26,7 @@ _SMALLEST_ANGLE, _LARGEST_ANGLE = 0.5, 0.8
 
 
 class Shares(NamedTuple):
-    """`residual` is zero where a cell is missing."""
+    """What the rotation changes. `residual` is zero where a cell is missing."""
 
     factors: Float[Array, "factors rows"]
     loadings: Float[Array, "variables factors"]
@@ -35,10 +35,11 @@ class Shares(NamedTuple):
 
 
 def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
-    """A few Metropolis-Hastings steps along a group (Liu and Sabatti, 2000), with υ integrated out.
+    """Rotate a factor with one variable's noise, a few times, with υ integrated out.
 
     Each picks a loading, and an angle of either sign. The ratio is that of the model's density and
     of the chance to pick that loading. The rotations keep area, in the noise scale and unit values.
+    These are Metropolis-Hastings steps along a group (Liu and Sabatti, 2000).
     """
     current = Shares(state.factors.T, state.loadings, state.noise_variance, state.residual(problem))
     scale, observed, shapes = state.factor_scale, problem.observed, state.source_shape
@@ -76,21 +77,25 @@ def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProb
             residual.at[variable].set(new_spread * noise * observed[variable]),
         )
 
-        def log_target(own: Shares) -> Array:
-            """The cells' Jacobian cancels the noise scale in their density."""
-            variance, row = own.noise_variance[variable], own.loadings[variable][None]
+        def log_target(point: Shares) -> Array:
+            """The log target, less the residuals' squares. The Jacobian cancels their scale."""
+            variance, row = point.noise_variance[variable], point.loadings[variable][None]
             weights = evidence_of_weights(row != 0, row, slab_variance[variable][None])
             return (
                 row_sums(
-                    problem.sources.log_density(own.factors[factor] / scale[factor], shapes[factor])
+                    problem.sources.log_density(
+                        point.factors[factor] / scale[factor], shapes[factor]
+                    )
                 )
                 + weights.log_likelihood(variance)[0]
                 + noise_prior.log_prob(variance)
                 + jnp.log(variance) / 2
-                + log_choices(own)[choice]
+                + log_choices(point)[choice]
             )
 
-        before, after = ((own.residual**2).sum(1) / own.noise_variance for own in (state, proposal))
+        before, after = (
+            (point.residual**2).sum(1) / point.noise_variance for point in (state, proposal)
+        )
         log_ratio = log_target(proposal) - log_target(state) - (after - before).sum() / 2
         possible = (new_spread > 0) & (state.loadings[variable, factor] != 0)
         moved = possible & accept(accept_key, log_ratio)

@@ -66,10 +66,11 @@ def draw_paths_with_downstream(
     prior: dist.Gamma,
     downstream: Downstream,
 ) -> tuple[Float[Array, "factors rows"], Float[Array, " factors"]]:
-    """`draw_paths` as a proposal, where `downstream` sites depend on the factors.
+    """Propose by `draw_paths`, where `downstream` sites depend on the factors.
 
     An auxiliary measurement of the path, moved up those terms' slope, keeps the proposal close
     and leads it their way (Titsias and Papaspiliopoulos, 2018). Its variance is random.
+    The ratio is that of the downstream densities, times that of `_log_tilt`'s term at both paths.
     """
     precision = jnp.broadcast_to(precision, residual.shape)
 

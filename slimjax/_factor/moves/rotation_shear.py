@@ -53,7 +53,7 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
     transforms *= scale[pairs, None] / scale[pairs][:, None]
     first, second = factors[pairs.T][:, :, None]
     transformed = transforms[..., :1] * first + transforms[..., 1:] * second
-    log_priors = jax.vmap(lambda own: log_density(factors.at[pairs].set(own))[pairs].sum(1))(
+    log_priors = jax.vmap(lambda option: log_density(factors.at[pairs].set(option))[pairs].sum(1))(
         transformed
     )
 
@@ -84,7 +84,7 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
 
 
 def _transforms(key: Array, num_rows: int) -> Array:
-    """Rotations, or else shears. Both have determinant one, and their angles add."""
+    """A lattice of rotations, or else of shears. Both have determinant one, and angles add."""
     lattice_key, kind_key = random.split(key)
     angle = lattice(lattice_key, _NUM_ANGLES, _FINEST_SPACING / num_rows**0.5, _COARSEST_SPACING)
     rotates = random.bernoulli(kind_key, _ROTATING_SHARE)

@@ -1,4 +1,4 @@
-"""The moves that take the place of the sources' own when factors are processes over time."""
+"""The moves on factors that are processes over time."""
 
 from functools import partial
 
@@ -26,7 +26,7 @@ from slimjax._numerics.variates import categorical, log_gamma
 def update_paths(
     key: Array, state: FactorState, problem: FactorProblem, downstream: Downstream | None = None
 ) -> FactorState:
-    """Each factor's roughness and path: see `draw_paths`."""
+    """Draw each factor's roughness and path: see `draw_paths`."""
     paths, draw = state.paths(problem), draw_paths
     if downstream is not None:
         draw = partial(draw_paths_with_downstream, downstream=lambda values: downstream(values.T))
@@ -45,7 +45,7 @@ def update_paths(
 
 
 def update_smoothness(key: Array, state: FactorState, problem: FactorProblem) -> FactorState:
-    """κ, the rate that the factors' roughness shares, is Gamma(k_s + m u_s, k_r + Σ υ)."""
+    """Draw κ, the rate that the factors' roughness shares, from Gamma(k_s + m u_s, k_r + Σ υ)."""
     prior = smoothness_prior(problem.prior)
     shape = prior.concentration + problem.num_factors * problem.prior.roughness_shape
     draw = jnp.exp(log_gamma(key, jnp.asarray(shape, float)))
@@ -57,6 +57,7 @@ def update_level(key: Array, state: FactorState, problem: FactorProblem) -> Fact
 
     The constant is proposed from its normal conditional under the path's prior. The ratio is that
     of the intercept's prior.
+    This is a move along the group of translations (Liu and Sabatti, 2000).
     """
     noise_key, accept_key = random.split(key)
     noise, level = whitened(state, problem)
@@ -70,7 +71,11 @@ def update_level(key: Array, state: FactorState, problem: FactorProblem) -> Fact
 
 
 def update_amplitude(key: Array, state: FactorState, problem: FactorProblem) -> FactorState:
-    """Gibbs draws of each path's variance; for a Student-t process, of its υ and θ too."""
+    """Draw each path's variance; for a Student-t process, its υ and θ too.
+
+    The variance and υ are inverse gamma, given the path's whitened values: n of them add n / 2 to
+    the shape, and half their sum of squares to the rate. θ is drawn in proportion to υ's density.
+    """
     variance_key, mixing_key, shape_key = random.split(key, 3)
     noise, _ = whitened(state, problem)
     squares = (noise**2).sum(1)

@@ -32,6 +32,7 @@ def update_permutations(
 
     Half of the proposals are the paper's: one transposition of each permutation. The others move
     a variable and its factor together, which the paper's do only by rare chance.
+    Both are symmetric, so the ratio is that of the likelihoods (Henao and Winther, 2011).
     """
     place_key, kind_key, accept_key = random.split(key, 3)
     size = len(loadings)
