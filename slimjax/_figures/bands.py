@@ -29,7 +29,7 @@ def edge_function_figure(
 
 
 def factor_figure(courses: Mapping[Hashable, pd.DataFrame], times: pd.Series) -> Figure:
-    """`times` are those of the rows, under the name of their axis."""
+    """Plot each factor over time. `times` are those of the rows, under the name of their axis."""
     across = 1 if len(courses) <= 5 else 2
     figure, every = panels(len(courses), "No factor is in use.", across, (7.5 / across**0.5, 1.7))
     for axes, (name, course) in zip(every, courses.items(), strict=True):
@@ -44,7 +44,7 @@ def factor_figure(courses: Mapping[Hashable, pd.DataFrame], times: pd.Series) ->
 
 
 def shape_figure(densities: Mapping[Hashable, pd.DataFrame], what: str) -> Figure:
-    """Each density stands beside the normal with its own quartiles."""
+    """Plot each density beside the normal that has the same quartiles."""
     figure, every = panels(len(densities), "There is no shape to show.", inches=(2.4, 1.7))
     for axes, (name, density) in zip(every, densities.items(), strict=True):
         x, height = density["x"].to_numpy(), density["median"].to_numpy()

@@ -21,7 +21,7 @@ _PANEL_INCHES = (3.2, 2.5)
 
 class _ShownFigure(Figure):
     def _repr_png_(self) -> bytes:
-        """A notebook shows other figures only once pyplot has been imported."""
+        """Render for a notebook, which otherwise shows figures only once pyplot is imported."""
         picture = io.BytesIO()
         self.savefig(picture, format="png")
         return picture.getvalue()
@@ -46,7 +46,7 @@ def panels(
 
 
 def label(name: Hashable, longest: int = _LONGEST_LABEL) -> str:
-    """On one line. A long name loses its middle, since names often differ only at the end."""
+    """Fit a name on one line. A long one loses its middle, since names often differ at the end."""
     text, half = " ".join(printable(name).split()), longest // 2
     return text if len(text) <= longest else f"{text[:half]}…{text[1 - half :]}"
 

@@ -47,7 +47,9 @@ def graph_figure(
     width = height = 0.0
     if pairs:
         boxes = np.array([_box(name) for name in linked])
-        ports = np.max([np.bincount(own, minlength=len(linked)) for own in np.transpose(pairs)], 0)
+        ports = np.max(
+            [np.bincount(nodes, minlength=len(linked)) for nodes in np.transpose(pairs)], 0
+        )
         boxes[:, 1] = np.maximum(boxes[:, 1], _PORT * np.minimum(ports, 8) + _PADDING)
         is_small = len(pairs) <= _MOST_LABELLED
         layers = lay_out(boxes[:, 1] + _SPACE * (1 + is_small), pairs, _LANE * (1 + is_small))
@@ -82,7 +84,7 @@ def graph_figure(
 
 
 def _gaps(layers: Layers, least: float) -> np.ndarray:
-    """Before each layer. Many steep edges need more room, or they run together."""
+    """The space before each layer. Many steep edges need more, or they run together."""
     travel = np.zeros(layers.layer.max() + 1)
     for route in layers.routes:
         travel[layers.layer[route[1:]]] += np.abs(np.diff(layers.height[route]))
@@ -124,15 +126,15 @@ def _node_style(is_hidden: bool) -> dict[str, Any]:
 def _waypoints(
     layers: Layers, centres: np.ndarray, widths: np.ndarray, boxes: np.ndarray
 ) -> list[np.ndarray]:
-    """An edge crosses a layer level, so it meets no box. Its ends are spread along the boxes."""
+    """Route each edge: level across layers, to miss the boxes, with its ends spread along them."""
     meeting = defaultdict(list)
     for number, route in enumerate(layers.routes):
         meeting[route[0], 0].append((layers.height[route[1]], number))
         meeting[route[-1], -1].append((layers.height[route[-2]], number))
     shift = {}
-    for (node, end), own in meeting.items():
-        for rank, (_, number) in enumerate(sorted(own)):
-            shift[number, end] = ((rank + 1) / (len(own) + 1) - 0.5) * boxes[node, 1]
+    for (node, end), arrivals in meeting.items():
+        for rank, (_, number) in enumerate(sorted(arrivals)):
+            shift[number, end] = ((rank + 1) / (len(arrivals) + 1) - 0.5) * boxes[node, 1]
     paths = []
     for number, route in enumerate(layers.routes):
         at = layers.layer[route]
@@ -209,7 +211,7 @@ def _head(marker: str, bold: bool = True) -> dict[str, Any]:
 
 
 def _unlinked(axes: Axes, names: list[Hashable], left: float, width: float, top: float) -> float:
-    """In rows beneath the graph. Returns the height that is then in use."""
+    """Draw the unlinked nodes in rows beneath the graph. Returns the height then in use."""
     if not names:
         return top
     top += 2 * _SPACE

@@ -23,7 +23,7 @@ class Layers:
 
 
 def lay_out(sizes: np.ndarray, edges: list[tuple[int, int]], lane: float) -> Layers:
-    """`sizes` are the heights that the nodes need, and `lane` an edge. Likely edges come first."""
+    """Lay out a graph, likely edges first. `sizes` are the nodes' heights, and `lane` an edge's."""
     layer, routes = _layer_numbers(len(sizes), edges), []
     for edge in edges:
         left, right = sorted(edge, key=layer.__getitem__)
@@ -56,30 +56,34 @@ def _layer_numbers(count: int, edges: list[tuple[int, int]]) -> list[int]:
 
 def _untangled(columns: list[list[int]], links: networkx.DiGraph) -> list[list[int]]:
     """Sort each layer by its neighbours' mean place, to and fro, and keep the best pass."""
-    place = {point: rank / len(own) for own in columns for rank, point in enumerate(own)}
+    place = {point: rank / len(layer) for layer in columns for rank, point in enumerate(layer)}
     passes = []
     for number in range(_ORDERING_PASSES):
         near = links.succ if number % 2 else links.pred
-        for own in columns[:: -1 if number % 2 else 1]:
-            pull = {
-                p: sum(map(place.__getitem__, near[p] or [p])) / max(1, len(near[p])) for p in own
+        for layer in columns[:: -1 if number % 2 else 1]:
+            barycentre = {
+                p: sum(map(place.__getitem__, near[p] or [p])) / max(1, len(near[p])) for p in layer
             }
-            own.sort(key=pull.__getitem__)
-            place |= {point: rank / len(own) for rank, point in enumerate(own)}
+            layer.sort(key=barycentre.__getitem__)
+            place |= {point: rank / len(layer) for rank, point in enumerate(layer)}
         crossings = 0
-        for own in columns[:-1]:
-            ends = np.array([(place[a], place[b]) for a, b in links.out_edges(own)]).reshape(-1, 2)
+        for layer in columns[:-1]:
+            ends = np.array([(place[a], place[b]) for a, b in links.out_edges(layer)]).reshape(
+                -1, 2
+            )
             crossings += int(((ends[:, :1] < ends[:, 0]) & (ends[:, 1:] > ends[:, 1])).sum())
-        passes.append((crossings, [list(own) for own in columns]))
+        passes.append((crossings, [list(layer) for layer in columns]))
     return min(passes)[1]
 
 
 def _heights(columns: list[list[int]], links: networkx.DiGraph, sizes: np.ndarray) -> np.ndarray:
-    """Each point as near its neighbours as the order and the sizes in its layer allow."""
+    """Place each point as near its neighbours as the order and the sizes in its layer allow."""
     height, near = np.zeros(len(sizes)), links.to_undirected().adj
     for number in range(_PLACING_PASSES):
-        for own in filter(None, columns[:: -1 if number % 2 else 1]):
-            packed = sizes[own].cumsum() - sizes[own] / 2
-            wanted = [height[list(near[point]) or [point]].mean() if number else 0 for point in own]
-            height[own] = packed + isotonic_regression(wanted - packed).x
+        for layer in filter(None, columns[:: -1 if number % 2 else 1]):
+            packed = sizes[layer].cumsum() - sizes[layer] / 2
+            wanted = [
+                height[list(near[point]) or [point]].mean() if number else 0 for point in layer
+            ]
+            height[layer] = packed + isotonic_regression(wanted - packed).x
     return height - (height - sizes / 2).min()

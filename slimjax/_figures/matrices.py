@@ -16,13 +16,13 @@ _LETTER_INCHES = 0.07
 
 
 def probability_figure(probabilities: pd.DataFrame) -> Figure:
-    """Source x target."""
+    """Plot a matrix of probabilities, as source x target."""
     colours = LinearSegmentedColormap.from_list("probability", ["white", BLUE])
     return _matrix(probabilities, colours, 0, "probability of the edge", ("source", "target"))
 
 
 def loading_figure(loadings: pd.DataFrame) -> Figure:
-    """Variables x factors, for standardised variables, so that one colour scale serves all."""
+    """Plot the loadings, as variables x factors, standardised so that one colour scale serves."""
     if loadings.empty:
         return panels(0, "No factor is in use.")[0]
     colours = LinearSegmentedColormap.from_list("loading", [ORANGE, "white", BLUE])

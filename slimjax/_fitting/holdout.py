@@ -12,7 +12,7 @@ _MIN_TEST_ROWS = 2
 
 
 def without_cells(table: Table, test_fraction: float, seed: int) -> Table:
-    """The same share of each column's cells is left out."""
+    """Leave out the same share of each column's cells."""
     generator, values = np.random.default_rng(seed), table.frame.to_numpy(copy=True)
     for column, modelled in zip(values.T, table.modelled_cells.T, strict=True):
         rows = np.flatnonzero(modelled)

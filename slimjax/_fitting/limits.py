@@ -47,7 +47,7 @@ class Footprint:
         more_a_draw: int = 0,
         more_to_start: int = 0,
     ) -> "Footprint":
-        """`more_a_draw` and `more_to_start` count further numbers of one chain."""
+        """Estimate it. `more_a_draw` and `more_to_start` count further numbers of one chain."""
         num_rows, size = shape
         table, draw = 4 * num_rows * size, 4 * (size * (num_regressors + 4) + more_a_draw)
         # A run that goes on holds more draws than it will keep.
@@ -85,7 +85,7 @@ class Footprint:
             )
 
     def require_memory(self, most_chains: int) -> None:
-        """`most_chains` are those of the largest stage that the fit is sure to have."""
+        """Raise if memory is short for `most_chains`, the largest stage that is sure to run."""
         needed, available = self.peak(most_chains), memory_limit()
         if needed > _MEMORY_SHARE * available:
             is_draws = 2 * self.draws > needed - _BYTES_TO_COMPILE

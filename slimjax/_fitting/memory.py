@@ -25,7 +25,7 @@ def memory_limit() -> float:
 
 
 def _cgroup_limit_files() -> Iterator[Path]:
-    """Those of the process's own cgroup and all above it. Slurm and systemd limit one of them."""
+    """The limit files of the process's cgroup and all above it. Slurm and systemd set one."""
     groups = dict.fromkeys(_LIMIT_FILES, PurePosixPath("/"))
     for line in _lines("cgroup"):
         _, controllers, group = line.split(":", 2)
@@ -33,8 +33,8 @@ def _cgroup_limit_files() -> Iterator[Path]:
             groups["cgroup" if controllers else "cgroup2"] = PurePosixPath(group)
     for kind, root, mount in _mounts():
         # A container sees only the part of the hierarchy below `root`.
-        own = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else Path()
-        yield from (Path(mount, part, _LIMIT_FILES[kind]) for part in (own, *own.parents))
+        relative = groups[kind].relative_to(root) if groups[kind].is_relative_to(root) else Path()
+        yield from (Path(mount, part, _LIMIT_FILES[kind]) for part in (relative, *relative.parents))
 
 
 def _mounts() -> list[tuple[str, str, str]]:

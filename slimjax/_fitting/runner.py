@@ -31,7 +31,7 @@ def run_chains(
 
 
 class Run:
-    """`recent` holds ten sweeps of the latest chunk, kept or not, as chains x sweeps x ...."""
+    """A run in progress. `recent` is ten sweeps of the last chunk, as chains x sweeps x ...."""
 
     def __init__(
         self, chains: Chains, schedule: Schedule, label: str, progress_bar: bool | None
@@ -65,7 +65,7 @@ class Run:
                 review(self._chains, self.recent, self._done + CHUNK > last)
 
     def finish(self, judge: Callable[[Draws], Diagnostics] | None = None) -> Draws:
-        """Chains x draws x .... With a `judge`, the run goes on as long as the schedule allows."""
+        """Run to the end, and return chains x draws x .... A `judge` may extend the run."""
         schedule, length = self._schedule, self._schedule.num_sweeps
         while True:
             self._bar.total = length
@@ -115,8 +115,8 @@ class Run:
             for name, values in self.recent.items()
         }
         for piece in self._pieces:
-            times, own = _only(piece, np.isin(piece[0], chosen))
-            for name, values in own.items():
+            times, kept = _only(piece, np.isin(piece[0], chosen))
+            for name, values in kept.items():
                 draws[name][:, np.searchsorted(chosen, times)] = values
         return draws
 

@@ -33,7 +33,7 @@ class Schedule:
         return self.num_warmup + self.num_samples * self.thinning
 
     def sized_for(self, shape: tuple[int, int], num_regressors: int, most_draws: int) -> "Schedule":
-        """A large problem keeps fewer draws, further apart, and has a lower cap."""
+        """Adapt to size: a large problem keeps fewer draws, further apart, and has a lower cap."""
         work = shape[0] * shape[1] * (1 + num_regressors / _DOUBLING_REGRESSORS)
         cap = min(self.max_sweeps, int(_MOST_WORK / work) // CHUNK * CHUNK)
         room = max(_LEAST_SWEEPS, int(_FIRST_SHARE_OF_CAP * cap) - self.num_warmup)

@@ -79,17 +79,19 @@ class Settings:
         stage: int,
         sampler: Sampler,
         shared: Arguments,
-        own: Sequence[Arguments] | None = None,
+        per_chain: Sequence[Arguments] | None = None,
     ) -> Chains:
-        """`num_chains` of them, or one for each of `own`. Each `stage` of a fit has its seeds."""
-        own, seed = own or [{}] * self.num_chains, (int(self.seed), stage)
-        num_rows = len((shared | own[0])["x"])
-        limits = [footprint.at_once(len(own), num_rows) for footprint in self._footprints]
+        """Make `num_chains` chains, or one for each of `per_chain`. Each `stage` has its seeds."""
+        per_chain, seed = per_chain or [{}] * self.num_chains, (int(self.seed), stage)
+        num_rows = len((shared | per_chain[0])["x"])
+        limits = [footprint.at_once(len(per_chain), num_rows) for footprint in self._footprints]
         num_threads = min(limits, default=None)
-        return Chains(sampler, shared, own, seed, self.num_chains, self._checkpoint, num_threads)
+        return Chains(
+            sampler, shared, per_chain, seed, self.num_chains, self._checkpoint, num_threads
+        )
 
     def resumable(self) -> AbstractContextManager[Any]:
-        """The block within which a fit draws."""
+        """A context in which a fit's chains use its checkpoint, if it has one."""
         mend_compiled_code()
         return self._checkpoint or nullcontext()
 

@@ -20,7 +20,7 @@ def refusal(name: str, cause: str, remedy: str = _NO_HANDLERS) -> ValueError:
 
 
 class Inspector(Messenger):
-    """As the outermost handler, it sees each site as an inference algorithm would."""
+    """The outermost handler, which records each site as an inference algorithm would see it."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -60,11 +60,11 @@ class Inspector(Messenger):
         """Each block's number and its sites' names. A wholly fixed block is another kernel's."""
         blocks = []
         for number, sites in enumerate(self._blocks):
-            if all(msg["is_observed"] or own.name == "imputed" for own, msg in sites):
+            if all(msg["is_observed"] or declared.name == "imputed" for declared, msg in sites):
                 continue
             for declaration, msg in sites:
                 _check_site(declaration, msg)
-            blocks.append((number, {own.name: msg["name"] for own, msg in sites}))
+            blocks.append((number, {declared.name: msg["name"] for declared, msg in sites}))
         claimed = {msg["name"] for sites in self._blocks for _, msg in sites}
         for name, msg in self.sites.items():
             if name not in claimed and not msg["is_observed"]:
@@ -78,7 +78,7 @@ class Inspector(Messenger):
 
 
 def _in_foreign_plate(msg: Message) -> bool:
-    """The data site has one plate of its own."""
+    """Whether a site is in a plate of the user's. The data site has one plate of ours."""
     return len(msg["cond_indep_stack"]) > (msg["infer"][OWN_SITE] == "x")
 
 

@@ -83,14 +83,14 @@ class SlimGibbs(MCMCKernel):
 
     def sites(self, model_trace: Mapping[str, Any]) -> list[str]:
         """Selects our sites: `Gibbs([(slim, slim.sites), (NUTS(model), None)])`."""
-        own = {
+        latent = {
             name: site["value"]
             for name, site in model_trace.items()
             if site["type"] == "sample" and not site["is_observed"] and OWN_SITE in site["infer"]
         }
         # `Gibbs` next passes these to `init` as if the user had. Our own start is far better.
-        self._prior_draws[:] = own.values()
-        return list(own)
+        self._prior_draws[:] = latent.values()
+        return list(latent)
 
     def init(
         self,
@@ -172,11 +172,11 @@ class SlimGibbs(MCMCKernel):
     def refresh(
         self, state: SlimState, model_args: tuple, model_kwargs: dict[str, Any] | None
     ) -> SlimState:
-        """For `Gibbs`. A sweep keeps nothing that depends on the other blocks."""
+        """Return the state as it is, for `Gibbs`: it keeps nothing that depends on other blocks."""
         return state
 
     def wrap_model(self, wrapper: Callable[[Model], Model]) -> "SlimGibbs":
-        """For `Gibbs`. The copy shares what `sites` has seen."""
+        """Copy the kernel with a wrapped model, for `Gibbs`. It shares what `sites` has seen."""
         kernel = copy.copy(self)
         kernel._model = wrapper(self._model)
         return kernel
@@ -184,7 +184,7 @@ class SlimGibbs(MCMCKernel):
     def get_constrain_fn(
         self, model_args: tuple, model_kwargs: dict[str, Any] | None
     ) -> Callable[[Sites], Sites]:
-        """For `Gibbs`. The state holds constrained values."""
+        """The map to constrained values, for `Gibbs`. The state already holds such values."""
         return identity
 
     def _at(self, z: Sites) -> Model:
@@ -204,7 +204,7 @@ class SlimGibbs(MCMCKernel):
 
 
 def strongly_typed(sites: Sites) -> Sites:
-    """Weakly typed leaves would make the second sweep compile again."""
+    """Make every leaf strongly typed, or the second sweep would compile again."""
     return {name: jnp.asarray(value, jnp.result_type(value)) for name, value in sites.items()}
 
 

@@ -100,7 +100,7 @@ def _with_downstream(block: Block, reads: Mapping[str, frozenset[str]]) -> Block
 def log_densities(
     model: Model, args: tuple, kwargs: dict[str, Any], names: Collection[str]
 ) -> Sites:
-    """Of the named sites, each as a vector of its terms."""
+    """The log densities of the named sites, each as a vector of its terms."""
     trace = handlers.trace(model).get_trace(*args, **kwargs)
     terms = {}
     for name in names:

@@ -20,14 +20,14 @@ _MOST_WORK_IN_ONE_THREAD = 200_000
 
 
 def cholesky(matrix: Array) -> Array:
-    """Reads only the lower triangle."""
+    """The lower Cholesky factor. Reads only the lower triangle."""
     return _guarded(partial(lax.linalg.cholesky, symmetrize_input=False), matrix)
 
 
 def solve_triangular(
     triangle: Array, right: Array, *, lower: bool = True, transposed: bool = False
 ) -> Array:
-    """`right` is a vector, or a matrix that is no wider than `triangle`."""
+    """Solve a triangular system. `right` is a vector, or a matrix no wider than `triangle`."""
     solve = partial(
         lax.linalg.triangular_solve, left_side=True, lower=lower, transpose_a=transposed
     )
@@ -54,7 +54,7 @@ def _in_pieces(function: Callable[..., Array], *matrices: Array) -> Array:
         # Repeats fill the last piece.
         shape = (num_pieces, -(-count // num_pieces))
         pieces = [jnp.resize(stack, shape + stack.shape[-2:]) for stack in stacks]
-        result = lax.map(lambda own: function(*own), pieces)
+        result = lax.map(lambda piece: function(*piece), pieces)
         return result.reshape(-1, *result.shape[-2:])[:count].reshape(stacks[-1].shape)
 
     @in_pieces.def_vmap

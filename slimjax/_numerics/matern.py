@@ -51,7 +51,7 @@ def sample(key: PRNGKeyArray, steps: Float[Array, " rows"]) -> Float[Array, " ro
 def log_evidence(
     steps: Float[Array, " rows"], values: Float[Array, " rows"], precision: Float[Array, " rows"]
 ) -> Float[Array, ""]:
-    """Of noisy `values`, up to a term that depends on `precision` alone. It may be zero."""
+    """The log evidence of noisy `values`, up to a term in `precision`, which may be zero."""
     noise = _noise(precision)
     errors, variance, _, _ = _filter(steps, values[None], noise)
     return (
@@ -82,7 +82,7 @@ def sample_given(
     values: Float[Array, " rows"],
     precision: Float[Array, " rows"],
 ) -> Float[Array, " rows"]:
-    """A posterior draw: a prior draw, moved by the mean that its own misfit implies."""
+    """Draw from the posterior, by the simulation smoother of Durbin and Koopman (2002)."""
     prior_key, noise_key = random.split(key)
     prior = sample(prior_key, steps)
     noise = random.normal(noise_key, steps.shape) * jnp.where(
@@ -114,7 +114,7 @@ def _noise(precision: Array) -> Array:
 
 
 def _filter(steps: Array, series: Array, noise: Array) -> tuple[Array, Array, Array, Array]:
-    """Kalman's: prediction errors, their variance and covariance with the state; transitions."""
+    """The Kalman filter: prediction errors, their variance and state covariance; transitions."""
     transition, shock = _dynamics(steps)
 
     def advance(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, tuple]:
@@ -158,7 +158,7 @@ def _poisson_tails(mean: Array) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array:
-    """Of 3 x 3 matrices that may be singular to rounding error."""
+    """The Cholesky factors of 3 x 3 matrices that may be singular to rounding error."""
     columns = []
     for place in range(_ORDER):
         pivot = matrix[:, place, place, None]

@@ -37,7 +37,7 @@ def pair_leaders(size: int, parity: Int[Array, ""]) -> Bool[Array, " size"]:
 
 
 def swap_neighbours(order: Int[Array, " size"], swap: Bool[Array, " size"]) -> Int[Array, " size"]:
-    """Exchange each marked position with the next."""
+    """Swap each marked position with the next."""
     preceding = jnp.where(jnp.roll(swap, 1), jnp.roll(order, 1), order)
     return jnp.where(swap, jnp.roll(order, -1), preceding)
 

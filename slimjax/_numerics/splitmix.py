@@ -74,7 +74,7 @@ def _steps(shape: tuple[int, ...]) -> Array:
 
 
 def _split(state: Array, shape: tuple[int, ...]) -> Array:
-    """The barrier keeps the compiler from deriving a key anew in each loop that uses it."""
+    """Split a key. The barrier keeps the compiler from deriving it anew in each loop."""
     return jax.lax.optimization_barrier(jnp.stack(_outputs(state, _steps(shape)), axis=-1))
 
 

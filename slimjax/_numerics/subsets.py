@@ -20,7 +20,7 @@ class Subset(NamedTuple):
         return cls(None if priority.shape[1] <= size else lax.top_k(priority, size)[1])
 
     def take(self, values: Array) -> Array:
-        """From ... x batch x columns to ... x batch x slots."""
+        """Gather the subset, from ... x batch x columns to ... x batch x slots."""
         if self.columns is None:
             return values
         return values[..., jnp.arange(len(self.columns))[:, None], self.columns]
@@ -34,11 +34,11 @@ class Subset(NamedTuple):
         return place.set(slots, unique_indices=True)
 
     def rows(self, matrix: Array) -> Array:
-        """Batch x slots x ..., from columns x .... The batch has length one if all are alike."""
+        """Gather batch x slots x ... from columns x .... The batch is one if all are alike."""
         return matrix[None if self.columns is None else self.columns]
 
     def among(self, matrix: Array) -> Array:
-        """Batch x slots x slots, from columns x columns."""
+        """Gather the subset's block of columns x columns, as batch x slots x slots."""
         if self.columns is None:
             return matrix[None]
         return matrix[self.columns[:, :, None], self.columns[:, None]]

@@ -27,7 +27,7 @@ class Finding:
 
 @dataclass(frozen=True)
 class Trust:
-    """`level` is "sound", "care" or "provisional"."""
+    """How far to trust a result. `level` is "sound", "care" or "provisional"."""
 
     level: str
     verdict: str
@@ -66,8 +66,8 @@ def dag_findings(dag: DagFit, trust: Trust) -> list[Finding]:
         ]
         start = "These are linked" if edges.empty else "These are linked too"
         findings.append(Finding(f"{start}, in a direction that is open: {some(pairs)}."))
-    for _, own in hidden.groupby("source", sort=True):
-        targets = some(list(map(str, own["target"])))
+    for _, effects in hidden.groupby("source", sort=True):
+        targets = some(list(map(str, effects["target"])))
         findings.append(Finding(f"Something that was not measured seems to act on {targets}."))
     return findings
 
@@ -104,13 +104,13 @@ def comparison_finding(comparison: pd.DataFrame) -> Finding:
 def trust(
     dag: DagFit | None, checks: dict[str, Diagnostics], comparison: pd.DataFrame | None
 ) -> Trust:
-    """`checks` are those of each model, by its name."""
+    """Judge how far to trust the result. `checks` are those of each model, by its name."""
     # Both models repeat what was found in the table.
     shared = [text for text in next(iter(checks.values())).warnings if _all_say(text, checks)]
     reasons = shared + [
         f"{name}: {text}"
-        for name, own in checks.items()
-        for text in own.warnings
+        for name, check in checks.items()
+        for text in check.warnings
         if text not in shared
     ]
     if comparison is not None and clear_winner(comparison) == "factors":
@@ -119,8 +119,8 @@ def trust(
             "common causes. Try the DAG with num_latent."
         )
     if dag is not None:
-        reasons += _doubts_about_links(dag, is_calibrated=not reasons)
-    if unsettled := [name for name, own in checks.items() if not own.converged]:
+        reasons += _link_warnings(dag, is_calibrated=not reasons)
+    if unsettled := [name for name, check in checks.items() if not check.converged]:
         verdict = f"Provisional: the sampler has not converged ({', '.join(unsettled)})."
         return Trust("provisional", verdict, reasons)
     if reasons:
@@ -129,23 +129,23 @@ def trust(
 
 
 def _all_say(text: str, checks: dict[str, Diagnostics]) -> bool:
-    return all(text in own.warnings for own in checks.values())
+    return all(text in check.warnings for check in checks.values())
 
 
-def _doubts_about_links(dag: DagFit, is_calibrated: bool) -> list[str]:
-    """Probabilities give a number of errors to expect only if no check speaks against them."""
-    doubts, links = [], dag._open_links
+def _link_warnings(dag: DagFit, is_calibrated: bool) -> list[str]:
+    """Warn of uncertain links. Errors to expect are counted only if `is_calibrated`."""
+    warnings, links = [], dag._open_links
     shown = without_pairs(dag.edges(), links)["probability"]
-    if (doubtful := (shown < _CONFIDENT).sum()) > len(shown) / 4:
-        doubts.append(
-            f"The probability is under {_CONFIDENT} for {doubtful} of "
+    if (num_uncertain := (shown < _CONFIDENT).sum()) > len(shown) / 4:
+        warnings.append(
+            f"The probability is under {_CONFIDENT} for {num_uncertain} of "
             f"{counted(len(shown), 'link')}."
             + f" Expect about {(1 - shown).sum():.1f} to be false or reversed."
             * is_calibrated
         )
     if len(links):
-        doubts.append(f"The data leave the direction of {counted(len(links), 'link')} open.")
-    return doubts
+        warnings.append(f"The data leave the direction of {counted(len(links), 'link')} open.")
+    return warnings
 
 
 def assumptions(dag: DagFit | None) -> str:

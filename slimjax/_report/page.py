@@ -34,7 +34,7 @@ def write_report(result: Analysis | DagFit | FactorFit, path: FilePath) -> None:
 def write_page(
     result: Any, path: FilePath, title: str = "", command: str = "", notes: Sequence[str] = ()
 ) -> None:
-    """The command line also knows the file's name, its `command`, and its `notes` on the data."""
+    """Write the report. The command line adds the file's name, its `command` and its `notes`."""
     # These are slow to import, and most fits never need them.
     import jinja2
 

@@ -26,8 +26,12 @@ def page_style() -> Iterator[None]:
 
     Text stays text, which the browser draws in any script.
     """
-    own: Any = {"svg.fonttype": "none", "svg.hashsalt": "slimjax", "timezone": "UTC"}
-    with matplotlib.style.context("default"), matplotlib.rc_context(own), warnings.catch_warnings():
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "slimjax", "timezone": "UTC"}
+    with (
+        matplotlib.style.context("default"),
+        matplotlib.rc_context(settings),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.filterwarnings("ignore", "Matplotlib currently does not support .* natively")
         yield
@@ -58,7 +62,7 @@ class Drawing:
 
 
 def graph_drawings(dag: DagFit) -> list[Drawing]:
-    """Weak edges would clutter the layout of the likely ones, so they get a second drawing."""
+    """Draw the graph. Weak edges would clutter the likely ones, so they get a second drawing."""
     names, drawings, count = list(dag._table.names), [], 0
     weak = np.sort(dag._probabilities[dag._probabilities < 0.5])[::-1]
     room = min(_WEAK_EDGES_A_VARIABLE * len(names), _MOST_WEAK_EDGES)

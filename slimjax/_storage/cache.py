@@ -24,7 +24,7 @@ def cache_folder(kind: str) -> Path:
 
 
 def compiled_code_folder() -> str | None:
-    """That of JAX's compilation cache, if it is on."""
+    """The folder of JAX's compilation cache, if it is on."""
     settings = jax.config.values
     is_on = settings["jax_enable_compilation_cache"]
     return settings["jax_compilation_cache_dir"] if is_on else None
@@ -55,7 +55,7 @@ def mend_compiled_code() -> None:
 
 @cache
 def _drop_damaged(folder: Path) -> None:
-    """Reads only what has changed since the last check, whose time a file keeps."""
+    """Remove damaged entries, reading only those changed since the time that a file keeps."""
     marker, started = folder / "slimjax-checked", time.time() - _CLOCK_SLACK_SECONDS
     with suppress(OSError):
         checked = marker.stat().st_mtime if marker.exists() else 0
@@ -71,7 +71,7 @@ def _drop_damaged(folder: Path) -> None:
 
 
 def _is_damaged(entry: Path) -> bool:
-    """JAX packs an entry with Zstandard if that is installed, and else with zlib."""
+    """Whether an entry fails to unpack. JAX uses Zstandard if that is installed, else zlib."""
     content = entry.read_bytes()
     if content.startswith(_ZLIB_START):
         unpack = zlib.decompress

@@ -144,7 +144,7 @@ def keeping_checkpoints() -> Iterator[list[Checkpoint]]:
 
 
 def _write(path: Path, tree: Any) -> None:
-    """Lists and dictionaries of arrays, without pickle."""
+    """Write lists and dictionaries of arrays, without pickle."""
     leaves, structure = jax.tree.flatten(tree)
     outline = json.dumps(jax.tree.unflatten(structure, range(len(leaves))))
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def write_graph(graph: "DiGraph", path: FilePath) -> None:
-    """The path's suffix picks the format."""
+    """Write a graph in the format that the path's suffix names."""
     import networkx
 
     suffix = Path(path).suffix.lower()
@@ -25,7 +25,7 @@ def write_graph(graph: "DiGraph", path: FilePath) -> None:
 
 
 def _dot(graph: "DiGraph") -> str:
-    """pydot is not used, since it takes a colon for a port and `<b>` for HTML."""
+    """The graph as DOT. pydot would take a colon for a port and `<b>` for HTML."""
     lines = []
     for name, observed in graph.nodes(data="observed"):
         # Graphviz reads entities in a label.

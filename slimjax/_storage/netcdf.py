@@ -29,10 +29,10 @@ def write(path: FilePath, record: Record, groups: Mapping[str, "Dataset"]) -> No
     text = json.dumps(encode(record, arrays))
     named = {f"array_{number}": array for number, array in enumerate(arrays)}
     named["record"] = np.frombuffer(text.encode("ascii"), np.uint8)
-    own = xarray.Dataset(
+    dataset = xarray.Dataset(
         {name: ([f"{name}_{axis}" for axis in range(a.ndim)], a) for name, a in named.items()}
     )
-    tree = xarray.DataTree.from_dict({**groups, _GROUP: own})
+    tree = xarray.DataTree.from_dict({**groups, _GROUP: dataset})
     tree.attrs[_VERSION_ATTRIBUTE] = FORMAT_VERSION
     encoding: dict[str, Any] = {
         node.path: {name: _CHECKED_AND_PACKED for name, v in node.data_vars.items() if v.size}
@@ -65,9 +65,9 @@ def read(path: FilePath) -> Record:
             raise foreign
         _require_known(int(np.asarray(version).item()), path)
         with file.open("rb") as stream:
-            own = xarray.load_dataset(stream, group=_GROUP, engine="h5netcdf")
-        arrays = [own[f"array_{number}"].to_numpy() for number in range(len(own) - 1)]
-        return decode(json.loads(own["record"].to_numpy().tobytes()), arrays)
+            dataset = xarray.load_dataset(stream, group=_GROUP, engine="h5netcdf")
+        arrays = [dataset[f"array_{number}"].to_numpy() for number in range(len(dataset) - 1)]
+        return decode(json.loads(dataset["record"].to_numpy().tobytes()), arrays)
     except DataError:
         raise
     except _DAMAGE as error:

@@ -87,7 +87,7 @@ def _index_parts(index: pd.Index) -> tuple[str, tuple[Any, ...]]:
 
 
 def _zone(dates: pd.DatetimeIndex) -> str | None:
-    """A zone that has no name that pandas knows becomes UTC. The instants stay the same."""
+    """A time zone's name, or UTC if pandas knows none for it. The instants stay the same."""
     if dates.tz is None:
         return None
     try:
