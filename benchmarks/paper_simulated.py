@@ -60,7 +60,7 @@ def _better_model(data: pd.DataFrame, options: dict) -> str:
     training, test = data[: 4 * len(data) // 5], data[4 * len(data) // 5 :]
     shared = {name: options[name] for name in ("sources", "prior") if name in options}
     model = slimjax.fit_factors(training, progress_bar=False, **shared)
-    fits = {"dag": timed_dag(training, **options)[0], "factors": model}
+    fits = {"dag": timed_dag(training, **options | {"bagging": False})[0], "factors": model}
     return slimjax.compare(fits, test).index[0]
 
 
