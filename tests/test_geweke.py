@@ -197,10 +197,17 @@ CURVED = dag(order=[1, 2, 0], sources="laplace", nonlinear=True, interventions=S
 REDRAW = factor_moves.update_mixing
 MOVES = {
     "nodes": (dag(order=[1, 2, 0], interventions=SET), False, [nodes.update_nodes], "included"),
-    "order": (dag(sources="laplace", num_latent=2), False, [order.update_order], "weights"),
+    # Of the order moves, only a reversal changes the noise.
+    "order": (dag(sources="laplace", num_latent=2), False, [order.update_order], "noise_variance"),
     "confounder swap": (ONE_CAUSE, False, [hidden.update_swap], "hidden"),
     "hidden shape": (ONE_CAUSE, False, [hidden.update_shapes], "hidden_shape"),
-    "curves": (CURVED, False, [given_mixing(curves.Curves(3).update_given_mixing)], "curve_kind"),
+    "curves": (
+        CURVED,
+        False,
+        [given_mixing(curves.Curves(3).update_given_mixing)],
+        "curve_kind",
+        2 * NUM_CHAINS,
+    ),
     "curved gaps": (CURVED, True, [given_mixing(missing.update_missing_values)], "x"),
     "shear": (
         factor(sources="laplace"),
@@ -228,7 +235,9 @@ def test_one_move_keeps_the_joint_distribution(move, few_slots):
 def test_a_reversal_that_holds_curves_fixed_keeps_the_joint_distribution(monkeypatch):
     monkeypatch.setattr(proposal, "MAX_REDRAWN_BASES", 1)
     model = dag(sources="laplace", nonlinear=True)
-    assert_small(geweke_scores(model, False, [order.update_order], "curved", NUM_CHAINS // 4))
+    assert_small(
+        geweke_scores(model, False, [order.update_order], "noise_variance", NUM_CHAINS // 4)
+    )
 
 
 @pytest.mark.parametrize(

@@ -34,13 +34,13 @@ def matrix(edges, size):
     return np.array([[(a, b) in edges for b in range(size)] for a in range(size)])
 
 
-def sampled(x, **options):
+def sampled(x, num_chains=32, **options):
     kernel = SlimGibbs(partial(models.dag, **options))
     mcmc = MCMC(
         kernel,
         num_warmup=100,
         num_samples=2000,
-        num_chains=32,
+        num_chains=num_chains,
         chain_method="vectorized",
         progress_bar=False,
     )
@@ -58,13 +58,14 @@ def test_four_variables():
 
 
 def test_three_variables_with_knowledge_and_interventions():
-    x, required, forbidden = small_table(3, strength=0.5), [(2, 0)], [(2, 1)]
+    # With fewer rows left to a variable, both sides' Monte Carlo errors come near the tolerance.
+    x, required, forbidden = small_table(3, 15, strength=0.5), [(2, 0)], [(2, 1)]
     interventions = np.zeros(x.shape, bool)
     interventions[:3, 1] = interventions[2:4, 0] = True
     exact = all_dags.edge_probabilities(x, PRIOR, required, forbidden, interventions)
     knowledge = {"required": matrix(required, 3), "forbidden": matrix(forbidden, 3)}
     weights = np.asarray(
-        sampled(x, **knowledge, interventions=interventions).get_samples()["weights"]
+        sampled(x, 64, **knowledge, interventions=interventions).get_samples()["weights"]
     )
     np.testing.assert_allclose((weights != 0).mean(0), exact, atol=TOLERANCE)
     assert weights[:, 2, 0].all()

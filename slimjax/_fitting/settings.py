@@ -56,7 +56,7 @@ class Settings:
     def family(self) -> Sources:
         return named_sources(self.sources, self.prior)
 
-    def schedule(self, default: Schedule) -> Schedule:
+    def schedule(self, default: Schedule, least_thinning: int = 2) -> Schedule:
         """The default, with the lengths that the user gave. A given number of draws is final."""
         if self.num_warmup is not None:
             more = int(self.num_warmup) - default.num_warmup
@@ -64,7 +64,8 @@ class Settings:
             default = replace(default, num_warmup=int(self.num_warmup), max_sweeps=longest)
         if self.num_samples is None:
             return default
-        return Schedule(default.num_warmup, int(self.num_samples), max(2, default.thinning))
+        thinning = max(least_thinning, default.thinning)
+        return Schedule(default.num_warmup, int(self.num_samples), thinning)
 
     def reserve(self, footprint: Footprint, most_chains: int = 0) -> None:
         """Refuse a model that the memory cannot hold, and else keep its chains within the memory.

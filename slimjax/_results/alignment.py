@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 _PASSES = 3
 LEAST_LOADINGS = 2
@@ -36,6 +35,9 @@ def align(loadings: np.ndarray, mask: np.ndarray | None = None) -> Alignment:
     The largest factor comes first. With a `mask` the factors keep their places instead, and only
     those whose columns of it are equal may be swapped.
     """
+    # Imported here, since most fits never need it and it is slow to load.
+    from scipy.optimize import linear_sum_assignment
+
     barred = 0 if mask is None else np.where((mask[:, None] != mask[..., None]).any(0), np.inf, 0)
     reference = loadings[-1]
     for _ in range(_PASSES):

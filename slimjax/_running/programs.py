@@ -20,6 +20,7 @@ from slimjax._running.traces import stored
 # Each holds a thousand or more of the 65,530 memory maps that Linux allows a process.
 _MOST_KEPT = 12
 _SMALL_ARRAY = 50_000
+_SPLIT_COUNT = "xla_cpu_parallel_codegen_split_count"
 _kept: OrderedDict[Hashable, "Programs"] = OrderedDict()
 _lock = threading.Lock()
 
@@ -71,7 +72,9 @@ def _compile(sampler: Sampler, layout: Layout, arguments: Any, identity: tuple) 
         options.pop("xla_cpu_use_fusion_emitters", None)
     start = lower("start", sampler.start, np.zeros(2, np.uint32))
     with ThreadPoolExecutor(1) as pool:
-        starting = pool.submit(start.compile, options)
+        # One core stays free to trace the sweep meanwhile.
+        aside = {_SPLIT_COUNT: max(1, num_cores() - 1)} if _SPLIT_COUNT in options else {}
+        starting = pool.submit(start.compile, options | aside)
         state = jax.tree.map(
             lambda leaf: np.zeros(leaf.shape, leaf.dtype), layout.one_chain(start.out_info)
         )
@@ -87,7 +90,7 @@ def _cpu_options() -> dict[str, Any]:
         "xla_backend_optimization_level": 1,
         "xla_llvm_disable_expensive_passes": True,
         "xla_cpu_use_fusion_emitters": False,
-        "xla_cpu_parallel_codegen_split_count": 2 * num_cores(),
+        _SPLIT_COUNT: 2 * num_cores(),
         # Chains fill the cores. Spreading each one's small steps as well doubles their cost, and
         # would make the order of sums depend on the number of cores.
         "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -97,11 +100,13 @@ def _cpu_options() -> dict[str, Any]:
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         probe = jax.jit(lambda: None).lower()
 
-    def is_known(name: str) -> bool:
+    def are_known(chosen: dict[str, Any]) -> bool:
         try:
-            probe.compile({name: options[name]})
+            probe.compile(chosen)
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in options.items() if is_known(name)}
+    if are_known(options):
+        return options
+    return {name: value for name, value in options.items() if are_known({name: value})}

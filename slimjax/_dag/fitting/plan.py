@@ -122,9 +122,9 @@ def _affordable_schedule(
     """Or a refusal, if the table is past the limits."""
     shape, size = table.frame.shape, len(table.names)
     width = sum(kind.count * kind.width for kind in terms.kinds)
-    schedule = settings.schedule(
-        _SCHEDULE.sized_for(shape, width, _FLOATS_A_CHAIN // (size * width))
-    )
+    default = _SCHEDULE.sized_for(shape, width, _FLOATS_A_CHAIN // (size * width))
+    # With linear effects alone, each sweep gives nearly independent weights.
+    schedule = settings.schedule(default, least_thinning=1 if len(terms.kinds) == 1 else 2)
     # With interventions, the starting search has cross products for each target's own rows.
     products = width**2 * (1 if table.intervened is None else size)
     footprint = Footprint.of(shape, width, settings.num_chains, schedule, 0, products)

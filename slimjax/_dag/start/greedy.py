@@ -126,7 +126,8 @@ def search_graph(
         return lax.while_loop(unfinished, reinsert, start)
 
     num_restarts = min(_MAX_RESTARTS, max(1, _VARIABLES_OVER_RESTARTS // size))
-    found = jax.vmap(climb)(random.split(key, num_restarts))
+    # In turn, since vmap would trace each loop again and keep all waiting for the longest.
+    found = lax.map(climb, random.split(key, num_restarts))
     best = found.scores.sum(1).argmax()
     return found.order[best], by_source(found.weights[best])
 
