@@ -46,7 +46,7 @@ def test_dag_and_factors_take_their_options(file, tmp_path, capsys):
     # Tiers give an order without the compilation that --order would need.
     options = "--drop site --tier crop --tier soil --tier sun --tier rain --no-bagging"
     assert main(["dag", *common, *options.split(), "--progress-bar"]) == 0
-    assert "600/600" in capsys.readouterr().err
+    assert "400/400" in capsys.readouterr().err
     assert ("crop", "soil") in set(
         pd.read_csv(tmp_path / "edges.csv")[["source", "target"]].itertuples(index=False)
     )

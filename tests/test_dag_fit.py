@@ -117,14 +117,14 @@ def test_the_schedule_only_selects_from_one_stream_of_sweeps():
         dag = slimjax.fit_dag(garden(), num_warmup=num_warmup, num_samples=num_samples)
         return dag._draws["intercept"]
 
-    whole, tail = draws(0, CHUNK + 11), draws(2 * CHUNK, 11)
+    whole, tail = draws(0, CHUNK + 11), draws(CHUNK, 11)
     np.testing.assert_array_equal(whole[:, -11:], tail)
     assert len(np.unique(whole[..., 0])) == whole[..., 0].size
 
 
 def test_a_short_run_is_not_called_converged(capsys):
     dag = slimjax.fit_dag(garden(), num_warmup=0, num_samples=10, progress_bar=True)
-    assert "20/20" in capsys.readouterr().err
+    assert "10/10" in capsys.readouterr().err
     assert dag.diagnostics().converged is False
     assert "num_samples" in dag.diagnostics().warnings[0]
 

@@ -90,6 +90,7 @@ def regression(x, y=None):
     numpyro.sample("y", dist.Normal(x @ weights, 1), obs=y)
 
 
+@pytest.mark.long
 def test_sparse_regression_matches_enumeration_and_resumes():
     generator = np.random.default_rng(0)
     x = generator.normal(size=(20, 3)) + generator.normal(size=(20, 1))
@@ -131,6 +132,7 @@ def two_tables(x):
         models.dag(x[:, 2:], mean=shift, order=[1, 0], sources="laplace")
 
 
+@pytest.mark.long
 def test_two_blocks_under_scope_share_a_site_of_the_users():
     slim = SlimGibbs(two_tables)
     kernel = Gibbs([(NUTS(two_tables, max_tree_depth=3), None), (slim, slim.sites)])

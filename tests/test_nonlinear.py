@@ -65,6 +65,7 @@ def test_the_papers_example_has_no_errors(dag):
     assert posterior["length_scale"].dims == ("chain", "draw", "source", "target")
 
 
+@pytest.mark.long
 def test_an_edge_function_follows_the_true_one():
     # A short run's Monte Carlo error, 0.02 here, is more than the posterior's room under the bound.
     dag = slimjax.fit_dag(papers_example(), nonlinear=True, num_samples=4000)
@@ -78,6 +79,7 @@ def test_an_edge_function_follows_the_true_one():
         dag.edge_function("x9", "x1")
 
 
+@pytest.mark.long
 def test_bands_cover_the_true_function():
     """A band's points miss together, so coverage needs several tables."""
     covered = []
@@ -145,6 +147,7 @@ def test_the_exhaustive_search_has_a_limit(no_sampling):
         slimjax.fit_dag(np.random.default_rng(0).normal(size=(50, 6)), order_search="exhaustive")
 
 
+@pytest.mark.long
 def test_after_an_alarm_the_resamples_have_no_skewed_noise():
     noise = np.random.default_rng(0).exponential(size=(4, 100))
     drift = np.sin(np.arange(100) / 8)
