@@ -119,7 +119,8 @@ def test_the_schedule_only_selects_from_one_stream_of_sweeps():
 
     whole, tail = draws(0, CHUNK + 11), draws(CHUNK, 11)
     np.testing.assert_array_equal(whole[:, -11:], tail)
-    assert len(np.unique(whole[..., 0])) == whole[..., 0].size
+    # One node may reject its proposals, but no sweep is kept twice.
+    assert len(np.unique(np.concatenate(whole), axis=0)) == whole[..., 0].size
 
 
 def test_a_short_run_is_not_called_converged(capsys):
