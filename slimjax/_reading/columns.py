@@ -27,7 +27,8 @@ def typed_frame(grid: Grid, names: dict[int, str]) -> pd.DataFrame:
     has_words |= (kinds == MISSING).any(axis=0) & ~(kinds >= NUMBER).any(axis=0)
     plain = [place for place in places if not has_words[place]]
     index = pd.Index(grid.lines, name="line")
-    frame = pd.DataFrame(grid.meanings["value"][:, plain], index, plain, copy=False)
+    numbers = grid.meanings["value"][:, plain]
+    frame = pd.DataFrame(numbers, index, pd.Index(plain, dtype=int), copy=False)
     others = {place: _column(grid, place, known) for place in places if has_words[place]}
     if others:
         own = {place: pd.Series(cells, index, cells.dtype) for place, cells in others.items()}

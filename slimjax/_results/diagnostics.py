@@ -128,7 +128,7 @@ def _mixing_warnings(
     else:
         return []
     if disputed.value > _FAR_APART and any(finding.hinders_convergence for finding in findings):
-        remedy = "The likely cause is in the table: mend what the next warnings name."
+        remedy = "The likely cause is in the table: mend what the warnings about it name."
     return [f"{symptom} {remedy}"]
 
 
