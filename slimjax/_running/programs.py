@@ -19,7 +19,7 @@ from slimjax._running.traces import stored
 
 # Each holds a thousand or more of the 65,530 memory maps that Linux allows a process.
 _MOST_KEPT = 12
-_SMALL_ARRAY = 50_000
+_SMALL_ARRAY = 20_000
 _SPLIT_COUNT = "xla_cpu_parallel_codegen_split_count"
 _kept: OrderedDict[Hashable, "Programs"] = OrderedDict()
 _lock = threading.Lock()
