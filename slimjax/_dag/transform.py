@@ -1,0 +1,90 @@
+"""A monotone transform of each column: a shifted logarithm whose shift is learned.
+
+Over a column's range, with t running from 0 to 1, it is log(1 + (exp(β) - 1) t). The bend β is the
+log ratio of the slopes at the two ends: zero is a straight line, a positive bend pulls in a long
+upper tail, and a negative one a long lower tail. Past the ends it goes on straight, so it maps all
+numbers to all numbers. Two inner knots go to -1 and 1, which keeps its scale apart from its bend.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from slimjax._numerics.arrays import namespace
+
+KNOT_PERCENTILES = (0, 16, 84, 100)
+"""The knots that suit a column. A normal one then stays about standard normal."""
+_LEAST_BEND = 1e-4
+
+
+class Transforms(NamedTuple):
+    """`knots` is 4 x columns, and `bend` has an entry for each. NaN knots leave a column as it is.
+
+    Values are columns x rows, in NumPy or JAX. Further axes may lead in `bend` and the values.
+    """
+
+    knots: Any
+    bend: Any
+
+    @classmethod
+    def of(cls, draw: Mapping[str, Any]) -> "Transforms | None":
+        """Those of one draw of a fit, if it has any."""
+        return cls(draw["knots"], draw["bend"]) if "bend" in draw else None
+
+    @property
+    def is_used(self) -> Any:
+        return self.knots[0] == self.knots[0]
+
+    def columns(self, chosen: Any) -> "Transforms":
+        return Transforms(self.knots[:, chosen], self.bend[..., chosen])
+
+    def forward(self, x: Any) -> Any:
+        """From a column's own values to those that its equation describes."""
+        curve = _Curve.of(self, x)
+        z = (curve.height(curve.distance(x)) - curve.middle) / curve.half
+        return namespace(z).where(self.is_used[:, None], z, x)
+
+    def inverse(self, z: Any) -> Any:
+        curve, xp = _Curve.of(self, z), namespace(z, *self)
+        height = curve.middle + curve.half * z
+        inside = xp.clip(height, 0, xp.log1p(curve.rate))
+        distance = (xp.expm1(inside) + (height - inside) * xp.exp(inside)) / curve.rate
+        return xp.where(self.is_used[:, None], curve.start + curve.length * distance, z)
+
+    def log_slope(self, x: Any) -> Any:
+        """The log Jacobian of `forward`, for each cell."""
+        curve, xp = _Curve.of(self, x), namespace(x, *self)
+        steepest = xp.log(curve.rate / (curve.length * curve.half))
+        log_slope = steepest - xp.log1p(curve.rate * xp.clip(curve.distance(x), 0, 1))
+        return xp.where(self.is_used[:, None], log_slope, 0)
+
+
+class _Curve(NamedTuple):
+    """The logarithm, measured from its steep end, where single precision needs every digit."""
+
+    start: Any
+    length: Any
+    rate: Any
+    middle: Any = 0.0
+    half: Any = 1.0
+
+    @classmethod
+    def of(cls, transforms: Transforms, values: Any) -> "_Curve":
+        xp, bend = namespace(values, *transforms), transforms.bend[..., None]
+        knots = xp.where(transforms.is_used, transforms.knots, xp.arange(4.0)[:, None])
+        lowest, low, high, highest = knots[..., None]
+        curve = cls(
+            xp.where(bend < 0, highest, lowest),
+            xp.where(bend < 0, lowest - highest, highest - lowest),
+            xp.expm1(xp.maximum(abs(bend), _LEAST_BEND)),
+        )
+        first, second = curve.height(curve.distance(low)), curve.height(curve.distance(high))
+        return curve._replace(middle=(first + second) / 2, half=(second - first) / 2)
+
+    def distance(self, x: Any) -> Any:
+        return (x - self.start) / self.length
+
+    def height(self, distance: Any) -> Any:
+        xp = namespace(distance, self.rate)
+        inside = xp.clip(distance, 0, 1)
+        beyond = (distance - inside) * self.rate / (1 + self.rate * inside)
+        return xp.log1p(self.rate * inside) + beyond
