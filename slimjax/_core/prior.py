@@ -18,6 +18,7 @@ _PROBABILITIES = (
     "loading_density",
     "hidden_density",
     "curve_density",
+    "scale_density",
     "link_confidence",
     "gaussian_share",
 )
@@ -43,6 +44,10 @@ class Prior:
         The same for each hidden cause's ν.
     curve_density, curve_density_precision
         The same for the probability of a curved link, in a non-linear DAG.
+    scale_density, scale_density_precision
+        The same for the probability that a variable acts on the scale of another's noise.
+    bend_scale
+        Standard deviation of the normal prior on the bend of each transformed column.
     link_confidence, link_confidence_precision
         Mean (α_m) and precision (α_p) of the beta prior on η, the probability that an eligible
         link is present.
@@ -90,6 +95,9 @@ class Prior:
     hidden_density_precision: float = 2.0
     curve_density: float = 0.2
     curve_density_precision: float = 2.0
+    scale_density: float = 0.1
+    scale_density_precision: float = 2.0
+    bend_scale: float = 5.0
     link_confidence: float = 0.99
     link_confidence_precision: float = 50.0
     slab_shape: float = 2.0
@@ -187,6 +195,14 @@ def hidden_density_prior(prior: Prior) -> dist.Beta:
 
 def curve_density_prior(prior: Prior) -> dist.Beta:
     return _beta(prior.curve_density, prior.curve_density_precision)
+
+
+def scale_density_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.scale_density, prior.scale_density_precision)
+
+
+def bend_prior(prior: Prior) -> dist.Normal:
+    return dist.Normal(0.0, prior.bend_scale)
 
 
 def confidence_prior(prior: Prior) -> dist.Beta:

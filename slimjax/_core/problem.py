@@ -39,6 +39,8 @@ class Updates(NamedTuple):
         `(sites, initial, problem)` makes the other sites agree with the user's initial values.
     with_order_search
         The same sampler with the paper's order search beside it, if the model has one.
+    start_from
+        `(key, problem, draw)` is `start` at one draw of a fit, with no search, if the model can.
     """
 
     start: Callable[[Array, Any], tuple[Sites, Sites]]
@@ -46,6 +48,7 @@ class Updates(NamedTuple):
     complete: Callable[[Array, Sites, Any], Sites]
     reconcile: Callable[[Sites, Sites, Any], Sites]
     with_order_search: "Updates | None" = None
+    start_from: Callable[[Array, Any, Sites], tuple[Sites, Sites]] | None = None
 
 
 class Announcement(NamedTuple):

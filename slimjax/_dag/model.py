@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from slimjax._core.declare import NotStored, observe, site
-from slimjax._core.distributions import Flat, Shifted
-from slimjax._core.prior import Prior, intercept_prior, signal_variance_prior
+from slimjax._core.distributions import Flat, Gated, Shifted
+from slimjax._core.prior import Prior, bend_prior, intercept_prior, signal_variance_prior
 from slimjax._core.problem import Sites, announce, checked_data, checked_mean
 from slimjax._core.rows import IntegratedRows
 from slimjax._core.sites import learned_sources, mixing_variables, source_shapes, sparse_weights
@@ -19,6 +19,7 @@ from slimjax._dag.order import UniformOrder
 from slimjax._dag.predictive import dag_row
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.terms.registry import terms_for
+from slimjax._dag.transform import Transforms, checked_transforms
 from slimjax._dag.updates import UPDATES
 from slimjax._input.options import require_count
 from slimjax._numerics.arrays import is_traced
@@ -32,6 +33,9 @@ def dag(
     sources: str = "auto",
     num_latent: int = 0,
     nonlinear: bool = False,
+    scales: bool = False,
+    transform: Any = None,
+    bend: Any = None,
     required: Any = None,
     forbidden: Any = None,
     tiers: Any = None,
@@ -62,6 +66,17 @@ def dag(
     nonlinear
         Each link may be `"curved"`: a Gaussian process of its source, with the coefficients
         `"curves"`. An edge then exists where it has a weight, a curve or both.
+    scales
+        Each link may be `"scaled"`: its source acts on the log scale of its target's noise, with
+        the coefficients `"scales"`. That too is an edge.
+    transform
+        4 x variables knots, such as `np.nanpercentile(x, [0, 16, 84, 100], axis=0)`. The DAG then
+        describes a monotone transform of each column of `x - mean`, whose `"bend"` is learned. It
+        is a shifted logarithm between the outer knots, and takes the inner ones to -1 and 1. A
+        column whose knots are NaN stays as it is.
+    bend
+        Fixes each column's bend, unless NaN: the log of its transform's slope at the first knot
+        over that at the last.
     required, forbidden
         Boolean source x target arrays of the edges that must, and that cannot, exist.
     tiers
@@ -100,7 +115,8 @@ def dag(
         interventions,
         prior,
         named_sources(sources, prior),
-        terms_for(size, int(num_latent), bool(nonlinear)),
+        terms_for(size, int(num_latent), bool(nonlinear), bool(scales)),
+        checked_transforms(transform, bend, size),
         has_gaps,
     )
     announce(problem, UPDATES)
@@ -116,7 +132,7 @@ def dag(
     # A missing cell's density comes from the equations, so its own site adds none.
     imputed = site("imputed", Flat(), row=num_rows, column=size) if has_gaps else 0.0
     terms = problem.terms.read(z)
-    equations = StructuralEquations(terms, terms.nodes(z), family, mixing, is_set)
+    equations = StructuralEquations(terms, terms.nodes(z), Transforms.of(z), family, mixing, is_set)
     x = observe(Shifted(equations, shift, imputed), x)
     return jnp.where(jnp.isnan(x), shift + imputed, x) if has_gaps else jnp.asarray(x)
 
@@ -145,6 +161,10 @@ def _parameters(problem: DagProblem, family: Sources) -> Sites:
         target=size,
     )
     z["intercept"] = site("intercept", intercept_prior(prior), column=size)
+    if problem.transforms is not None:
+        z["knots"], fixed = problem.transforms
+        bend = Gated(bend_prior(prior), jnp.isnan(fixed), jnp.nan_to_num(fixed))
+        z["bend"] = site("bend", bend, column=size)
     return z | {"source_shape": source_shapes(family, column=size)}
 
 

@@ -30,13 +30,21 @@ class LinkPrior(NamedTuple):
 
 
 class BasisPrior(NamedTuple):
-    """Normal coefficients of mean zero, for the columns after the weights.
+    """Normal coefficients of mean zero, for the columns after the weights or for the scale's.
 
     `precision` is targets x those columns, and `term` is the term that each belongs to.
     """
 
     precision: Array
     term: np.ndarray
+
+    def of(self, targets: Array) -> "BasisPrior":
+        return self._replace(precision=self.precision[targets])
+
+    def log_density(self, included: Array, coefficients: Array) -> Array:
+        squares = self.precision * coefficients[..., -len(self.term) :] ** 2
+        normal = (jnp.log(self.precision / (2 * np.pi)) - squares) / 2
+        return jnp.where(included[..., self.term], normal, 0).sum(-1)
 
 
 class NodePrior(NamedTuple):
@@ -46,15 +54,19 @@ class NodePrior(NamedTuple):
     slab: Slab
     log_shapes: Array
     basis: BasisPrior | None = None
+    scale_basis: BasisPrior | None = None
 
     def of(self, targets: Array) -> "NodePrior":
-        if self.basis is None:
-            return self
-        return self._replace(basis=self.basis._replace(precision=self.basis.precision[targets]))
+        basis, scales = (part and part.of(targets) for part in (self.basis, self.scale_basis))
+        return self._replace(basis=basis, scale_basis=scales)
+
+    def leading(self) -> "NodePrior":
+        """For nodes that have only their intercept and weights."""
+        return self._replace(basis=None, scale_basis=None)
 
     def log_weights(self, nodes: Nodes) -> Array:
         """The log prior of each weight (... x weights), which is σ times a draw from the slab."""
-        end = None if self.basis is None else int(self.basis.term[0])
+        end = nodes.coefficients.shape[-1] if self.basis is None else int(self.basis.term[0])
         relative = nodes.coefficients[..., 1:end] / nodes.scale
         log_density = self.slab.log_density(relative) - nodes.log_scale[..., None]
         return jnp.where(nodes.included[..., 1:end], log_density, 0)
@@ -69,9 +81,8 @@ class NodePrior(NamedTuple):
             - variance.rate * jnp.exp(2 * nodes.log_scale)
             + self.log_shapes[nodes.shape]
         )
-        if self.basis is None:
-            return total
-        precision, term = self.basis
-        squares = precision * nodes.coefficients[..., -len(term) :] ** 2
-        normal = (jnp.log(precision / (2 * np.pi)) - squares) / 2
-        return total + jnp.where(nodes.included[..., term], normal, 0).sum(-1)
+        if self.basis is not None:
+            total += self.basis.log_density(nodes.included, nodes.coefficients)
+        if self.scale_basis is not None:
+            total += self.scale_basis.log_density(nodes.included, nodes.scale_coefficients)
+        return total

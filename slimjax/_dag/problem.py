@@ -1,6 +1,8 @@
 """The checked arguments of `models.dag`, which stay fixed while a chain runs."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +14,17 @@ from slimjax._core.problem import static
 from slimjax._core.sources import Sources
 from slimjax._dag.knowledge import Knowledge
 from slimjax._dag.terms.layout import Terms
+from slimjax._dag.transform import Transforms
 from slimjax._numerics.permutations import precedes
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class DagProblem:
-    """What is fixed in a chain. `x` is rows x variables, centred. `order` is None if sampled."""
+    """What is fixed in a chain. `x` is rows x variables, centred. `order` is None if sampled.
+
+    In `transforms`, a bend is NaN if it is sampled.
+    """
 
     x: Array
     order: Array | None
@@ -27,6 +33,7 @@ class DagProblem:
     prior: Prior
     sources: Sources
     terms: Terms
+    transforms: Transforms | None
     has_gaps: bool = static()
 
     @property
@@ -40,6 +47,13 @@ class DagProblem:
     def required(self) -> Array:
         """Targets x terms: those that must be included."""
         return self._per_term([kind.required(self) for kind in self.terms.kinds])
+
+    def transforms_at(self, z: Mapping[str, Any]) -> Transforms | None:
+        """The transforms, with the bends that are sampled taken from `z`."""
+        if self.transforms is None:
+            return None
+        knots, fixed = self.transforms
+        return Transforms(knots, jnp.where(jnp.isnan(fixed), z["bend"], fixed))
 
     def allowed(self, order: Array | None) -> Array:
         """Targets x terms: those that the knowledge allows, and the order if one is given."""

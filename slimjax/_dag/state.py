@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from slimjax._core.prior import fixed_slab, learned_slab
@@ -13,7 +14,8 @@ from slimjax._core.updates.sources import with_gaussian_share
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import BasisPrior, LinkPrior, NodePrior
 from slimjax._dag.problem import DagProblem
-from slimjax._dag.terms.layout import Terms
+from slimjax._dag.terms.layout import Span, Terms
+from slimjax._dag.transform import Transforms
 
 _HYPERPARAMETERS = ("slab_location", "slab_rate", "gaussian_share")
 
@@ -21,13 +23,15 @@ _HYPERPARAMETERS = ("slab_location", "slab_rate", "gaussian_share")
 class DagState(NamedTuple):
     """The sites that the moves work on. u, η, τ, the slab's sides and υ are integrated out.
 
-    `x` is variables x rows, with its missing values filled in. A site that the model lacks is None.
+    `x` is what the equations describe: variables x rows, transformed, and with its missing values
+    filled in. A site that the model lacks is None.
     """
 
     x: Array
     order: Array
     nodes: Nodes
     terms: Terms
+    transforms: Transforms | None
     slab_location: Array | None
     slab_rate: Array | None
     gaussian_share: Array | None
@@ -40,15 +44,33 @@ class DagState(NamedTuple):
             else problem.x
         )
         order = z["order"] if problem.order is None else problem.order
-        terms = problem.terms.read(z)
-        return cls(x.T, order, terms.nodes(z), terms, *map(z.get, _HYPERPARAMETERS))
+        terms, transforms = problem.terms.read(z), problem.transforms_at(z)
+        x = x.T if transforms is None else transforms.forward(x.T)
+        return cls(x, order, terms.nodes(z), terms, transforms, *map(z.get, _HYPERPARAMETERS))
 
     def sites(self, problem: DagProblem) -> Sites:
         """The inverse of `read`."""
         optional = {name: getattr(self, name) for name in _HYPERPARAMETERS}
         optional["order"] = self.order if problem.order is None else None
-        optional["imputed"] = self.x.T if problem.has_gaps else None
+        optional["imputed"] = self.untransformed(problem).T if problem.has_gaps else None
+        optional["bend"] = None if self.transforms is None else self.transforms.bend
         return self.terms.sites(self.nodes) | {n: v for n, v in optional.items() if v is not None}
+
+    def untransformed(self, problem: DagProblem) -> Array:
+        """`x` on the scale of the data."""
+        if self.transforms is None:
+            return self.x
+        if not problem.has_gaps:
+            return problem.x.T
+        return jnp.where(jnp.isnan(problem.x.T), self.transforms.inverse(self.x), problem.x.T)
+
+    def log_likelihood(self, problem: DagProblem) -> Array:
+        """The log density of all the cells that were not set, on the scale of the data."""
+        total = self.likelihood(problem).log_density(self.nodes).sum()
+        if self.transforms is None:
+            return total
+        log_slope = self.transforms.log_slope(self.untransformed(problem))
+        return total + (problem.counted * log_slope).sum()
 
     def family(self, problem: DagProblem) -> Sources:
         return with_gaussian_share(problem.sources, self.gaussian_share, problem.prior)
@@ -59,19 +81,14 @@ class DagState(NamedTuple):
         return learned_slab(problem.prior, self.slab_location, self.slab_rate)
 
     def likelihood(self, problem: DagProblem) -> Likelihood:
-        return Likelihood(self.terms.design(self.x), self.x, problem.counted, self.family(problem))
+        return self.terms.likelihood(self.x, problem.counted, self.family(problem))
 
     def node_prior(self, problem: DagProblem) -> NodePrior:
         log_shapes = jnp.log(self.family(problem).shape_probabilities)
-        prior = NodePrior(problem.prior, self.slab(problem), log_shapes)
-        terms = self.terms
-        if not terms.basis_spans:
-            return prior
-        variances = [span.kind.variances().swapaxes(0, 1) for span in terms.basis_spans]
-        variance = jnp.hstack([part.reshape(terms.size, -1) for part in variances])
-        return prior._replace(
-            basis=BasisPrior(1 / variance, terms.term_of_column[terms.num_scalars :])
-        )
+        slab, terms = self.slab(problem), self.terms
+        basis = _basis_prior(terms.basis_spans, terms.term_of_column[terms.num_scalars :])
+        scale_basis = _basis_prior(terms.scale_spans, terms.term_of_scale_column)
+        return NodePrior(problem.prior, slab, log_shapes, basis, scale_basis)
 
     def link_prior(self, problem: DagProblem, allowed: Array) -> LinkPrior:
         shares = [kind.probability(problem.prior) for kind in self.terms.kinds]
@@ -83,3 +100,10 @@ class DagState(NamedTuple):
         weights = slice(1, self.terms.num_scalars)
         nodes = self.nodes
         return nodes.included[:, weights], nodes.coefficients[:, weights] / nodes.scale
+
+
+def _basis_prior(spans: list[Span], term: np.ndarray) -> BasisPrior | None:
+    if not spans:
+        return None
+    variances = [span.kind.variances().swapaxes(0, 1) for span in spans]
+    return BasisPrior(1 / jnp.hstack([part.reshape(len(part), -1) for part in variances]), term)

@@ -45,8 +45,10 @@ def sweep_info(state: DagState, problem: DagProblem) -> Sites:
     is_other = terms.per_term([not kind.are_edges for kind in terms.kinds], False)
     costs = terms.per_term([kind.effective_weights for kind in terms.kinds], 0)
     info = {
-        "log_likelihood": state.likelihood(problem).log_density(state.nodes).sum(),
+        "log_likelihood": state.log_likelihood(problem),
         "num_edges": terms.by_variable(included).sum() + (included & is_other).sum(),
         "num_weights": jnp.sum(included * costs),
     }
+    if state.transforms is not None:
+        info["knots"] = state.transforms.knots
     return info | {name: value for kind in terms.kinds for name, value in kind.info().items()}

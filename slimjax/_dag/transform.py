@@ -9,11 +9,17 @@ numbers to all numbers. Two inner knots go to -1 and 1, which keeps its scale ap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from slimjax._numerics.arrays import namespace
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from slimjax._numerics.arrays import is_traced, namespace
 
 KNOT_PERCENTILES = (0, 16, 84, 100)
 """The knots that suit a column. A normal one then stays about standard normal."""
 _LEAST_BEND = 1e-4
+# The ratio of the slopes must stay well within single precision.
+_MOST_BEND = 50
 
 
 class Transforms(NamedTuple):
@@ -56,6 +62,40 @@ class Transforms(NamedTuple):
         steepest = xp.log(curve.rate / (curve.length * curve.half))
         log_slope = steepest - xp.log1p(curve.rate * xp.clip(curve.distance(x), 0, 1))
         return xp.where(self.is_used[:, None], log_slope, 0)
+
+
+def checked_transforms(knots: Any, bend: Any, size: int) -> Transforms | None:
+    """Check the arguments of `models.dag`. In the result, a bend that is to be learned is NaN."""
+    if knots is None:
+        if bend is not None:
+            raise ValueError("bend is given without transform; give the knots too, or neither.")
+        return None
+    remedy = f"np.nanpercentile(x, {list(KNOT_PERCENTILES)}, axis=0)"
+    if np.shape(knots) != (4, size):
+        raise ValueError(
+            f"transform has shape {np.shape(knots)}; give 4 x {size} knots, such as {remedy}."
+        )
+    bend = np.full(size, np.nan) if bend is None else bend
+    if np.shape(bend) != (size,):
+        raise ValueError(f"bend has shape {np.shape(bend)}; give one for each of {size} columns.")
+    if not is_traced(*jax.tree.leaves(knots)):
+        values = np.asarray(knots, float)
+        rises = (values[1:] >= values[:-1]).all(0) & (values[2] > values[1])
+        is_valid = (rises & np.isfinite(values).all(0)) | np.isnan(values).all(0)
+        if not is_valid.all():
+            column = is_valid.argmin()
+            raise ValueError(
+                f"transform has the knots {values[:, column].tolist()} for column {column}. Give "
+                "four finite numbers in rising order, of which the middle two differ; or four NaN "
+                "to leave the column as it is."
+            )
+    if not is_traced(*jax.tree.leaves(bend)) and (abs(np.asarray(bend, float)) > _MOST_BEND).any():
+        raise ValueError(
+            f"bend is {bend}; give numbers between -{_MOST_BEND} and {_MOST_BEND}, or NaN for one "
+            "that is to be learned."
+        )
+    given = Transforms(jnp.asarray(knots, float), jnp.asarray(bend, float))
+    return given._replace(bend=jnp.where(given.is_used, given.bend, 0))
 
 
 class _Curve(NamedTuple):

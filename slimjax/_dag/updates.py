@@ -13,8 +13,8 @@ from slimjax._dag.sweep import sweep, sweep_info
 from slimjax._numerics.permutations import respecting
 
 
-def _start(key: Array, problem: DagProblem) -> tuple[Sites, Sites]:
-    state = initial_state(key, problem)
+def _start(key: Array, problem: DagProblem, draw: Sites | None = None) -> tuple[Sites, Sites]:
+    state = initial_state(key, problem, draw)
     return state.sites(problem), sweep_info(state, problem)
 
 
@@ -55,13 +55,15 @@ def _reconcile(z: Sites, initial: Sites, problem: DagProblem) -> Sites:
     optional, weights = problem.optional(order).T, slice(1, terms.num_scalars)
     required = problem.required.T[weights]
     z = reconciled_links(z, initial, "weights", optional[weights], required, problem.prior)
-    for kind, span, _ in terms.basis_spans:
+    for kind, span, _ in terms.basis_spans + terms.scale_spans:
         indicator, coefficients = kind.indicator_site, z[kind.coefficient_site]
         included = z[indicator] != 0 if indicator in initial else (coefficients != 0).any(2)
         included &= optional[span]
         z[indicator] = included.astype(int)
         z[kind.coefficient_site] = coefficients * included[..., None]
+    if (transforms := problem.transforms_at(z)) is not None:
+        z["bend"] = transforms.bend
     return z | ({"order": order} if problem.order is None else {})
 
 
-UPDATES = Updates(_start, _sweep, _complete, _reconcile)
+UPDATES = Updates(_start, _sweep, _complete, _reconcile, start_from=_start)

@@ -35,10 +35,16 @@ class Sampler:
         return repr((self.model.__name__, self.options, self.fields, self.search_orders))
 
     def start(self, seed: Array, arguments: Arguments) -> State:
+        """A chain's first state: at the draw `arguments["start"]`, or else by its own search."""
         problem, updates = self._block(arguments)
         start_key, chain_key = random.split(key_from_data(seed))
         with _full_precision():
-            z, info = map(strongly_typed, updates.start(start_key, problem))
+            if (draw := arguments.get("start")) is None:
+                first = updates.start(start_key, problem)
+            else:
+                assert updates.start_from is not None
+                first = updates.start_from(start_key, problem, draw)
+        z, info = map(strongly_typed, first)
         return {"z": z, "info": info, "rng_key": random.key_data(chain_key)}
 
     def advance(self, state: State, arguments: Arguments) -> tuple[State, Sites]:
@@ -55,6 +61,7 @@ class Sampler:
         return {"z": z, "info": info, "rng_key": random.key_data(keys[0])}, draws
 
     def _block(self, arguments: Arguments) -> tuple[Any, Updates]:
+        arguments = {name: value for name, value in arguments.items() if name != "start"}
         problem, updates = find_block(self.model, (), dict(self.options) | arguments)
         return problem, (self.search_orders and updates.with_order_search) or updates
 

@@ -21,7 +21,7 @@ def propose_parents(
     key: PRNGKeyArray,
     nodes: Nodes,
     likelihood: Likelihood,
-    gram: Float[Array, "columns columns"],
+    gram: Float[Array, "*nodes columns columns"],
     links: LinkPrior,
     prior: NodePrior,
 ) -> tuple[Nodes, Float[Array, " nodes"]]:
@@ -38,7 +38,7 @@ def propose_parents(
     size, width = nodes.coefficients.shape
     variates = Variates(key, size * (3 * width + 1))
     options, scale = np.arange(width), nodes.scale
-    is_none, spread = options == 0, jnp.diagonal(gram)
+    is_none, spread = options == 0, jnp.diagonal(gram, 0, -2, -1)
     log_odds = jnp.where(is_none, 0, links.log_odds)
     is_open = jnp.isfinite(log_odds)
     information = expected_information(likelihood.family, nodes.shape)[0] * likelihood.num_counted
@@ -52,7 +52,7 @@ def propose_parents(
     is_old = options == variates.categorical(leaving)[:, None]
     rest = nodes.included & (is_none | ~is_old)
     whitening = Whitening.of(rest, variates.uniform(size, width), gram)
-    explained = whitening.root @ whitening.subset.rows(gram)
+    explained = whitening.explained(gram)
 
     def direction(is_chosen: Array) -> Array:
         return is_chosen - whitening.colour(matvec(explained, is_chosen), nodes.coefficients)

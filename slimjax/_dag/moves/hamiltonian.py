@@ -27,7 +27,7 @@ def propose_coefficients(
     key: PRNGKeyArray,
     nodes: Nodes,
     likelihood: Likelihood,
-    gram: Float[Array, "columns columns"],
+    gram: Float[Array, "*nodes columns columns"],
     prior: NodePrior,
 ) -> tuple[Nodes, Float[Array, " nodes"]]:
     """Leapfrog steps, with the Fisher information as the mass matrix (Neal, 2011).

@@ -1,7 +1,9 @@
 """Moves on a DAG's missing values, each given its own equation and its children's."""
 
-from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
@@ -9,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 from slimjax._core.problem import Downstream
 from slimjax._core.updates.downstream import accept_rows
 from slimjax._core.updates.latents import update_latents
+from slimjax._dag.node import NormalCells
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
 from slimjax._numerics.variates import accept, log_uniform
@@ -25,17 +28,19 @@ def update_missing_values(
 ) -> DagState:
     """Draw the missing values given the mixing variables (Tanner and Wong, 1987).
 
-    With linear edges this is a Gibbs draw by `update_latents`; otherwise see `_through_curves`.
+    With linear edges this is a Gibbs draw by `update_latents`; otherwise see `_by_metropolis`.
+    Either works on the transformed values, whose density has no Jacobian.
     With `downstream` sites one value of each row is proposed so, and accepted by their ratio.
     """
     choice_key, values_key, accept_key = random.split(key, 3)
     x, terms, free = state.x, state.terms, jnp.isnan(problem.x.T)
+    transforms = state.transforms
     if downstream is not None:
         chosen = (free + random.uniform(choice_key, free.shape)).argmax(0)
         free &= jnp.arange(len(x))[:, None] == chosen
     cells = state.likelihood(problem).given_mixing(state.nodes, mixing)
     coefficients = state.nodes.coefficients[:, terms.edge_columns].swapaxes(0, 1)
-    if terms.is_linear:
+    if terms.is_linear and (transforms is None or problem.interventions is None):
         # A value that was set by intervention is standard normal.
         new = update_latents(
             values_key,
@@ -47,49 +52,84 @@ def update_missing_values(
             free=free,
         )
     else:
-        new = _through_curves(values_key, x, free, terms.edge_features, coefficients, *cells)
+        new = _by_metropolis(values_key, state, problem, free, coefficients, cells)
     if downstream is not None:
-        new = accept_rows(accept_key, x.T, new.T, downstream).T
+
+        def of_transformed(rows: Array) -> Array:
+            return downstream(rows if transforms is None else transforms.inverse(rows.T).T)
+
+        new = accept_rows(accept_key, x.T, new.T, of_transformed).T
     return state._replace(x=new)
 
 
-def _through_curves(
+def _by_metropolis(
     key: PRNGKeyArray,
-    x: Float[Array, "variables rows"],
+    state: DagState,
+    problem: DagProblem,
     free: Bool[Array, "variables rows"],
-    features: Callable[[Array], Array],
     coefficients: Float[Array, "variables variables features"],
-    residual: Float[Array, "variables rows"],
-    precision: Float[Array, "variables rows"],
+    cells: NormalCells,
 ) -> Float[Array, "variables rows"]:
     """Two Metropolis-Hastings steps for each variable, in all rows at once.
 
     One draws from the value's own equation, so its ratio is the children's likelihood, and it can
     reach another mode. The other is a random walk, for a value that its children hold tightly.
-    `coefficients` is source x target. A cell of zero `precision` was set, and is standard normal.
+    `coefficients` is source x target. A cell of zero precision was set. It is standard normal
+    before its transform, so it takes its steps there.
     """
-    size, num_rows = x.shape
+    (size, num_rows), terms, nodes = state.x.shape, state.terms, state.nodes
     order_key, key = random.split(key)
     # In a random order the two steps are reversible, which a later correction may need.
     first = random.bernoulli(order_key).astype(int)
 
-    def step(number: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, residual = carry
+    def step(number: Array, carry: tuple) -> tuple:
+        x, residual, scaled = carry
+        precision = cells.precision if scaled is None else scaled.precision
         size_key, noise_key, accept_key = random.split(random.fold_in(key, number), 3)
         node, walks = number // 2, (number + first) % 2
-        is_set = precision[node] == 0
-        distance = jnp.where(is_set, x[node], residual[node])
+        old, is_set = x[node], precision[node] == 0
+        transform = None if state.transforms is None else state.transforms.columns(node[None])
+        set_value = old if transform is None else transform.inverse(old[None])[0]
+        distance = jnp.where(is_set, set_value, residual[node])
         node_precision = jnp.where(is_set, 1, precision[node])
         noise = random.normal(noise_key, (num_rows,))
         step_size = log_uniform(size_key, (num_rows,), *_STEP_SIZES)
         change = jnp.where(walks, step_size * noise, noise * lax.rsqrt(node_precision) - distance)
+        log_ratio = -(walks * node_precision * change * (distance + change / 2))
+        if transform is not None:
+            change = jnp.where(is_set, transform.forward(set_value + change[None])[0] - old, change)
 
-        effect = coefficients[node] @ (features(x[node] + change) - features(x[node]))
-        log_ratio = (precision * effect * (residual - effect / 2)).sum(0)
-        log_ratio -= walks * node_precision * change * (distance + change / 2)
+        effect = coefficients[node] @ (terms.edge_features(old + change) - terms.edge_features(old))
+        if scaled is not None:
+            features = terms.scale_edge_features(old + change) - terms.scale_edge_features(old)
+            stretch = nodes.scale_coefficients[:, terms.scale_edge_columns][:, node] @ features
+            stretched = scaled.stretched(stretch)
+            effect += stretched.mean - scaled.mean
+            log_ratio += _log_stretch_ratio(residual - effect, precision, stretch)
+        log_ratio += (precision * effect * (residual - effect / 2)).sum(0)
         moved = free[node] & accept(accept_key, log_ratio)
-        return x.at[node].add(moved * change), (residual - moved * effect).at[node].add(
-            moved * change
-        )
+        if scaled is not None:
+            scaled = jax.tree.map(partial(jnp.where, moved), stretched, scaled)
+        change *= moved
+        return x.at[node].add(change), (residual - moved * effect).at[node].add(change), scaled
 
-    return lax.fori_loop(0, 2 * size, step, (x, residual))[0]
+    scaled = None
+    if terms.scale_spans:
+        scaled = _Noise(state.likelihood(problem).noise(nodes) - cells.deviation, cells.precision)
+    return lax.fori_loop(0, 2 * size, step, (state.x, cells.deviation, scaled))[0]
+
+
+class _Noise(NamedTuple):
+    """The normal that each cell's noise follows given its mixing variable."""
+
+    mean: Array
+    precision: Array
+
+    def stretched(self, log_factor: Array) -> "_Noise":
+        return _Noise(self.mean * jnp.exp(log_factor), self.precision * jnp.exp(-2 * log_factor))
+
+
+def _log_stretch_ratio(deviation: Array, precision: Array, log_factor: Array) -> Array:
+    """The change in each row's log density if its cells' standard deviations grow by a factor."""
+    squares = precision * deviation**2 * jnp.expm1(-2 * log_factor)
+    return -(squares / 2 + (precision > 0) * log_factor).sum(0)

@@ -28,7 +28,7 @@ _ROWS_OVER_TRIES, _MOST_TRIES = 600, 5
 
 
 def update_nodes(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> DagState:
-    """Propose new noise shapes, then new parents, then new coefficients. Curves stay as they are.
+    """Propose new noise shapes, then new parents, then new coefficients. Bases stay as they are.
 
     Each node accepts with probability min(1, p(new) q(old | new) / p(old) q(new | old)), where p is
     its likelihood times its prior (Hastings, 1970). One loop decides on every kind of proposal, so
@@ -36,11 +36,14 @@ def update_nodes(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
     """
     count = state.terms.num_scalars
     likelihood = state.likelihood(problem).leading(count, state.nodes)
-    prior = state.node_prior(problem)._replace(basis=None)
+    prior = state.node_prior(problem).leading()
     links = state.link_prior(problem, problem.allowed(state.order))
     links = LinkPrior(links.log_present[:, :count], links.log_absent[:, :count])
     num_rows = state.x.shape[1]
-    gram = inner_products(likelihood.design, likelihood.design) / num_rows
+    weighted = likelihood.design
+    if likelihood.held_spread is not None:
+        weighted = weighted * jnp.exp(-2 * likelihood.held_spread)[:, None]
+    gram = inner_products(weighted, likelihood.design) / num_rows
 
     shapes = partial(propose_shapes, likelihood=likelihood)
     parents = partial(propose_parents, likelihood=likelihood, gram=gram, links=links, prior=prior)
@@ -71,12 +74,13 @@ def propose_shapes(
 ) -> tuple[Nodes, Float[Array, " nodes"]]:
     """A new noise shape for each node, with the intercept and scale that suit it."""
     intercept = nodes.coefficients[:, 0]
+    levelled = likelihood.levelled(likelihood.noise(nodes) + intercept[:, None], nodes)
     new, log_ratio = propose_placement(
         key,
-        Placement(nodes.shape, intercept, nodes.log_scale),
-        likelihood.noise(nodes) + intercept[:, None],
+        Placement(nodes.shape, levelled.location(intercept), nodes.log_scale),
+        levelled.values,
         likelihood.counted,
         likelihood.family,
     )
-    coefficients = jnp.column_stack([new.location, nodes.coefficients[:, 1:]])
+    coefficients = jnp.column_stack([levelled.intercept(new.location), nodes.coefficients[:, 1:]])
     return Nodes(nodes.included, coefficients, new.log_scale, new.shape), log_ratio

@@ -1,6 +1,6 @@
 """Propose a node's whole equation given its parents, for an independence sampler."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,19 +35,23 @@ _SHAPE_TEMPERING = 0.6
 _TYPICAL_NOISE = 0.2
 
 
-def term_slots(terms: Terms, priority: Array) -> tuple[Subset, Array | bool]:
-    """The columns of the terms of highest priority, intercept first; and which those terms are."""
+def term_slots(terms: Terms, priority: Array, most_bases: int | None = None) -> tuple[Subset, Any]:
+    """The columns of the terms of highest priority, intercept first; and which those terms are.
+
+    Terms that feed the scale have no slots.
+    """
     groups = [(slice(0, terms.num_scalars), 0, 1, MAX_REDRAWN_SCALARS)]
     for kind, own, columns in terms.basis_spans:
-        groups.append((own, columns.start, kind.width, MAX_REDRAWN_BASES))
+        groups.append((own, columns.start, kind.width, most_bases or MAX_REDRAWN_BASES))
     if all(own.stop - own.start <= most for own, _, _, most in groups):
-        return Subset(None), True
+        return Subset(None), ~terms.feeds_scale if terms.scale_spans else True
     slots, has_slot = [], []
     for own, start, width, most in groups:
         count = own.stop - own.start
         chosen = lax.top_k(priority[:, own], min(most, count))[1][..., None]
         slots.append((start + width * chosen + np.arange(width)).reshape(len(priority), -1))
         has_slot.append((chosen == np.arange(count)).any(1))
+    has_slot += [jnp.zeros((len(priority), kind.count), bool) for kind, _, _ in terms.scale_spans]
     return Subset(jnp.hstack(slots)), jnp.hstack(has_slot)
 
 
@@ -68,13 +72,17 @@ class NormalEquations(NamedTuple):
     def of(
         cls, subset: Subset, nodes: Nodes, likelihood: Likelihood, prior: NodePrior
     ) -> "NormalEquations":
-        """Terms that have no slot are held at their values in `nodes`."""
+        """Terms that have no slot are held at their values in `nodes`, as is the spread."""
         response, design = likelihood.x, subset.rows(likelihood.design)
         if subset.columns is not None:
             held = subset.put(jnp.zeros(subset.columns.shape), nodes.coefficients)
             response = likelihood.noise(nodes._replace(coefficients=held))
         # With no interventions, nodes that share their columns share one matrix.
-        weighted = design * likelihood.counted[:, None] if likelihood.has_set_cells else design
+        weights, log_spread = likelihood.counted, likelihood.log_spread(nodes)
+        if log_spread is not None:
+            weights = weights * jnp.exp(-2 * log_spread)
+        is_shared = log_spread is None and not likelihood.has_set_cells
+        weighted = design if is_shared else design * weights[..., None, :]
         gram = inner_products(weighted, design)
         ridge, precision = RIDGE * (1 + gram), None
         if prior.basis is not None:
@@ -83,12 +91,17 @@ class NormalEquations(NamedTuple):
             ridge = ridge + _TYPICAL_NOISE * precision[..., None]
         return cls(
             subset,
-            gram + np.eye(gram.shape[1], dtype=gram.dtype) * ridge,
-            inner_products(response[:, None], weighted)[:, 0],
-            row_sums(likelihood.counted * response**2),
+            gram + np.eye(gram.shape[-1], dtype=gram.dtype) * ridge,
+            inner_products(response[:, None], weighted)[..., 0, :],
+            row_sums(weights * response**2),
             jnp.maximum(likelihood.num_counted, 1),
             precision,
         )
+
+    def solution(self, keep: Array) -> Array:
+        """The coefficients of the slots that are kept, and zero for the others."""
+        root = inverse_root(self.gram, keep)
+        return vecmat(matvec(root, self.cross), root)
 
 
 def term_evidence(
@@ -109,7 +122,9 @@ def term_evidence(
     if data.precision is not None:
         evidence = _with_basis_evidence(evidence, root, relative, keep, data, terms)
     by_column = data.subset.put(evidence, jnp.zeros(len(terms.term_of_column)))
-    return by_column[..., np.unique(terms.term_of_column, return_index=True)[1]]
+    first_columns = np.unique(terms.term_of_column, return_index=True)[1]
+    # Terms that feed the scale are not dealt out, so any number will do for them.
+    return by_column[..., np.pad(first_columns, (0, terms.feeds_scale.sum()))]
 
 
 def _with_basis_evidence(
@@ -143,7 +158,7 @@ def propose_nodes(
 
     q picks a shape by the least-squares residual, takes Fisher scoring steps under that shape, and
     spreads Student-t noise about the result, as in Gamerman (1997). The coefficients of a basis get
-    normal noise: they are many, and their prior is normal.
+    normal noise: they are many, and their prior is normal. `likelihood` must hold any spread.
     """
     subset, family, (_, count, _) = data.subset, likelihood.family, included.shape
     keep = subset.take(included[..., terms.term_of_column])
@@ -157,7 +172,9 @@ def propose_nodes(
     root = inverse_factor(lower, keep)
     slots = vecmat(matvec(root, data.cross), root)
     noise = likelihood.noise(nodes_at(slots, current.log_scale, current.shape))
-    fits = fit_shapes(noise.reshape(2 * count, -1), jnp.tile(likelihood.counted, (2, 1)), family)
+    levelled = likelihood.levelled(noise, current)
+    values = levelled.values.reshape(2 * count, -1)
+    fits = fit_shapes(values, jnp.tile(likelihood.counted, (2, 1)), family)
     log_shares = jax.nn.log_softmax(
         _SHAPE_TEMPERING * fits.score + (1 - _SHAPE_TEMPERING) * prior.log_shapes
     )
@@ -189,7 +206,7 @@ def propose_nodes(
         step = jnp.where(is_intercept, shift[..., None], spread.first[..., None] ** 2 * gradient)
         return slots + vecmat(unit[..., None] * step, root), log_scale + stretch, unit, spread
 
-    start = (slots + is_intercept * fit.location[..., None], jnp.log(fit.scale))
+    start = (slots + is_intercept * levelled.intercept(fit.location)[..., None], jnp.log(fit.scale))
     num_steps = _SCORING_STEPS * (1 if data.precision is None else 2)
     slots, log_scale, unit, spread = lax.fori_loop(
         0, num_steps, scoring_step, (*start, fit.scale, fit.uncertainty)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import random
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from slimjax._dag.moves.edge_scales import propose_edge_scales
 from slimjax._dag.moves.proposal import NormalEquations, propose_nodes, term_evidence, term_slots
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import LinkPrior, NodePrior
@@ -23,6 +24,8 @@ from slimjax._numerics.variates import Variates
 _LEAST_SHARE = 0.01
 # An edge is seldom proposed with terms of several kinds.
 _LOG_ODDS_OF_A_KIND = math.log(0.1)
+# But an edge that runs the wrong way often needs a scale term beside its mean.
+_LOG_ODDS_OF_A_SCALE, _LOG_ODDS_OF_A_LONE_SCALE = math.log(0.6), math.log(0.03)
 
 
 def reverse_edges(
@@ -39,6 +42,7 @@ def reverse_edges(
     Each other parent goes to the first end, the second or both, by its evidence. So their union
     stays the same, and the proposal q depends on nothing else. The acceptance ratio is that of an
     independence sampler: (p / q)(reversed) over (p / q)(as is), where p is the two nodes' density.
+    The edge's own scale terms are proposed first, and the rest given those. Other scale terms stay.
 
     Returns
     -------
@@ -47,6 +51,7 @@ def reverse_edges(
     own_key, nodes_key = random.split(key)
     num_pairs, num_terms = ends.shape[1], nodes.included.shape[1]
     forms = _edge_forms(terms)
+    log_forms = _log_form(terms, forms & (terms.variable_of_term == 0))
     variates = Variates(own_key, num_pairs * (4 * num_terms + len(forms) + 1))
     targets, partners = ends.ravel(), ends[::-1].ravel()
     current, likelihood, prior = nodes.of(targets), likelihood.of(targets), prior.of(targets)
@@ -66,21 +71,38 @@ def reverse_edges(
     dealt = shared & has_slot
     available = dealt | is_intercept | (is_edge & is_child)
 
-    equations = NormalEquations.of(subset, current, likelihood, prior)
+    others = current
+    if terms.scale_spans:
+        is_held = ~is_edge[:, terms.term_of_scale_column]
+        others = current._replace(scale_coefficients=current.scale_coefficients * is_held)
+    equations = NormalEquations.of(subset, others, likelihood, prior)
     log_present = links.log_present + term_evidence(equations, available, terms, prior)
     log_shares = _assignment_shares(log_present, links.log_absent)
     number = variates.categorical(log_shares[1]) + 1
-    form = forms[variates.categorical(jnp.tile(_log_form(terms, forms), (num_pairs, 1)))]
+    form = forms[variates.categorical(jnp.tile(log_forms, (num_pairs, 1)))]
     new = jnp.where(dealt, jnp.concatenate([number % 2 == 1, number >= 2]), current.included)
     new = jnp.where(is_edge | is_own, is_edge & is_child[1] & both_ends(form), new)
     included = jnp.stack([current.included, new])
 
+    scales = None
+    if terms.scale_spans:
+        scales_key, nodes_key = random.split(nodes_key)
+        slots = equations.solution(subset.take(included[..., terms.term_of_column]))
+        fitted = others._replace(coefficients=subset.put(slots, current.coefficients))
+        scales, log_scales_proposal = propose_edge_scales(
+            scales_key, current, fitted, included, partners, terms, likelihood, prior
+        )
+        likelihood = likelihood.holding_spread(current._replace(scale_coefficients=scales))
+        equations = NormalEquations.of(subset, current, likelihood, prior)
     both, log_proposal = propose_nodes(
         nodes_key, current, included, equations, terms, likelihood, prior
     )
+    if scales is not None:
+        both = both._replace(scale_coefficients=scales)
+        log_proposal += log_scales_proposal
     log_target = likelihood.log_density(both) + prior.log_density(both)
     log_target += jnp.where(available, links.log_terms(included), 0).sum(2)
-    log_proposal += _LOG_ODDS_OF_A_KIND * (included & is_edge).sum(2)
+    log_proposal += _log_form(terms, included & is_edge)
     assignment = jnp.stack([first + 2 * second, number])[..., None] == np.arange(1, 4)
     log_deal = jnp.where(assignment & dealt[:num_pairs, :, None], log_shares, 0).sum((2, 3))
     before, after = (log_target - log_proposal).reshape(2, 2, num_pairs).sum(1) - log_deal
@@ -94,8 +116,13 @@ def _edge_forms(terms: Terms) -> Array:
     return jnp.asarray(np.array([terms.per_term(kinds, False) for kinds in sets]))
 
 
-def _log_form(terms: Terms, forms: Array) -> Array:
-    return _LOG_ODDS_OF_A_KIND * forms.sum(1) / terms.size
+def _log_form(terms: Terms, edge: Array) -> Array:
+    """The log weight with which an edge of these terms is proposed. It is zero for no edge."""
+    if not terms.scale_spans:
+        return _LOG_ODDS_OF_A_KIND * edge.sum(-1)
+    num_means, num_scales = (edge & ~terms.feeds_scale).sum(-1), (edge & terms.feeds_scale).sum(-1)
+    log_odds = jnp.where(num_means > 0, _LOG_ODDS_OF_A_SCALE, _LOG_ODDS_OF_A_LONE_SCALE)
+    return _LOG_ODDS_OF_A_KIND * num_means + log_odds * num_scales
 
 
 def _assignment_shares(log_present: Array, log_absent: Array) -> Array:

@@ -50,6 +50,6 @@ def simulate_rows(
     values = np.array([[fixed.get(column, 0.0)] for column in range(terms.size)])
     for number in np.unique(chosen):
         draw, where = {name: values[number] for name, values in draws.items()}, chosen == number
-        design_of = terms.read({name: values[where] for name, values in by_row.items()}).design
-        rows[where] = solve(terms.nodes(draw), design_of, rows[where].T, is_set, values).T
+        own_terms = terms.read({name: values[where] for name, values in by_row.items()})
+        rows[where] = solve(terms.nodes(draw), own_terms, rows[where].T, is_set, values).T
     return rows

@@ -1,11 +1,12 @@
-"""A chain's first state: its own greedy search, then what each kind of term adds."""
+"""A chain's first state: a given draw or a greedy search, then what each kind of term adds."""
 
 from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, random
+from jax import Array, lax, random
 
+from slimjax._core.problem import Sites
 from slimjax._core.sources import LearnedShapes
 from slimjax._core.updates.shape_scores import fit_shapes
 from slimjax._dag.node import Nodes
@@ -13,15 +14,56 @@ from slimjax._dag.problem import DagProblem
 from slimjax._dag.start.greedy import fill_gaps, search_graph
 from slimjax._dag.state import DagState
 from slimjax._dag.terms.layout import Terms
+from slimjax._dag.transform import Transforms
+
+_BENDS = np.linspace(-8, 8, 33)
 
 
-def initial_state(key: Array, problem: DagProblem) -> DagState:
-    terms, prior, knowledge, x = problem.terms, problem.prior, problem.knowledge, problem.x.T
+def initial_state(key: Array, problem: DagProblem, draw: Sites | None = None) -> DagState:
+    """Start at `draw`, which has the form of one draw of a fit with no hidden causes; or search."""
+    terms, prior, x, transforms = problem.terms, problem.prior, problem.x.T, problem.transforms
     filling_key, search_key, *kind_keys = random.split(key, 2 + len(terms.kinds))
+    if transforms is not None:
+        transforms = problem.transforms_at(draw or {"bend": _least_skewed(transforms, problem)})
+        x = x if transforms is None else transforms.forward(x)
     if problem.has_gaps:
         x = fill_gaps(filling_key, x)
+    order, nodes = _searched(search_key, x, problem) if draw is None else _given(draw, problem)
+    slab = (prior.slab_location, prior.learned_slab_rate) if prior.learn_slab else (None, None)
+    share = prior.gaussian_share if isinstance(problem.sources, LearnedShapes) else None
+    shared = (None if value is None else jnp.asarray(value, float) for value in (*slab, share))
+    state = DagState(x, order, nodes, terms, transforms, *shared)
+    for kind, kind_key in zip(terms.kinds, kind_keys, strict=True):
+        state = kind.start(kind_key, state, problem)
+    if draw is not None:
+        state = state._replace(terms=state.terms.read(draw))
+    # Terms that are not edges have just taken over a part of the noise.
+    if draw is None or not all(kind.are_edges for kind in terms.kinds):
+        state = _with_noise(state, problem)
+    return _with_densities(state, problem)
+
+
+def _least_skewed(transforms: Transforms, problem: DagProblem) -> Array:
+    """The bend that makes each column's own distribution most nearly symmetric."""
+    x = problem.x.T
+    share = problem.counted * ~jnp.isnan(x)
+    share /= jnp.maximum(share.sum(1, keepdims=True), 1)
+
+    def skew(bend: Array) -> Array:
+        z = transforms._replace(bend=jnp.full(len(x), bend)).forward(jnp.nan_to_num(x))
+        z -= (share * z).sum(1, keepdims=True)
+        return (share * z**3).sum(1) / ((share * z**2).sum(1) + 1e-6) ** 1.5
+
+    bends = jnp.asarray(_BENDS)
+    # The small cost keeps a column straight if bending does nothing for it.
+    return bends[(abs(lax.map(skew, bends)) + 0.01 * abs(bends)[:, None]).argmin(0)]
+
+
+def _searched(key: Array, x: Array, problem: DagProblem) -> tuple[Array, Nodes]:
+    """The order and edges of a greedy search. The noise is standard normal for now."""
+    terms, size, knowledge = problem.terms, problem.terms.size, problem.knowledge
     order, found = search_graph(
-        search_key,
+        key,
         terms.edge_features(x),
         problem.counted,
         ~knowledge.forbidden,
@@ -29,38 +71,42 @@ def initial_state(key: Array, problem: DagProblem) -> DagState:
         problem.sources,
         problem.order,
     )
-    nodes = _with_edges(found, problem)
-    slab = (prior.slab_location, prior.learned_slab_rate) if prior.learn_slab else (None, None)
-    share = prior.gaussian_share if isinstance(problem.sources, LearnedShapes) else None
-    shared = (None if value is None else jnp.asarray(value, float) for value in (*slab, share))
-    state = DagState(x, order, nodes, terms, *shared)
-    for kind, kind_key in zip(terms.kinds, kind_keys, strict=True):
-        state = kind.start(kind_key, state, problem)
-    return _with_densities(_with_noise(state, problem), problem)
-
-
-def _with_edges(found: Array, problem: DagProblem) -> Nodes:
-    """From source x target x feature coefficients. The noise is standard normal for now."""
-    terms, size = problem.terms, problem.terms.size
     columns, included, start = [jnp.zeros((size, 1))], [], 0
-    for kind in terms.kinds:
+    for kind, _, _ in terms.mean_spans:
         own = jnp.zeros((kind.count, size, kind.width))
         if kind.are_edges:
             own, start = found[..., start : start + kind.width], start + kind.width
         columns.append(own.swapaxes(0, 1).reshape(size, -1))
         included.append((own != 0).any(2).T)
-    present = terms.per_term(included, True, (size,)) | problem.required
-    return Nodes(present, jnp.hstack(columns), jnp.zeros(size), jnp.zeros(size, int))
+    absent = [False] * len(terms.scale_spans)
+    present = terms.per_term([*included, *absent], True, (size,)) | problem.required
+    scales = jnp.zeros((size, len(terms.term_of_scale_column))) if absent else None
+    return order, Nodes(present, jnp.hstack(columns), jnp.zeros(size), jnp.zeros(size, int), scales)
+
+
+def _given(draw: Sites, problem: DagProblem) -> tuple[Array, Nodes]:
+    """The order and nodes of a draw, less any terms that its order or the knowledge bars."""
+    terms = problem.terms
+    order = jnp.asarray(draw["order"], int) if problem.order is None else problem.order
+    weights = jnp.pad(draw["weights"], ((0, terms.num_scalars - 1 - terms.size), (0, 0)))
+    nodes = terms.nodes({**draw, "weights": weights})
+    included = (nodes.included & problem.allowed(order)) | problem.required
+    if (scales := nodes.scale_coefficients) is not None:
+        scales = scales * included[:, terms.term_of_scale_column]
+    coefficients = nodes.coefficients * included[:, terms.term_of_column]
+    return order, Nodes(included, coefficients, nodes.log_scale, nodes.shape.astype(int), scales)
 
 
 def _with_noise(state: DagState, problem: DagProblem) -> DagState:
     """Each node takes the shape, intercept and scale that best fit what its terms leave."""
     nodes, likelihood = state.nodes, state.likelihood(problem)
-    fits = fit_shapes(likelihood.noise(nodes), likelihood.counted, likelihood.family)
+    noise = likelihood.levelled(likelihood.noise(nodes), nodes)
+    fits = fit_shapes(noise.values, likelihood.counted, likelihood.family)
     shape = fits.score.argmax(1)
     best, is_intercept = fits.of(shape), np.arange(len(likelihood.design)) == 0
-    coefficients = nodes.coefficients + is_intercept * best.location[:, None]
-    return state._replace(nodes=Nodes(nodes.included, coefficients, jnp.log(best.scale), shape))
+    coefficients = nodes.coefficients + is_intercept * noise.intercept(best.location)[:, None]
+    nodes = nodes._replace(coefficients=coefficients, log_scale=jnp.log(best.scale), shape=shape)
+    return state._replace(nodes=nodes)
 
 
 def _with_densities(state: DagState, problem: DagProblem) -> DagState:

@@ -156,7 +156,7 @@ def update_shapes(key: Array, state: DagState, problem: DagProblem) -> DagState:
 
 
 def update_swap(key: Array, state: DagState, problem: DagProblem) -> DagState:
-    """Try `swap_confounder` once, at a node that has no curve and was never set."""
+    """Try `swap_confounder` once, at a node that has only weights and was never set."""
     nodes, count = state.nodes, state.terms.num_scalars
     causes, span, _ = state.terms.span_of(HiddenCauses)
     may_swap = (problem.counted > 0).all(1) & ~nodes.included[:, count:].any(1)
@@ -167,7 +167,7 @@ def update_swap(key: Array, state: DagState, problem: DagProblem) -> DagState:
         span.start,
         may_swap,
         state.likelihood(problem).leading(count, nodes),
-        state.node_prior(problem)._replace(basis=None),
+        state.node_prior(problem).leading(),
     )
     state = state._replace(nodes=nodes.with_leading(swapped))
     return _with_causes(state, shape=confounders.shape, values=confounders.values.T)

@@ -33,12 +33,15 @@ class Kind(ABC):
         The site behind each field of the kind.
     are_edges
         Term i is a function of variable i alone. It then obeys the order, and is reversed with it.
+    feeds_scale
+        Its terms add to the log scale of the noise, not to the mean. It must be a `BasisKind`.
     kept
         What a fit stores of each draw, besides the weights.
     """
 
     site_names: ClassVar[Mapping[str, str]]
     are_edges: ClassVar[bool] = False
+    feeds_scale: ClassVar[bool] = False
     kept: ClassVar[tuple[str, ...]] = ()
     width: ClassVar[int] = 1
     effective_weights: ClassVar[int] = 1

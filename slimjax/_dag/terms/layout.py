@@ -12,12 +12,15 @@ import numpy as np
 from jax import Array
 
 from slimjax._core.problem import Sites
-from slimjax._dag.node import Nodes
+from slimjax._core.sources import Sources
+from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.terms.kind import BasisKind, Kind
 from slimjax._numerics.arrays import namespace
 
 
 class Span(NamedTuple):
+    """A kind's place. Its `columns` are those of the scale design if it feeds the scale."""
+
     kind: Any
     terms: slice
     columns: slice
@@ -28,14 +31,14 @@ class Span(NamedTuple):
 class Terms:
     """The intercept, then the kinds with a weight for each term, then those with a basis.
 
-    The first kind has a term for each variable.
+    The first kind has a term for each variable. Those that feed the scale come last.
     """
 
     kinds: tuple[Kind, ...]
 
     @classmethod
     def of(cls, kinds: Iterable[Kind]) -> "Terms":
-        return cls(tuple(sorted(kinds, key=lambda kind: isinstance(kind, BasisKind))))
+        return cls(tuple(sorted(kinds, key=lambda k: (isinstance(k, BasisKind), k.feeds_scale))))
 
     @property
     def size(self) -> int:
@@ -44,16 +47,26 @@ class Terms:
 
     @property
     def spans(self) -> list[Span]:
-        spans, term, column = [], 1, 1
+        spans, term, columns = [], 1, {False: 1, True: 0}
         for kind in self.kinds:
+            column = columns[kind.feeds_scale]
             ends = term + kind.count, column + kind.count * kind.width
             spans.append(Span(kind, slice(term, ends[0]), slice(column, ends[1])))
-            term, column = ends
+            term, columns[kind.feeds_scale] = ends
         return spans
 
     @property
+    def mean_spans(self) -> list[Span]:
+        return [span for span in self.spans if not span.kind.feeds_scale]
+
+    @property
     def basis_spans(self) -> list[Span]:
-        return [span for span in self.spans if isinstance(span.kind, BasisKind)]
+        """The kinds with a basis that feed the mean."""
+        return [span for span in self.mean_spans if isinstance(span.kind, BasisKind)]
+
+    @property
+    def scale_spans(self) -> list[Span]:
+        return [span for span in self.spans if span.kind.feeds_scale]
 
     @property
     def edge_spans(self) -> list[Span]:
@@ -66,8 +79,18 @@ class Terms:
 
     @property
     def term_of_column(self) -> np.ndarray:
-        widths = self.per_term([kind.width for kind in self.kinds], 1)
+        widths = self.per_term([0 if kind.feeds_scale else kind.width for kind in self.kinds], 1)
         return np.repeat(np.arange(len(widths)), widths)
+
+    @property
+    def term_of_scale_column(self) -> np.ndarray:
+        widths = self.per_term([kind.width if kind.feeds_scale else 0 for kind in self.kinds], 0)
+        return np.repeat(np.arange(len(widths)), widths)
+
+    @property
+    def feeds_scale(self) -> np.ndarray:
+        """Whether each term does."""
+        return self.per_term([kind.feeds_scale for kind in self.kinds], False)
 
     @property
     def variable_of_term(self) -> np.ndarray:
@@ -77,12 +100,21 @@ class Terms:
     @property
     def edge_columns(self) -> np.ndarray:
         """Variables x features: the columns that are functions of each variable."""
-        columns = np.arange(len(self.term_of_column))
-        return np.hstack([columns[span.columns].reshape(self.size, -1) for span in self.edge_spans])
+        return self._by_source(self.mean_spans)
+
+    @property
+    def scale_edge_columns(self) -> np.ndarray:
+        """The same for the scale design."""
+        return self._by_source(self.scale_spans)
+
+    def _by_source(self, spans: list[Span]) -> np.ndarray:
+        return np.hstack(
+            [np.r_[s.columns].reshape(self.size, -1) for s in spans if s.kind.are_edges]
+        )
 
     @property
     def is_linear(self) -> bool:
-        """Whether the design is linear in the variables."""
+        """Whether the variables act on one another through their weights alone."""
         return len(self.edge_spans) == 1
 
     def per_term(self, values: list[Any], intercept: Any, batch: tuple[int, ...] = ()) -> Any:
@@ -100,12 +132,25 @@ class Terms:
 
     def design(self, x: Any) -> Any:
         """The design matrix, as columns x rows, from variables x rows."""
-        blocks = [kind.regressors(x).reshape(-1, x.shape[1]) for kind in self.kinds]
+        blocks = [span.kind.regressors(x).reshape(-1, x.shape[1]) for span in self.mean_spans]
         return namespace(*blocks).concatenate([np.ones((1, x.shape[1]), x.dtype), *blocks])
+
+    def scale_design(self, x: Any) -> Any:
+        """The same for the log scale, with no constant. None if no kind feeds it."""
+        blocks = [span.kind.regressors(x).reshape(-1, x.shape[1]) for span in self.scale_spans]
+        return namespace(*blocks).concatenate(blocks) if blocks else None
+
+    def likelihood(self, x: Array, counted: Array, family: Sources) -> Likelihood:
+        """That of the variables `x` (variables x rows), each given the others."""
+        return Likelihood(self.design(x), x, counted, family, self.scale_design(x))
 
     def edge_features(self, values: Array) -> Array:
         """... x features x rows: the regressors of `edge_columns`, for any values of a source."""
-        return jnp.concatenate([span.kind.regressors(values) for span in self.edge_spans], -2)
+        return _features(self.mean_spans, values)
+
+    def scale_edge_features(self, values: Array) -> Array:
+        """The same for `scale_edge_columns`."""
+        return _features(self.scale_spans, values)
 
     def has(self, wanted: type[Kind]) -> bool:
         return any(type(kind) is wanted for kind in self.kinds)
@@ -123,17 +168,21 @@ class Terms:
         """The indicators, as ... x targets x terms, from sites or from a fit's coefficients."""
         weights = z.get("included", z["weights"]) != 0
         parts = [np.ones((*weights.shape[:-2], 1, self.size), bool), weights]
-        for kind, _, _ in self.basis_spans:
+        for kind, _, _ in self.basis_spans + self.scale_spans:
             parts.append(z.get(kind.indicator_site, (z[kind.coefficient_site] != 0).any(-1)) != 0)
         return namespace(*parts).concatenate(parts, -2).swapaxes(-1, -2)
 
     def nodes(self, z: Mapping[str, Any]) -> Nodes:
         """Build the nodes from sites, or from one draw of a fit."""
-        xp, parts = namespace(*z.values()), [z["intercept"][:, None], z["weights"].T]
-        for kind, _, _ in self.basis_spans:
-            parts.append(z[kind.coefficient_site].swapaxes(0, 1).reshape(self.size, -1))
+
+        def by_target(spans: list[Span]) -> list[Any]:
+            return [z[s.kind.coefficient_site].swapaxes(0, 1).reshape(self.size, -1) for s in spans]
+
+        xp = namespace(*z.values())
+        parts = [z["intercept"][:, None], z["weights"].T, *by_target(self.basis_spans)]
+        scales = xp.hstack(by_target(self.scale_spans)) if self.scale_spans else None
         log_scale = xp.log(z["noise_variance"]) / 2
-        return Nodes(self.included(z), xp.hstack(parts), log_scale, z["source_shape"])
+        return Nodes(self.included(z), xp.hstack(parts), log_scale, z["source_shape"], scales)
 
     def sites(self, nodes: Nodes) -> Sites:
         """The inverse of `read` and `nodes`."""
@@ -144,8 +193,13 @@ class Terms:
             "noise_variance": jnp.exp(2 * nodes.log_scale),
             "source_shape": nodes.shape,
         }
-        for kind, terms, columns in self.basis_spans:
-            coefficients = nodes.coefficients[:, columns].reshape(self.size, kind.count, kind.width)
+        for kind, terms, columns in self.basis_spans + self.scale_spans:
+            coefficients = nodes.scale_coefficients if kind.feeds_scale else nodes.coefficients
+            coefficients = coefficients[:, columns].reshape(self.size, kind.count, kind.width)
             z[kind.indicator_site] = nodes.included[:, terms].T.astype(int)
             z[kind.coefficient_site] = coefficients.swapaxes(0, 1)
         return reduce(dict.__or__, [kind.sites() for kind in self.kinds], z)
+
+
+def _features(spans: list[Span], values: Array) -> Array:
+    return jnp.concatenate([s.kind.regressors(values) for s in spans if s.kind.are_edges], -2)

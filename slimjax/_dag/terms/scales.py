@@ -1,0 +1,45 @@
+"""Scale terms: a variable acts on the log scale of another's noise."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jax import Array
+
+from slimjax._core.declare import site
+from slimjax._core.distributions import Gated
+from slimjax._core.prior import Prior, scale_density_prior
+from slimjax._core.problem import Sites
+from slimjax._core.sources import Sources
+from slimjax._dag.terms.kind import BasisKind
+from slimjax._dag.terms.scale_basis import SCALE_VARIANCES, scale_features
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scales(BasisKind):
+    """Edges along which the noise is heteroscedastic."""
+
+    site_names: ClassVar = {"density": "scale_density"}
+    indicator_site, coefficient_site = "scaled", "scales"
+    are_edges = feeds_scale = True
+    kept = ("scales",)
+    width = effective_weights = len(SCALE_VARIANCES)
+
+    def regressors(self, x: Array) -> Array:
+        return scale_features(x)
+
+    def density_prior(self, prior: Prior) -> dist.Beta:
+        return scale_density_prior(prior)
+
+    def variances(self) -> Array:
+        return jnp.broadcast_to(SCALE_VARIANCES, (self.count, self.count, self.width))
+
+    def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
+        z = super().declare(prior, family, allowed)
+        axes = {"source": self.count, "target": self.count}
+        scaled = site("scaled", Gated(dist.Bernoulli(z["scale_density"]), allowed.T), **axes)
+        normal = Gated(dist.Normal(0, jnp.sqrt(self.variances())), scaled[..., None])
+        return z | {"scales": site("scales", normal, **axes, scale_feature=self.width)}
