@@ -1,9 +1,13 @@
 """Histograms that turn a sum over rows into a short dot product."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from slimjax._numerics.arrays import namespace
 
 _NUM_POINTS = 129
 _REACH = 8.0
@@ -24,21 +28,31 @@ def sharpened(
     return values - np.pad(np.diff(slopes) * (points[2:] - points[:-2]) / 24, ((0, 0), (1, 1)))
 
 
-def binned_counts(
-    values: Float[Array, "columns rows"], counted: Float[Array, "#columns #rows"]
-) -> Float[Array, "columns points"]:
-    """Share each counted value between its two neighbours on the grid.
+def binned_counts(values: Any, counted: Any) -> Any:
+    """Share each counted value between its two neighbours on the grid, giving columns x points.
 
     The counts times `f(grid())` then approximate the sum of `f(values)` for a smooth f.
     """
+    xp = namespace(values)
     # The inverse sinh, with one logarithm where `arcsinh` takes two.
-    size = jnp.abs(values / _CORE)
-    place = (jnp.sign(values) * jnp.log(size + jnp.sqrt(size**2 + 1)) + _REACH) * (
+    size = xp.abs(values / _CORE)
+    place = (xp.sign(values) * xp.log(size + xp.sqrt(size**2 + 1)) + _REACH) * (
         (_NUM_POINTS - 1) / (2 * _REACH)
     )
-    place = jnp.clip(place, 0, _NUM_POINTS - 1)
-    weights = jnp.broadcast_to(counted, place.shape).astype(place.dtype)
+    place = xp.clip(place, 0, _NUM_POINTS - 1)
+    weights = xp.broadcast_to(counted, place.shape).astype(place.dtype)
+    if xp is np:
+        return _counted_in_numpy(place, weights)
     return jax.lax.platform_dependent(place, weights, cpu=_scattered, default=_summed)
+
+
+def _counted_in_numpy(place: np.ndarray, weights: np.ndarray) -> Any:
+    lower, size = np.minimum(np.floor(place), _NUM_POINTS - 2), len(place) * _NUM_POINTS
+    index = (lower.astype(int) + np.arange(0, size, _NUM_POINTS)[:, None]).ravel()
+    whole, upper = (
+        np.bincount(index, part.ravel(), size) for part in (weights, weights * (place - lower))
+    )
+    return (whole - upper + np.roll(upper, 1)).reshape(len(place), -1).astype(place.dtype)
 
 
 def _scattered(place: Array, weights: Array) -> Array:

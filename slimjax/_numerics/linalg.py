@@ -1,7 +1,7 @@
 """Small dense linear algebra for regressions whose regressors switch on and off."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from slimjax._numerics import lapack
+from slimjax._numerics.arrays import namespace
 
 _FEW_PRODUCTS = 300
 
@@ -107,13 +108,14 @@ class Root2x2(NamedTuple):
         cls, first: Array, cross: Array, second: Array, least: Array | float = 1.0
     ) -> "Root2x2":
         """For the inverse of [[first, cross], [cross, second]]; `least` bounds its second pivot."""
-        slope = cross / first
-        remainder = lax.rsqrt(jnp.maximum(second - slope * cross, least))
-        return cls(lax.rsqrt(first), -slope * remainder, remainder)
+        xp, slope = namespace(first), cross / first
+        rsqrt: Any = lax.rsqrt if xp is jnp else lambda value: 1 / np.sqrt(value)
+        remainder = rsqrt(xp.maximum(second - slope * cross, least))
+        return cls(rsqrt(first), -slope * remainder, remainder)
 
     @property
     def log_determinant(self) -> Array:
-        return jnp.log(self.first * self.second)
+        return namespace(self.first).log(self.first * self.second)
 
     def colour(self, first: Array, second: Array) -> tuple[Array, Array]:
         return self.first * first + self.cross * second, self.second * second

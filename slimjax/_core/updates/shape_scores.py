@@ -1,6 +1,6 @@
 """How well every shape of a family fits a residual of unknown place and scale, from one histogram.
 
-The scores are approximate. They guide proposals and the starting search, and decide nothing.
+The scores are approximate. In a chain they guide proposals and the start, and decide nothing.
 """
 
 from functools import cache
@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from scipy.special import softmax
 
 from slimjax._core.sources import Sources
+from slimjax._numerics.arrays import namespace
 from slimjax._numerics.binning import binned_counts, grid, sharpened
 from slimjax._numerics.linalg import Root2x2
 
@@ -68,20 +69,33 @@ def fit_shapes(
     sources: Sources,
 ) -> ShapeFits:
     """Match each shape's mean and spread to the cells', take a scoring step, and score it there."""
-    table = _tables(sources)
-    counts, mean, spread = _histogram(residual, counted)
+    log_shapes = jnp.log(sources.shape_probabilities)
+    return _fitted(*_histogram(residual, counted), log_shapes, _tables(sources))
+
+
+def fit_coarsened_shapes(
+    residual: np.ndarray, power: float, sources: Sources, log_shapes: np.ndarray
+) -> Any:
+    """`fit_shapes` in NumPy, at a `power` of the likelihood. Its scores compare across residuals."""
+    counts, mean, spread = _histogram(residual, np.asarray(power, residual.dtype))
+    fits = _fitted(counts, mean, spread, log_shapes, _tables(sources))
+    return fits._replace(score=fits.score - power * residual.shape[1] * np.log(spread))
+
+
+def _fitted(counts: Any, mean: Any, spread: Any, log_shapes: Any, table: _Tables) -> ShapeFits:
+    xp = namespace(counts)
     sums = (counts @ table.terms.reshape(counts.shape[1], -1)).reshape(len(counts), 6, -1)
     log_likelihood, shift_score, stretch_score, first, cross, second = sums.transpose(1, 0, 2)
     uncertainty = Root2x2.of_inverse(first + 1, cross, second + 1)
     shift, stretch = (
-        jnp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        xp.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
         for step in uncertainty.solve(shift_score, stretch_score)
     )
     score = log_likelihood + (shift * shift_score + stretch * stretch_score) / 2
-    score += jnp.log(sources.shape_probabilities) + uncertainty.log_determinant
+    score += log_shapes + uncertainty.log_determinant
     scale = spread / table.spread
     location = mean + scale * (shift - table.mean)
-    return ShapeFits(score, location, scale * jnp.exp(stretch), uncertainty)
+    return ShapeFits(score, location, scale * xp.exp(stretch), uncertainty)
 
 
 def expected_information(sources: Sources, shape: Int[Array, "*batch"]) -> Float[Array, "3 *batch"]:
@@ -89,13 +103,14 @@ def expected_information(sources: Sources, shape: Int[Array, "*batch"]) -> Float
     return jnp.asarray(_tables(sources).expected_information)[:, shape]
 
 
-def _histogram(residual: Array, counted: Array) -> tuple[Array, Array, Array]:
+def _histogram(residual: Any, counted: Any) -> tuple[Any, Any, Any]:
     """Counts of the standardised cells, and the mean and spread that standardised them."""
-    counted = jnp.broadcast_to(counted, residual.shape)
+    xp = namespace(residual)
+    counted = xp.broadcast_to(counted, residual.shape)
     size = counted.sum(1, keepdims=True)
-    share = counted / jnp.maximum(size, 1)
+    share = counted / xp.maximum(size, 1)
     mean = (share * residual).sum(1, keepdims=True)
-    spread = jnp.where(size > 1, jnp.maximum(_spread(residual - mean, share), 1e-7), 1)
+    spread = xp.where(size > 1, xp.maximum(_spread(residual - mean, share), 1e-7), 1)
     return binned_counts((residual - mean) / spread, counted), mean, spread
 
 

@@ -1,0 +1,1 @@
+"""Approximate scores of parent sets, in NumPy, and the graphs that they favour."""

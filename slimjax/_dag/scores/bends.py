@@ -1,0 +1,102 @@
+"""Choose which columns to transform, and how far: first by themselves, then given a graph."""
+
+from functools import partial
+
+import numpy as np
+
+from slimjax._dag.scores.cells import Cells
+from slimjax._dag.scores.equations import fit_equations, mean_width
+from slimjax._dag.scores.regressors import Regressors
+from slimjax._dag.scores.scorer import Scorer
+from slimjax._dag.transform import KNOT_PERCENTILES, Transforms
+
+TRANSFORM_COST = 4.0
+"""The nats that a transform must gain: its prior odds, and the bend that it has to learn."""
+_LEAST_VALUES = 8
+_FINE_POINTS, _COARSE_POINTS = 41, 5
+_MOST_BEND = 30.0
+
+
+def learned_knots(x: np.ndarray) -> np.ndarray:
+    """4 x variables, from variables x rows with gaps. NaN for a column of too few values to bend."""
+    knots = np.full((4, len(x)), np.nan)
+    for number, column in enumerate(x):
+        known = column[~np.isnan(column)]
+        if len(values := np.unique(known)) >= _LEAST_VALUES:
+            own = np.percentile(known, KNOT_PERCENTILES)
+            if not (np.diff(own) > 0).all():
+                own = np.percentile(values, KNOT_PERCENTILES)
+            knots[:, number] = own
+    return knots
+
+
+def bend_limits(column: np.ndarray, knots: np.ndarray) -> tuple[float, float]:
+    """At these the logarithm's origin is one step past the end, so a pile there gains no more."""
+    values, length = np.unique(column), knots[3] - knots[0]
+    down, up = np.minimum(np.log1p(length / np.diff(values)[[-1, 0]]), _MOST_BEND)
+    return -down, up
+
+
+def marginal_bends(cells: Cells, knots: np.ndarray, power: float) -> np.ndarray:
+    """The bend that makes each column the most normal, or zero if that gains too little."""
+    bends = np.zeros(len(cells.x))
+    for number in np.flatnonzero(~np.isnan(knots[0])):
+        own = cells.untied[number, cells.counted[number]][None]
+        if own.size < _LEAST_VALUES:
+            continue
+        grid = np.append(0, np.linspace(*bend_limits(cells.x[number], knots[:, number]), _FINE_POINTS))
+        tried = Transforms(knots[:, [number]], grid[:, None])
+        fit = tried.log_slope(own).sum((1, 2)) - own.size * np.log(tried.forward(own).std((1, 2)))
+        bends[number] = grid[(power * fit - TRANSFORM_COST * (grid != 0)).argmax()]
+    return bends
+
+
+def refit_bend(
+    column: int, bend: float, knots: np.ndarray, cells: Cells, scorer: Scorer, edges: np.ndarray
+) -> float:
+    """The bend of one column that best suits its own equation and its children's."""
+    score = partial(_bend_scores, column, knots, cells, scorer, edges)
+    low, high = bend_limits(cells.x[column], knots[:, column])
+    grid = np.unique([0, bend, *np.linspace(low, 0, 3)[:2] * 0.8, *np.linspace(0, high, 4)[1:] * 0.8])
+    scores = score(grid)
+    for _ in range(2):
+        best = scores.argmax()
+        ends = np.concatenate([[low], grid, [high]])[[best, best + 2]]
+        finer = np.linspace(*ends, _COARSE_POINTS + 1)[1:-1]
+        grid, first = np.unique(np.append(grid, finer), return_index=True)
+        scores = np.append(scores, score(finer))[first]
+        if scores.max() < scores[grid == 0][0] + TRANSFORM_COST / 4:
+            break
+    return float(grid[(scores - TRANSFORM_COST * (grid != 0)).argmax()])
+
+
+def log_jacobian(cells: Cells, transforms: Transforms) -> np.ndarray:
+    return (transforms.log_slope(cells.untied) * cells.counted).sum(-1)
+
+
+def _bend_scores(
+    column: int,
+    knots: np.ndarray,
+    cells: Cells,
+    scorer: Scorer,
+    edges: np.ndarray,
+    grid: np.ndarray,
+) -> np.ndarray:
+    own = Cells(*(part[[column]] for part in cells))
+    transforms, scoring = Transforms(knots[:, [column]], grid[:, None]), scorer.scoring
+    z, untied = (transforms.forward(part)[:, 0].astype(np.float32) for part in (own.x, own.untied))
+    scores = scoring.power * log_jacobian(own, transforms)[:, 0]
+    children = np.flatnonzero(edges[column])
+    bent = Regressors.of(z.astype(float)) if len(children) else None
+    for target in (column, *children):
+        parents, rows = np.flatnonzero(edges[:, target]), scorer.counted[target]
+        width, tiled = mean_width(len(parents), scoring), np.tile(parents, (len(grid), 1))
+        mean, scale = scorer.regressors.mean[tiled, :width], scorer.regressors.scale[tiled]
+        y, jitter = z, untied - z
+        if bent is not None and target != column:
+            y, jitter = scorer.z[target], scorer.jitter[target]
+            slot = np.searchsorted(parents, column)
+            mean[:, slot], scale[:, slot] = bent.mean[:, :width], bent.scale
+        parts = (part[..., rows] for part in (y, jitter, mean, scale))
+        scores += fit_equations(*parts, scoring).score
+    return scores

@@ -1,0 +1,73 @@
+"""A table as the scores see it: gaps filled, ties spread, and no more rows than they need."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special, stats
+
+MAX_ROWS = 3000
+"""The scores of a longer table are those of a random sample of its rows."""
+_FILLING_ROUNDS = 10
+
+
+class Cells(NamedTuple):
+    """Variables x rows. A cell is `counted` if it is neither missing nor set from outside.
+
+    `x` has a draw in each gap. `untied` also has each value spread over its rounding interval,
+    since a continuous density could otherwise gain without limit from equal values.
+    """
+
+    x: np.ndarray
+    untied: np.ndarray
+    counted: np.ndarray
+
+    @classmethod
+    def of(cls, x: np.ndarray, is_set: np.ndarray, generator: np.random.Generator) -> "Cells":
+        """From rows x variables, with NaN in the gaps."""
+        rows = _some_rows(np.isnan(x), generator)
+        x, is_set = x[rows].T, is_set[rows].T
+        filled = _filled(x, generator)
+        untied = np.stack([_untied(column, generator) for column in filled])
+        return cls(filled, untied, ~np.isnan(x) & ~is_set)
+
+
+def uniform_scores(x: np.ndarray) -> np.ndarray:
+    """Each value's rank along the last axis, as a share. Ties have their mean, and NaN stays."""
+    known = np.maximum((~np.isnan(x)).sum(-1, keepdims=True), 1)
+    return (stats.rankdata(x, axis=-1, nan_policy="omit") - 0.5) / known
+
+
+def _some_rows(missing: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Row numbers in order. A column that is seldom known keeps some of its known cells."""
+    if len(missing) <= MAX_ROWS:
+        return np.arange(len(missing))
+    shuffled = generator.permutation(len(missing))
+    known = ~missing[shuffled]
+    is_needed = (known & (known.cumsum(0) <= MAX_ROWS // 100)).any(1)
+    return np.sort(shuffled[is_needed | (np.arange(len(missing)) < MAX_ROWS)])
+
+
+def _untied(column: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    values, index, counts = np.unique(column, return_inverse=True, return_counts=True)
+    steps = np.diff(values) if len(values) > 1 else np.ones(1)
+    width = np.minimum(np.append(steps[0], steps), np.append(steps, steps[-1])) * (counts > 1)
+    return column + width[index] * generator.uniform(-0.5, 0.5, len(column))
+
+
+def _filled(x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Fill the gaps from a Gaussian copula that is fitted along the way, with values that occur."""
+    missing = np.isnan(x)
+    if not missing.any():
+        return x
+    normal = np.nan_to_num(special.ndtri(uniform_scores(x)))
+    size, num_rows = x.shape
+    for _ in range(_FILLING_ROUNDS):
+        precision = np.linalg.inv((normal @ normal.T + np.eye(size)) / num_rows)
+        for column in np.flatnonzero(missing.any(1)):
+            gaps, own = missing[column], precision[column, column]
+            noise = generator.standard_normal(gaps.sum()) * own**0.5
+            normal[column, gaps] += (noise - precision[column] @ normal[:, gaps]) / own
+    filled = x.copy()
+    for column, gaps, scores in zip(filled, missing, normal, strict=True):
+        column[gaps] = np.quantile(column[~gaps], special.ndtr(scores[gaps]), method="inverted_cdf")
+    return filled

@@ -1,0 +1,153 @@
+"""Gibbs sampling of the order, with the parent sets of a score table summed out.
+
+A variable is taken out and put back in a place drawn from its conditional (Kuipers, Suter and
+Moffa, 2022). Each chain has hotter replicas of its own, with which it swaps orders (Geyer, 1991).
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax, random
+
+from slimjax._dag.scores.table import ScoreTable
+from slimjax._numerics.splitmix import key_from_data
+from slimjax._running.cores import on_every_core
+from slimjax._running.sampler import CHUNK
+
+# The powers of the score that a chain's replicas sample.
+_HEATS = 0.68 ** np.arange(6)
+_FIRST_HEAT = 0.02
+
+
+class OrderScores(NamedTuple):
+    """`sums` is variables x subsets: the log of the summed scores of all subsets of each.
+
+    `bit` is target x source: the source's bit among the target's candidates, or zero. `before` is
+    earlier x later.
+    """
+
+    sums: Array
+    bit: Array
+    before: Array
+
+    @classmethod
+    def of(cls, table: ScoreTable, before: np.ndarray) -> "OrderScores":
+        size, count = table.candidates.shape
+        sums = (table.scores - table.scores.max(1, keepdims=True)).reshape(size, *(2,) * count)
+        for axis in range(1, count + 1):
+            sums = np.logaddexp.accumulate(sums, axis)
+        bit = np.zeros((size, size + 1), np.int32)
+        bit[np.arange(size)[:, None], table.candidates] = 1 << np.arange(count)
+        return cls(*map(jnp.asarray, (sums.reshape(size, -1), bit[:, :size], before)))
+
+
+class Replicas(NamedTuple):
+    """Replicas x variables: each one's position, and the subset of its candidates that precede it."""
+
+    position: Array
+    allowed: Array
+
+
+def reinsert(state: Replicas, moving: Array, uniform: Array, heat: Array, scores: OrderScores) -> Replicas:
+    """Draw the place of the variable `moving` in one replica, whose scores are multiplied by `heat`."""
+    position, allowed = state
+    variables = jnp.arange(len(position))
+    is_moving = variables == moving
+    # The mover goes first, and then passes one variable after another.
+    rank = jnp.where(is_moving, 0, position + (position < position[moving]))
+    order = jnp.zeros_like(rank).at[rank].set(variables, unique_indices=True)
+    bit, masks = scores.bit[order, moving], allowed[order]
+    lost = scores.sums[order, masks & ~bit] - scores.sums[order, masks | bit]
+    own = jnp.cumsum(scores.bit[moving, order])
+    log_weights = heat * (jnp.cumsum(lost) + scores.sums[moving, own])
+    first = jnp.max(variables * scores.before[order, moving])
+    end = jnp.min(jnp.where(scores.before[moving, order], variables, len(order)))
+    log_weights = jnp.where((variables >= first) & (variables < end), log_weights, -jnp.inf)
+    sums = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
+    place = jnp.clip((sums <= uniform * sums[-1]).sum(), first, end - 1)
+    bit = scores.bit[:, moving]
+    allowed = jnp.where(rank <= place, allowed & ~bit, allowed | bit)
+    return Replicas(
+        jnp.where(is_moving, place, rank - (rank <= place)),
+        jnp.where(is_moving, own[place], allowed),
+    )
+
+
+def exchange(state: Replicas, uniform: Array, heats: Array, parity: Array, scores: OrderScores) -> tuple[Replicas, Array]:
+    """Let the even, or the odd, pairs of neighbouring replicas swap. Also gives each one's score."""
+    total = scores.sums[jnp.arange(len(scores.sums)), state.allowed].sum(1)
+    number = jnp.arange(len(heats))
+    partner = jnp.clip(number + 1 - 2 * ((number + parity) % 2), 0, len(heats) - 1)
+    log_ratio = (heats - heats[partner]) * (total[partner] - total)
+    source = jnp.where(jnp.log(uniform[jnp.minimum(number, partner)]) < log_ratio, partner, number)
+    return Replicas(state.position[source], state.allowed[source]), total[source]
+
+
+@jax.jit
+def advance(seed: Array, state: Replicas, heats: Array, scores: OrderScores) -> tuple[Replicas, Array, Array]:
+    """Run a chunk of sweeps. Returns the state, and the coldest replica's positions and scores."""
+    count, size = state.position.shape
+    move = jax.vmap(partial(reinsert, scores=scores), (0, None, 0, 0))
+
+    def sweep(state: Replicas, inputs: tuple[Array, ...]) -> tuple[Replicas, tuple[Array, Array]]:
+        number, uniform, heats = inputs
+        state = lax.fori_loop(0, size, lambda at, own: move(own, at, uniform[at], heats), state)
+        state, total = exchange(state, uniform[size], heats, number % 2, scores)
+        return state, (state.position[0], total[0])
+
+    uniform = random.uniform(key_from_data(seed), (CHUNK, size + 1, count))
+    state, (positions, totals) = lax.scan(sweep, state, (jnp.arange(CHUNK), uniform, heats))
+    return state, positions, totals
+
+
+class OrderChains:
+    """Independent chains over orders, each from a random order of its own."""
+
+    def __init__(
+        self, table: ScoreTable, before: np.ndarray, num_chains: int, generator: np.random.Generator
+    ) -> None:
+        self._scores, self._generator = OrderScores.of(table, before), generator
+        orders = random_orders(before, (num_chains, len(_HEATS)), generator)
+        parts = (np.argsort(orders).astype(np.int32), table.allowed(orders).astype(np.int32))
+        self._states = [Replicas(*own) for own in zip(*parts, strict=True)]
+
+    def anneal(self, num_sweeps: int) -> None:
+        """Warm up, with every replica far hotter at first."""
+        self._run(np.geomspace(_FIRST_HEAT, 1, max(1, -(-num_sweeps // CHUNK)) * CHUNK))
+
+    def sample(self, num_sweeps: int) -> tuple[np.ndarray, np.ndarray]:
+        """Chains x sweeps: the orders, and their log scores. Sweeps come in whole chunks."""
+        positions, totals = self._run(np.ones(-(-num_sweeps // CHUNK) * CHUNK))
+        return np.argsort(positions), totals
+
+    def _run(self, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        heats = (factors[:, None] * _HEATS).reshape(-1, CHUNK, len(_HEATS))
+        seeds = self._generator.integers(2**32, size=(len(self._states), len(heats), 2), dtype="u4")
+
+        def run(number: int) -> list[np.ndarray]:
+            pieces = []
+            for seed, heat in zip(seeds[number], heats, strict=True):
+                self._states[number], *piece = advance(seed, self._states[number], heat, self._scores)
+                pieces.append(jax.device_get(piece))
+            return [np.concatenate(part) for part in zip(*pieces, strict=True)]
+
+        positions, totals = zip(*on_every_core(run, range(len(seeds))), strict=True)
+        return np.stack(positions), np.stack(totals)
+
+
+def random_orders(
+    before: np.ndarray, shape: tuple[int, ...], generator: np.random.Generator
+) -> np.ndarray:
+    """`shape` x positions: orders that respect `before`, which is ... x earlier x later."""
+    size = before.shape[-1]
+    before = np.broadcast_to(before, (*shape, size, size)).reshape(-1, size, size)
+    each, waiting = np.arange(len(before)), before.sum(1)
+    priority, orders = generator.random(waiting.shape), np.empty(waiting.shape, int)
+    for place in range(size):
+        chosen = orders[:, place] = np.where(waiting == 0, priority, -1).argmax(1)
+        waiting -= before[each, chosen]
+        waiting[each, chosen] = -1
+    return orders.reshape(*shape, size)

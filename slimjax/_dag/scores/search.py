@@ -1,0 +1,96 @@
+"""Find a good graph, and the transforms that go with it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from slimjax._dag.scores.bends import TRANSFORM_COST, log_jacobian, marginal_bends, refit_bend
+from slimjax._dag.scores.cells import Cells
+from slimjax._dag.scores.equations import Scoring
+from slimjax._dag.scores.orders import OrderChains
+from slimjax._dag.scores.scorer import Scorer
+from slimjax._dag.scores.table import ScoreTable, tabulate
+from slimjax._dag.transform import Transforms
+
+_ANNEALING, _SAMPLING, _CHAINS = 150, 50, 2
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """What may be searched. The matrices are source x target, and `before` is earlier x later.
+
+    `fixed` holds the transforms that the user gave. `knots` are those of the columns whose bend
+    may be learned, and NaN for the others.
+    """
+
+    cells: Cells
+    possible: np.ndarray
+    required: np.ndarray
+    before: np.ndarray
+    log_odds: float
+    fixed: Transforms
+    knots: np.ndarray
+
+    def transforms(self, bends: np.ndarray) -> Transforms:
+        """The fixed transforms, and the learned ones whose bend is not zero."""
+        knots = np.where(bends != 0, self.knots, self.fixed.knots)
+        return Transforms(knots, np.where(bends != 0, bends, self.fixed.bend))
+
+    def scorer(self, bends: np.ndarray, scoring: Scoring) -> Scorer:
+        return Scorer.of(self.cells, self.transforms(bends), scoring)
+
+    def table(self, scorer: Scorer) -> ScoreTable:
+        return tabulate(scorer, self.possible, self.required, self.log_odds)
+
+    def given(self, order: np.ndarray) -> "Space":
+        position = np.argsort(order)
+        before = position[:, None] < position
+        return replace(self, possible=self.possible & before, before=before)
+
+
+class Found(NamedTuple):
+    order: np.ndarray
+    edges: np.ndarray
+    bends: np.ndarray
+    score: float
+
+
+def search(space: Space, scoring: Scoring, generator: np.random.Generator) -> Found:
+    """The better of two climbs: from the columns as they are, and from their most normal forms."""
+    starts = [np.zeros(len(space.before))]
+    if (marginal := marginal_bends(space.cells, space.knots, scoring.power)).any():
+        starts.append(marginal)
+    found = [climb(space, bends, scoring, generator) for bends in starts]
+    return max(found, key=lambda own: own.score)
+
+
+def climb(
+    space: Space, bends: np.ndarray, scoring: Scoring, generator: np.random.Generator
+) -> Found:
+    """Find the best graph for these bends, and then the best bends for that graph."""
+    scorer, bends = space.scorer(bends, scoring), bends.copy()
+    order, edges = best_graph(space.table(scorer), space.before, generator)
+    for column in order[~np.isnan(space.knots[0, order])]:
+        bend = refit_bend(column, bends[column], space.knots, space.cells, scorer, edges)
+        if bend != bends[column]:
+            bends[column] = bend
+            scorer = scorer.with_column(column, space.cells, space.transforms(bends))
+    score = sum(scorer.scores(at, np.flatnonzero(own)[None])[0] for at, own in enumerate(edges.T))
+    score += scoring.power * log_jacobian(space.cells, space.transforms(bends)).sum()
+    score += space.log_odds * edges.sum() - TRANSFORM_COST * np.count_nonzero(bends)
+    return Found(order, edges, bends, score)
+
+
+def best_graph(
+    table: ScoreTable, before: np.ndarray, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best order that short chains meet, and its best edges."""
+    if (before | before.T).sum() == before.size - len(before):
+        order = np.argsort(before.sum(0))
+    else:
+        chains = OrderChains(table, before, _CHAINS, generator)
+        chains.anneal(_ANNEALING)
+        orders, totals = chains.sample(_SAMPLING)
+        order = orders[np.unravel_index(totals.argmax(), totals.shape)]
+    return order, table.edges(table.draw(table.allowed(order[None]), None))[0]
