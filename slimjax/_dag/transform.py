@@ -56,6 +56,13 @@ class Transforms(NamedTuple):
         distance = (xp.expm1(inside) + (height - inside) * xp.exp(inside)) / curve.rate
         return xp.where(self.is_used[:, None], curve.start + curve.length * distance, z)
 
+    def inverse_slope(self, z: Any) -> Any:
+        """The derivative of `inverse`."""
+        curve, xp = _Curve.of(self, z), namespace(z, *self)
+        inside = xp.clip(curve.middle + curve.half * z, 0, xp.log1p(curve.rate))
+        slope = xp.exp(inside) * (curve.length * curve.half / curve.rate)
+        return xp.where(self.is_used[:, None], slope, 1)
+
     def log_slope(self, x: Any) -> Any:
         """The log Jacobian of `forward`, for each cell."""
         curve, xp = _Curve.of(self, x), namespace(x, *self)
@@ -110,7 +117,11 @@ class _Curve(NamedTuple):
     @classmethod
     def of(cls, transforms: Transforms, values: Any) -> "_Curve":
         xp, bend = namespace(values, *transforms), transforms.bend[..., None]
-        knots = xp.where(transforms.is_used, transforms.knots, xp.arange(4.0)[:, None])
+        knots = xp.where(
+            transforms.is_used,
+            transforms.knots,
+            xp.arange(4, dtype=transforms.knots.dtype)[:, None],
+        )
         lowest, low, high, highest = knots[..., None]
         curve = cls(
             xp.where(bend < 0, highest, lowest),

@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from slimjax._core.prior import Prior
 from slimjax._core.sources import Sources, named_sources
 from slimjax._fitting.limits import Footprint
@@ -90,6 +92,10 @@ class Settings:
         return Chains(
             sampler, shared, per_chain, seed, self.num_chains, self._checkpoint, num_threads
         )
+
+    def generator(self, stage: int) -> np.random.Generator:
+        """Random numbers for a stage that runs in NumPy."""
+        return np.random.default_rng([int(self.seed), stage])
 
     def resumable(self) -> AbstractContextManager[Any]:
         """A context in which a fit's chains use its checkpoint, if it has one."""

@@ -1,11 +1,16 @@
-"""Summaries of draws x source x target arrays in which zero means no link."""
+"""Summaries of draws x source x target arrays in which NaN means no link."""
 
 import numpy as np
 import pandas as pd
 
 
 def link_table(
-    draws: np.ndarray, selected: np.ndarray, sources: pd.Index, targets: pd.Index, units: np.ndarray
+    draws: np.ndarray,
+    probabilities: np.ndarray,
+    selected: np.ndarray,
+    sources: pd.Index,
+    targets: pd.Index,
+    units: np.ndarray,
 ) -> pd.DataFrame:
     """The `selected` links, most probable first, with their weights multiplied by `units`."""
     source, target = np.nonzero(selected)
@@ -15,7 +20,7 @@ def link_table(
         {
             "source": sources[source],
             "target": targets[target],
-            "probability": (values != 0).mean(0),
+            "probability": probabilities[source, target],
             **dict(zip(("weight", "lower", "upper"), quantiles, strict=True)),
         }
     )
@@ -23,10 +28,16 @@ def link_table(
 
 
 def quantiles_given_link(values: np.ndarray, levels: list[float]) -> np.ndarray:
-    """Levels x links: quantiles over the draws that are not zero. Each link needs one."""
+    """Levels x links: quantiles over the draws that have the link, and zero if none has."""
     if not values.size:
         return np.zeros((len(levels), 0))
-    return np.nanquantile(np.where(values != 0, values, np.nan).astype(float), levels, axis=0)
+    values = np.where(np.isnan(values).all(0), 0, values).astype(float)
+    return np.nanquantile(values, levels, axis=0)
+
+
+def where_linked(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For draws in which zero means no link: the same with NaN there, and each link's probability."""
+    return np.where(draws != 0, draws, np.nan), (draws != 0).mean(0)
 
 
 def without_cycles(probability: np.ndarray, selected: np.ndarray) -> np.ndarray:

@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 
 from slimjax._core.prior import Prior
-from slimjax._dag.fitting.fit import Checks, sample_dag
 from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
 from slimjax._dag.fitting.plan import DagPlan, plan_dag
+from slimjax._dag.fitting.route import sample_dag
+from slimjax._dag.fitting.transforms import TransformOption, transformed_columns
 from slimjax._data.checks.finding import Finding
 from slimjax._data.masks import mask_names
 from slimjax._data.table import Table, prepare_table
@@ -37,7 +38,8 @@ def fit(
     time: Any = None,
     mask: Any = None,
     num_latent: int = 0,
-    nonlinear: bool = False,
+    nonlinear: bool | None = None,
+    transform: TransformOption = None,
     required: Edges = (),
     forbidden: Edges = (),
     tiers: Tiers = (),
@@ -57,7 +59,7 @@ def fit(
 
     Both are fitted with a random `test_fraction` of the rows held out and compared on those.
     Then both are fitted again, to every row. The other options are those of `fit_dag` and
-    `fit_factors`. The two that are compared see the same rows, so the DAG is not bagged for that,
+    `fit_factors`. The two that are compared see the same rows, so the DAG is not bagged or graded for that,
     and rows with `interventions`, of which a factor model has no notion, are left out of both.
     With `time`, single cells are held out instead of rows; the DAG takes no notice of the times.
     """
@@ -66,7 +68,11 @@ def fit(
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    named = named_columns(order, required, forbidden, tiers) | mask_names(mask)
+    named = (
+        named_columns(order, required, forbidden, tiers)
+        | transformed_columns(transform)
+        | mask_names(mask)
+    )
     table = prepare_table(data, interventions, time, missing, named, screen, MAX_DAG_VARIABLES)
     dag_plan = plan_dag(
         table,
@@ -79,15 +85,15 @@ def fit(
         bagging,
         num_latent,
         nonlinear,
+        transform,
     )
     factor_plan = plan_factors(table, num_factors, settings, mask)
     for_factors = _noting_interventions(with_factor_findings(table))
     with settings.resumable():
-        comparison, checks = compare_on_held_out_data(
+        comparison, misfit = compare_on_held_out_data(
             table, test_fraction, dag_plan, factor_plan, settings
         )
-        earlier = checks if table.intervened is None else None
-        dag, _ = sample_dag(table, dag_plan, settings, earlier=earlier)
+        dag = sample_dag(table, dag_plan, settings, expects_misfit=misfit)
         model = sample_factors(for_factors, factor_plan, settings)
     dag._provenance = model._provenance = Provenance.of(fit, arguments)
     return Analysis(dag, model, comparison)
@@ -111,8 +117,8 @@ def compare_on_held_out_data(
     dag_plan: DagPlan,
     factor_plan: FactorPlan,
     settings: Settings,
-) -> tuple[pd.DataFrame, Checks]:
-    """The comparison, and the checks of the DAG's residuals on the training rows."""
+) -> tuple[pd.DataFrame, bool]:
+    """The comparison, and whether the DAG had to be coarsened on the training rows."""
     if not (isinstance(test_fraction, Real) and 0 < float(test_fraction) < 1):
         raise ValueError(f"test_fraction is {test_fraction!r}; give a share between 0 and 1.")
     held_out: HeldOut = "rows" if table.time is None else "cells"
@@ -122,8 +128,6 @@ def compare_on_held_out_data(
     else:
         test = table.rows(observational(table))
         training = without_cells(test, test_fraction, settings.seed)
-    dag, checks = sample_dag(
-        training, dag_plan, settings, f"DAG, {held_out} held out", may_bag=False
-    )
+    dag = sample_dag(training, dag_plan, settings, f"DAG, {held_out} held out", may_adjust=False)
     factors = sample_factors(training, factor_plan, settings, f"Factor model, {held_out} held out")
-    return compare({"dag": dag, "factors": factors}, test.known, held_out=held_out), checks
+    return compare({"dag": dag, "factors": factors}, test.known, held_out=held_out), dag.coarsened

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from slimjax._dag.results.curved import CurvedDagFit
 from slimjax._dag.results.fit import DagFit
+from slimjax._dag.results.wide import WideDagFit
 from slimjax._factor.results.fit import FactorFit
 from slimjax._factor.results.series import SeriesFit
 from slimjax._results.provenance import Provenance
@@ -13,7 +13,7 @@ from slimjax._storage.atomic import FilePath
 from slimjax._storage.records import Record
 from slimjax._workflow.analysis import Analysis
 
-_KINDS: dict[str, Any] = {kind._kind: kind for kind in (DagFit, CurvedDagFit, FactorFit, SeriesFit)}
+_KINDS: dict[str, Any] = {kind._kind: kind for kind in (DagFit, WideDagFit, FactorFit, SeriesFit)}
 
 
 def load(path: FilePath) -> DagFit | FactorFit | Analysis:

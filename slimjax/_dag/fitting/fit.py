@@ -1,38 +1,20 @@
 """`fit_dag`."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from slimjax._core.prior import Prior
-from slimjax._core.sites import Draws
-from slimjax._dag.fitting import exhaustive_search, factor_search
-from slimjax._dag.fitting.bagging import bag
 from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
-from slimjax._dag.fitting.pilot_runs import best_of_pilot_runs
-from slimjax._dag.fitting.plan import DagPlan, plan_dag
-from slimjax._dag.fitting.restarts import ChainRestarts
-from slimjax._dag.results.curved import CurvedDagFit
-from slimjax._dag.results.effects import edges_of
+from slimjax._dag.fitting.plan import plan_dag
+from slimjax._dag.fitting.route import sample_dag
+from slimjax._dag.fitting.transforms import TransformOption, transformed_columns
 from slimjax._dag.results.fit import DagFit
-from slimjax._dag.results.orders import most_visited
-from slimjax._dag.results.residual_checks import ResidualChecks, check_residuals
-from slimjax._dag.results.warnings import disputed_edges, undirected_edges
-from slimjax._data.table import Table, prepare_table
+from slimjax._data.table import prepare_table
 from slimjax._fitting.limits import MAX_DAG_VARIABLES
-from slimjax._fitting.runner import Run
 from slimjax._fitting.settings import Settings
 from slimjax._input.missing import MissingOption
 from slimjax._results.provenance import Provenance
 from slimjax._storage.atomic import FilePath
-
-_SEARCHES = {"factor": factor_search.rank_orders, "exhaustive": exhaustive_search.rank_orders}
-_ONE_ORDER = (
-    "Probabilities are conditional on one selected order, so they leave out doubt about "
-    "directions. See orders() for its rivals, or use the joint search."
-)
 
 
 def fit_dag(
@@ -42,7 +24,8 @@ def fit_dag(
     order: Sequence[Hashable] | None = None,
     sources: str = "auto",
     num_latent: int = 0,
-    nonlinear: bool = False,
+    nonlinear: bool | None = None,
+    transform: TransformOption = None,
     required: Edges = (),
     forbidden: Edges = (),
     tiers: Tiers = (),
@@ -78,8 +61,13 @@ def fit_dag(
         An upper bound on the number of hidden causes; see `latent_edges()`. Their shapes are
         learned too, but beside `sources="laplace"` they are Cauchy, as in the paper.
     nonlinear
-        Let each link be a smooth function of its source; see `edge_function()`. The effects of
-        several parents still add up.
+        By default a link may be a smooth function of its source, and may change the spread of its
+        target, if the data call for that; see `edge_function()`. True always allows curves. False
+        gives the linear model, with no transform but those that `transform` names.
+    transform
+        By default a column gets a learned monotone scale if the data call for one; see
+        `transforms`. False allows none. A dict, as in `{"dose": "log"}`, sets some columns to
+        `"log"`, `"learned"` or `"none"`. Results are in the data's units either way.
     required, forbidden
         (source, target) pairs of names: edges that every draw has, and that none has.
     tiers
@@ -95,9 +83,10 @@ def fit_dag(
         Leave out identifiers and dates that are held as numbers, and take wild cells and likely
         missing codes for missing. With False they are used as given. Either way they are named.
     bagging
-        Average over resamples of the rows, which guards against false confidence when the data
-        break the model. By default it is done if the residuals show that they do, unless one
-        of the paper's searches was asked for.
+        What guards against false confidence when the residuals show that the data break the model.
+        By default the posterior is then coarsened and its directions are graded; with hidden
+        causes it is bagged. True always bags: it averages over resamples of the rows. False gives
+        the plain posterior, as the paper's searches do by default.
     num_chains, num_warmup, num_samples
         The chains, the sweeps that each discards, and the draws that each keeps. By default the
         run goes on until it has converged, up to a cap. Giving `num_samples` fixes its length.
@@ -121,7 +110,7 @@ def fit_dag(
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    named = named_columns(order, required, forbidden, tiers)
+    named = named_columns(order, required, forbidden, tiers) | transformed_columns(transform)
     table = prepare_table(data, interventions, None, missing, named, screen, MAX_DAG_VARIABLES)
     plan = plan_dag(
         table,
@@ -134,89 +123,9 @@ def fit_dag(
         bagging,
         num_latent,
         nonlinear,
+        transform,
     )
     with settings.resumable():
-        dag, _ = sample_dag(table, plan, settings)
+        dag = sample_dag(table, plan, settings)
     dag._provenance = Provenance.of(fit_dag, arguments)
     return dag
-
-
-@dataclass(frozen=True)
-class Checks:
-    """What a short plain run showed of the residuals, and how likely each noise is to be normal."""
-
-    residuals: ResidualChecks
-    gaussian: np.ndarray
-
-
-def sample_dag(
-    table: Table,
-    plan: DagPlan,
-    settings: Settings,
-    label: str = "DAG",
-    earlier: Checks | None = None,
-    may_bag: bool = True,
-) -> tuple[DagFit, Checks]:
-    """The plain posterior, or the bagged one if the plan or the residuals call for it.
-
-    If `earlier` checks, of most of the same rows, already failed, the plain run is skipped. Unless
-    it `may_bag`, a run that would have been bagged stays plain, and is not lengthened.
-    """
-    candidates, warnings = None, []
-    if plan.order_search in _SEARCHES:
-        candidates = _SEARCHES[plan.order_search](table, plan, settings, label)
-        plan = replace(plan, order=np.array(candidates["order"][0]), bagging=bool(plan.bagging))
-        warnings.append(_ONE_ORDER)
-    elif plan.order is not None:
-        candidates = most_visited(plan.order[None])
-    sampler, arguments = plan.sampler(table, settings), plan.arguments(table, settings)
-    restarts = ChainRestarts(len(table.frame), settings.num_chains)
-
-    def result(draws: Draws, run_length: int | None = None, independent: bool = True) -> DagFit:
-        kind = CurvedDagFit if plan.nonlinear else DagFit
-        orders = most_visited(np.concatenate(draws["order"])) if candidates is None else candidates
-        kept = {name: draws[name] for name in plan.fields}
-        return kind(table, kept, settings.family, orders, warnings, run_length, independent)
-
-    def calls_for_bagging(checks: Checks) -> bool:
-        return checks.residuals.found if plan.bagging is None else plan.bagging
-
-    draws: Draws | None = None
-    one_lineage: list[str] = []
-    if may_bag and earlier and earlier.residuals.found and calls_for_bagging(earlier):
-        checks = earlier
-    else:
-        if plan.num_latent:
-            chains, one_lineage = best_of_pilot_runs(sampler, arguments, table, settings, label)
-        else:
-            chains = settings.chains(3, sampler, arguments)
-        with Run(chains, plan.schedule, label, settings.progress_bar) as run:
-            run.warm_up(restarts if plan.order is None and not plan.num_latent else None)
-            checks = _check(table, run.recent)
-            if not calls_for_bagging(checks):
-                draws = run.finish(lambda draws: result(draws).diagnostics())
-            elif not may_bag:
-                draws = run.finish()
-    warnings += checks.residuals.warnings
-    if draws is None:
-        bagged = bag(sampler, plan.schedule, arguments, checks.residuals, settings, label)
-        draws, run_length = bagged.draws, bagged.run_length
-        gaussian, one_lineage = checks.gaussian, []
-        warnings.append(bagged.warning)
-    else:
-        run_length, gaussian = None, _gaussian(draws)
-        one_lineage += restarts.warnings()
-        warnings += one_lineage + disputed_edges(edges_of(draws).mean(1), table.names)
-    if settings.sources == "auto":
-        warnings += undirected_edges(edges_of(draws).mean((0, 1)), gaussian, table.names)
-    return result(draws, run_length, independent=not one_lineage), checks
-
-
-def _check(table: Table, recent: Draws) -> Checks:
-    # The chunk may begin within warm-up, so only its later half is checked.
-    later = {name: np.concatenate(np.split(values, 2, 1)[1]) for name, values in recent.items()}
-    return Checks(check_residuals(table, later), _gaussian(recent))
-
-
-def _gaussian(draws: Draws) -> np.ndarray:
-    return (draws["source_shape"] == 0).mean((0, 1))

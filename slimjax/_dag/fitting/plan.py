@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from slimjax._dag.fitting.bagging import most_bagged_chains
 from slimjax._dag.fitting.knowledge import Edges, Tiers, knowledge_arrays, order_positions
 from slimjax._dag.fitting.pilot_runs import num_pilot_runs
 from slimjax._dag.fitting.restarts import SCORE_FIELDS
+from slimjax._dag.fitting.transforms import ColumnTransforms, TransformOption, checked_transforms
 from slimjax._dag.knowledge import checked_knowledge
 from slimjax._dag.model import dag
+from slimjax._dag.results.effects import paths
 from slimjax._dag.terms.hidden import HiddenCauses
 from slimjax._dag.terms.layout import Terms
 from slimjax._dag.terms.registry import terms_for
@@ -27,7 +29,7 @@ from slimjax._fitting.limits import (
 )
 from slimjax._fitting.schedule import Schedule
 from slimjax._fitting.settings import Settings
-from slimjax._input.messages import listed
+from slimjax._input.messages import DataError, listed
 from slimjax._input.options import require_count
 from slimjax._running.sampler import Sampler
 
@@ -37,6 +39,18 @@ NUM_CANDIDATES = 10
 _SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=1, max_sweeps=6000)
 _FLOATS_A_CHAIN = 4 * 10**7
 _USE_JOINT = "Use the joint search."
+
+
+class Latitude(NamedTuple):
+    """What the data may add to the model: curves, scales, and a bend for each column."""
+
+    curves: bool
+    scales: bool
+    bends: np.ndarray
+
+    @property
+    def any(self) -> bool:
+        return self.curves or self.scales or bool(self.bends.any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +64,54 @@ class DagPlan:
     bagging: bool | None
     num_latent: int
     nonlinear: bool
-    terms: Terms
+    scales: bool
+    transforms: ColumnTransforms
+    latitude: Latitude
     schedule: Schedule
+
+    @property
+    def terms(self) -> Terms:
+        return terms_for(len(self.before), self.num_latent, self.nonlinear, self.scales)
+
+    @property
+    def has_scores(self) -> bool:
+        """Whether a score table can stand for the request, to widen its model or to coarsen it."""
+        return self.order_search == "joint" and not self.num_latent and not self.bagging
+
+    @property
+    def directed(self) -> np.ndarray:
+        """Source x target: where the user's knowledge rules out the reverse edge."""
+        before = self.before
+        if self.order is not None:
+            position = np.argsort(self.order)
+            before = position[:, None] < position
+        return paths(before[None])[0] | self.knowledge["forbidden"].T
+
+    def widened(
+        self,
+        nonlinear: bool,
+        scales: bool,
+        transforms: ColumnTransforms,
+        table: Table,
+        settings: Settings,
+    ) -> "DagPlan":
+        plan = replace(self, nonlinear=nonlinear, scales=scales, transforms=transforms)
+        return replace(
+            plan, schedule=_affordable_schedule(table, settings, "joint", plan.terms, False)
+        )
+
+    def is_wider_than(self, other: "DagPlan") -> bool:
+        has_more = (self.transforms.choices != "none") & (other.transforms.choices == "none")
+        return (
+            self.nonlinear > other.nonlinear or self.scales > other.scales or bool(has_more.any())
+        )
 
     @property
     def fields(self) -> tuple[str, ...]:
         """What a result keeps of each draw."""
         kept = (name for kind in self.terms.kinds for name in kind.kept)
-        return ("weights", "intercept", "noise_variance", "source_shape", *kept)
+        transforms = ("bend", "knots") * self.transforms.any
+        return ("weights", "intercept", "noise_variance", "source_shape", *kept, *transforms)
 
     def sampler(self, table: Table, settings: Settings) -> Sampler:
         options = (
@@ -65,6 +119,7 @@ class DagPlan:
             ("has_gaps", table.has_gaps),
             ("num_latent", self.num_latent),
             ("nonlinear", self.nonlinear),
+            ("scales", self.scales),
         )
         order = ("order",) if self.order is None and self.order_search == "joint" else ()
         return Sampler(dag, options, self.fields + SCORE_FIELDS + order)
@@ -72,6 +127,8 @@ class DagPlan:
     def arguments(self, table: Table, settings: Settings) -> dict[str, Any]:
         """The traced arguments of `models.dag`."""
         data = {"x": table.standardised, "interventions": table.intervened}
+        if self.transforms.any:
+            data["transform"], data["bend"] = self.transforms.on_scale_of(table)
         return {**data, **self.knowledge, "order": self.order, "prior": settings.prior}
 
 
@@ -85,7 +142,8 @@ def plan_dag(
     tiers: Tiers = (),
     bagging: bool | None = None,
     num_latent: int = 0,
-    nonlinear: bool = False,
+    nonlinear: bool | None = None,
+    transform: TransformOption = None,
 ) -> DagPlan:
     if order_search not in ORDER_SEARCHES:
         raise ValueError(
@@ -95,8 +153,10 @@ def plan_dag(
         raise ValueError(
             f"bagging is {bagging!r}; give True, False, or None to let the checks decide."
         )
-    if nonlinear not in (True, False):
-        raise ValueError(f"nonlinear is {nonlinear!r}; give True or False.")
+    if nonlinear not in (None, True, False):
+        raise ValueError(
+            f"nonlinear is {nonlinear!r}; give True, False, or None to let the data decide."
+        )
     size, search = len(table.names), order_search if order is None else "joint"
     require_count("num_latent", num_latent, 0)
     if num_latent > size:
@@ -113,7 +173,32 @@ def plan_dag(
     positions = None if order is None else order_positions(table, order)
     knowledge = knowledge_arrays(table, required, forbidden, tiers)
     before = np.asarray(checked_knowledge(list(table.names), **knowledge, order=positions).before)
-    return DagPlan(positions, search, knowledge, before, bagging, *options, terms, schedule)
+    transforms, is_open = checked_transforms(table, transform)
+    may_widen = (nonlinear is None or bool(nonlinear)) and _has_room_to_widen(table, settings)
+    latitude = Latitude(may_widen and not nonlinear, may_widen, is_open & may_widen)
+    bagging = None if bagging is None else bool(bagging)
+    return DagPlan(
+        positions,
+        search,
+        knowledge,
+        before,
+        bagging,
+        *options,
+        False,
+        transforms,
+        latitude,
+        schedule,
+    )
+
+
+def _has_room_to_widen(table: Table, settings: Settings) -> bool:
+    """Whether the widest model is within the limits. If not, the table is fitted without it."""
+    widest = terms_for(len(table.names), 0, True, True)
+    try:
+        _affordable_schedule(table, replace(settings, _footprints=[]), "joint", widest, False)
+    except DataError:
+        return False
+    return True
 
 
 def _affordable_schedule(

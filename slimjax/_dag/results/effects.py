@@ -9,6 +9,7 @@ from slimjax._core.sources import Sources, hidden_sources
 from slimjax._dag.node import solve
 from slimjax._dag.terms.hidden import HiddenCauses
 from slimjax._dag.terms.registry import terms_of
+from slimjax._dag.transform import Transforms
 from slimjax._numerics.splitmix import fast_key
 
 
@@ -18,10 +19,27 @@ def edges_of(draws: Draws) -> np.ndarray:
     return terms.by_variable(terms.included(draws)).swapaxes(-1, -2)
 
 
+def each_draw(draws: Draws) -> list[Draws]:
+    return [{name: own[at] for name, own in draws.items()} for at in range(len(draws["weights"]))]
+
+
 def noise_of(draw: Draws, x: np.ndarray) -> np.ndarray:
-    """Rows x variables: each cell less its linear predictor. Hidden causes' effects stay in it."""
-    terms = terms_of(draw)
-    return x - terms.nodes(draw).linear_predictor(terms.design(x.T)).T
+    """Rows x variables: each cell's residual. Hidden causes' effects stay in it."""
+    terms, transforms = terms_of(draw), Transforms.of(draw)
+    nodes, z = terms.nodes(draw), x.T if transforms is None else transforms.forward(x.T)
+    noise = z - nodes.linear_predictor(terms.design(z))
+    return (noise / nodes.noise_scale(terms.scale_design(z))).T
+
+
+def paths(edges: np.ndarray) -> np.ndarray:
+    """Draws x source x target: where a directed path runs."""
+    reached = edges.copy()
+    for own in reached:
+        count = 0
+        while count < (count := np.count_nonzero(own)):
+            steps = own.astype(np.float32)
+            own |= steps @ steps > 0
+    return reached
 
 
 def total_effects(weights: np.ndarray) -> np.ndarray:
@@ -51,5 +69,8 @@ def simulate_rows(
     for number in np.unique(chosen):
         draw, where = {name: values[number] for name, values in draws.items()}, chosen == number
         own_terms = terms.read({name: values[where] for name, values in by_row.items()})
-        rows[where] = solve(terms.nodes(draw), own_terms, rows[where].T, is_set, values).T
+        transforms = Transforms.of(draw)
+        held = values if transforms is None else transforms.forward(values)
+        z = solve(terms.nodes(draw), own_terms, rows[where].T, is_set, held)
+        rows[where] = (z if transforms is None else transforms.inverse(z)).T
     return rows

@@ -13,6 +13,8 @@ from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources, hidden_sources
 from slimjax._dag.predictive import dag_row
 from slimjax._dag.results import directions, effects
+from slimjax._dag.results.account import Account
+from slimjax._dag.results.evidence import evidence_for, links_of
 from slimjax._dag.results.hidden import HiddenCauses
 from slimjax._dag.results.orders import best_order
 from slimjax._data.table import Table
@@ -21,7 +23,7 @@ from slimjax._results.arviz import Group
 from slimjax._results.bands import band, shape_bands
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import Fit
-from slimjax._results.links import link_table, quantiles_given_link, without_cycles
+from slimjax._results.links import link_table, quantiles_given_link, where_linked, without_cycles
 from slimjax._results.text import counted, render
 from slimjax._running.forks import require_own_threads
 from slimjax._storage.atomic import FilePath
@@ -32,7 +34,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from networkx import DiGraph
 
-_EDGES_IN_SUMMARY = 10
+Quantities = dict[str, tuple[np.ndarray, list[Any]]]
+"""What `diagnose` takes."""
+
+_LINKS_IN_SUMMARY = 10
 _POINTS_A_FUNCTION = 101
 
 
@@ -52,6 +57,7 @@ class DagFit(Fit):
         warnings: Sequence[str] = (),
         run_length: int | None = None,
         independent: bool = True,
+        account: Account | None = None,
     ) -> None:
         """A bagged fit has a `run_length`: its chains are runs on resamples, end to end.
 
@@ -62,11 +68,33 @@ class DagFit(Fit):
         self._warnings = tuple(warnings)
         self._run_length = run_length
         self._independent = independent
+        self._account = account or Account()
 
     @property
     def bagged(self) -> bool:
         """Whether the result is an average over resamples of the rows."""
         return self._run_length is not None
+
+    @property
+    def coarsened(self) -> bool:
+        """Whether no model fitted, so that the rows count for less and directions are graded."""
+        return self._account.effective_rows is not None
+
+    @property
+    def transforms(self) -> pd.Series:
+        """The scale on which each column was modelled: `"none"`, `"log"` or `"learned"`."""
+        return pd.Series(self._account.transforms or "none", self._table.names, name="transform")
+
+    def links(self, threshold: float = 0.5) -> pd.DataFrame:
+        """The pairs that are linked, either way, with a probability of at least `threshold`.
+
+        `source` and `target` give the likelier way, and `direction` is its probability given the
+        link. `evidence` says what speaks for it: `"knowledge"`, `"experiment"`, `"collider"` (a
+        pattern of independences), `"noise"` (the shapes of noise and curves) or `"none"`.
+        """
+        _require_probability(threshold)
+        links = links_of(self._probabilities, self._evidence, self._table.names)
+        return links[links["probability"] >= threshold]
 
     def edges(self, threshold: float = 0.5) -> pd.DataFrame:
         """The edges whose probability is at least `threshold`, most probable first.
@@ -76,7 +104,7 @@ class DagFit(Fit):
         0.5 or more the edges are acyclic. A curved link's weight is its mean slope over the fitted
         rows, so it can be near zero although the link is strong: see `edge_function`.
         """
-        return self._links(self._pooled(self._edge_draws), self._selected(threshold))
+        return self._links(self._weights_given_edge, self._probabilities, self._selected(threshold))
 
     def latent_edges(self, threshold: float = 0.5) -> pd.DataFrame:
         """As `edges()`, from the hidden causes that have two or more targets at this threshold.
@@ -93,8 +121,8 @@ class DagFit(Fit):
         others are given that there is one. Through curved links it is the mean slope over the
         fitted rows; `simulate` shows what a large change does.
         """
-        totals = self._total_effects()
-        return self._links(totals, _at_least((totals != 0).mean(0), threshold))
+        totals, probabilities = self._total_effects()
+        return self._links(totals, probabilities, _at_least(probabilities, threshold))
 
     def edge_function(self, source: Hashable, target: Hashable) -> pd.DataFrame:
         """What `source` adds to `target`, over its fitted range, given that the edge exists.
@@ -107,8 +135,7 @@ class DagFit(Fit):
         values = table.known.iloc[:, cause]
         x = np.linspace(values.min(), values.max(), _POINTS_A_FUNCTION)
         draws = self._function_draws(cause, effect, (x - table.centre[cause]) / table.scale[cause])
-        draws = draws[self._pooled(self._edge_draws)[:, cause, effect] != 0] * table.scale[effect]
-        return band(x, draws if len(draws) else 0 * x[None])
+        return band(x, draws * table.scale[effect] if len(draws) else 0 * x[None])
 
     def plot(self, threshold: float = 0.5) -> "Figure":
         """The graph in layers, causes on the left. Hidden causes are dashed.
@@ -160,6 +187,10 @@ class DagFit(Fit):
         rows = table.centre + table.scale * effects.simulate_rows(
             self._some_draws(None), self._sources, num_rows, fixed, seed
         )
+        # A transform goes on straight past its column's range, where it could cross zero.
+        least = table.known.min().to_numpy()
+        is_positive = (self.transforms != "none").to_numpy() & (least > 0)
+        rows = np.where(is_positive & (rows <= 0), least / 2, rows)
         rows[:, list(values)] = list(values.values())
         return pd.DataFrame(rows, columns=table.names)
 
@@ -192,7 +223,7 @@ class DagFit(Fit):
         """The weight of each edge of `edges()`, and zero elsewhere."""
         selected = self._selected(0.5)
         medians = np.zeros(selected.shape)
-        draws = self._pooled(self._edge_draws)[:, selected]
+        draws = self._weights_given_edge[:, selected]
         medians[selected] = quantiles_given_link(draws, [0.5])[0]
         return self._matrix(medians * self._units)
 
@@ -214,8 +245,10 @@ class DagFit(Fit):
 
     def diagnostics(self) -> Diagnostics:
         table, names = self._table, self._table.names
-        quantities = {"the edge {} -> {}": (self._edge_draws, [names, names])}
-        warnings = list(self._warnings)
+        quantities, warnings = self._checked_quantities(), list(self._warnings)
+        if (sampled := self._account.sampled_edges) is not None:
+            # Grading adds noise of its own, which could hide that the chains disagree.
+            quantities["whether {} -> {} is an edge"] = (sampled, [names, names])
         if self._has_hidden:
             # The noise is left out: a cause with a single target takes an arbitrary share of it.
             hidden = self._by_chain(self._hidden.weights)
@@ -224,21 +257,22 @@ class DagFit(Fit):
             never_set = table.set_cells.sum(0) == 0
             warnings += self._hidden.warnings(self._selected(0.5), names, never_set, tagged)
         else:
-            quantities["the noise of {}"] = (np.log(self._unique_variance), [names])
+            quantities["the noise of {}"] = (np.log(self._draws["noise_variance"]), [names])
         return diagnose(quantities, warnings, table.findings, self._run_length, self._independent)
 
     def summary(self) -> str:
-        edges = self.edges()
-        kind = "Bagged DAG" if self.bagged else "DAG"
+        links = self.links()
+        kind = "Bagged DAG" if self.bagged else "Coarsened DAG" if self.coarsened else "DAG"
         lines = [
-            f"{kind} of {self._describe_data()}: {counted(len(edges), 'edge')} of probability "
+            f"{kind} of {self._describe_data()}: {counted(len(links), 'link')} of probability "
             "0.5 or more."
         ]
-        if len(edges):
-            lines.append(render(edges.head(_EDGES_IN_SUMMARY), index=False))
-        if len(edges) > _EDGES_IN_SUMMARY:
-            lines.append(f"... and {len(edges) - _EDGES_IN_SUMMARY} more in edges().")
-        return "\n".join([*lines, *self._further_lines(), str(self.diagnostics())])
+        if len(links):
+            lines.append(render(links.head(_LINKS_IN_SUMMARY), index=False))
+        if len(links) > _LINKS_IN_SUMMARY:
+            lines.append(f"... and {len(links) - _LINKS_IN_SUMMARY} more in links().")
+        lines += [*self._model_lines(), *self._further_lines()]
+        return "\n".join([*lines, str(self.diagnostics())])
 
     def _shape_figure(self, names: pd.Index) -> "Figure":
         from slimjax._figures.bands import shape_figure
@@ -275,12 +309,21 @@ class DagFit(Fit):
     def _best_order(self) -> np.ndarray:
         return best_order(np.array(self._candidates["order"].tolist()), self._selected(0.5))
 
-    def _total_effects(self) -> np.ndarray:
-        return effects.total_effects(self._pooled(self._edge_draws))
+    def _checked_quantities(self) -> Quantities:
+        return {"the edge {} -> {}": (self._edge_draws, [self._table.names] * 2)}
+
+    def _total_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """Draws of the total effects, with NaN where no path runs; and the probability of a path."""
+        return where_linked(effects.total_effects(self._pooled(self._edge_draws)))
 
     def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
-        """An edge's function as draws x points, on the standardised scale."""
-        return self._pooled(self._edge_draws)[:, source, target, None] * x
+        """An edge's function as draws that have it x points, on the standardised scale."""
+        weights = self._pooled(self._edge_draws)[:, source, target]
+        return weights[weights != 0, None] * x
+
+    def _model_lines(self) -> list[str]:
+        """Sentences on what the model has beyond straight links."""
+        return []
 
     def _further_lines(self) -> list[str]:
         """What a summary says besides the edges."""
@@ -290,7 +333,26 @@ class DagFit(Fit):
 
     @cached_property
     def _probabilities(self) -> np.ndarray:
-        return (self._edge_draws != 0).mean((0, 1))
+        return self._included.mean((0, 1))
+
+    @cached_property
+    def _included(self) -> np.ndarray:
+        """Chains x draws x source x target: the edges. One that acts on a spread may have no weight."""
+        return effects.edges_of(self._draws)
+
+    @property
+    def _weights_given_edge(self) -> np.ndarray:
+        return self._pooled(np.where(self._included, self._edge_draws, np.nan))
+
+    @cached_property
+    def _evidence(self) -> np.ndarray:
+        directed, sampled = self._account.directed, self._account.sampled_edges
+        return evidence_for(
+            self._pooled(self._included if sampled is None else sampled),
+            np.zeros_like(self._probabilities, bool) if directed is None else directed,
+            self._table.set_cells.any(0),
+            spreads=not self.coarsened,
+        )
 
     @property
     def _edge_draws(self) -> np.ndarray:
@@ -307,8 +369,11 @@ class DagFit(Fit):
         spread = self._pooled(self._draws["hidden_spread"]) if self._has_hidden else weights[..., 0]
         return HiddenCauses.from_draws(weights, spread, names)
 
-    def _links(self, draws: np.ndarray, selected: np.ndarray) -> pd.DataFrame:
-        return link_table(draws, selected, self._table.names, self._table.names, self._units)
+    def _links(
+        self, draws: np.ndarray, probabilities: np.ndarray, selected: np.ndarray
+    ) -> pd.DataFrame:
+        names = self._table.names
+        return link_table(draws, probabilities, selected, names, names, self._units)
 
     @property
     def _units(self) -> np.ndarray:
@@ -330,21 +395,23 @@ class DagFit(Fit):
             "candidates": self._candidates,
             "caveats": self._warnings,
             "run_length": self._run_length,
+            "account": self._account._asdict(),
         }
         return record if self._independent else record | {"independent": False}
 
     @classmethod
     def _arguments_from(cls, record: Record) -> Record:
-        return {"warnings" if key == "caveats" else key: value for key, value in record.items()}
+        renamed = {"warnings" if key == "caveats" else key: value for key, value in record.items()}
+        return renamed | {"account": Account(**record.get("account", {}))}
 
     def _sample_stats(self) -> dict[str, np.ndarray]:
-        return {"num_edges": (self._edge_draws != 0).sum((2, 3))}
+        return {"num_edges": self._included.sum((2, 3))}
 
     def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
         weights, names = self._edge_draws, list(map(str, self._table.names))
         posterior = {
             "weights": (weights * self._units, ["source", "target"]),
-            "included": ((weights != 0).astype(np.int8), ["source", "target"]),
+            "included": (self._included.astype(np.int8), ["source", "target"]),
         }
         coords = {"source": names, "target": names}
         if self._has_hidden:

@@ -9,7 +9,7 @@ import pandas as pd
 from slimjax._dag.results.effects import total_effects
 from slimjax._input.messages import listed
 from slimjax._results.alignment import LEAST_LOADINGS, align
-from slimjax._results.links import link_table
+from slimjax._results.links import link_table, where_linked
 from slimjax._results.text import counted
 
 
@@ -37,7 +37,9 @@ class HiddenCauses:
 
     def edges(self, threshold: float, variables: pd.Index, scale: np.ndarray) -> pd.DataFrame:
         units = np.broadcast_to(scale, self.weights.shape[1:])
-        return link_table(self.weights, self.selected(threshold), self.names, variables, units)
+        return link_table(
+            *where_linked(self.weights), self.selected(threshold), self.names, variables, units
+        )
 
     def warnings(
         self, edges: np.ndarray, variables: pd.Index, never_set: np.ndarray, tagged: bool

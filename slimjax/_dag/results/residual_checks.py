@@ -1,13 +1,16 @@
 """Checks of a DAG's residuals: signs that the data break the model, or cannot direct an edge."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
 from slimjax._core.sites import Draws
-from slimjax._dag.results.effects import edges_of, noise_of, total_effects
+from slimjax._dag.results.effects import each_draw, edges_of, noise_of, paths
 from slimjax._data.sorting import sort_keys, without_keys
 from slimjax._data.table import Table
 from slimjax._input.messages import listed
@@ -15,7 +18,9 @@ from slimjax._input.messages import listed
 # The chance of a false alarm in a whole table. It is small because an alarm changes the fit.
 _FALSE_ALARM = 1e-4
 # With enough rows any real table fails a test, so the effect must be of some size too.
-_LEAST_DEPENDENCE = 0.01
+_LEAST_DEPENDENCE, _LEAST_MISFIT = 0.01, 0.005
+# The level of the tests that lead to a search for a wider model, which only takes time.
+_SUSPICION = 0.01
 _LEAST_AUTOCORRELATION = 0.1
 _LEAST_REST = 0.05
 _DEGREE = 3
@@ -23,18 +28,48 @@ _NUM_DRAWS = 5
 _PAIRS_NAMED = 3
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ResidualChecks:
-    """What the checks found. `effective_rows` allows for autocorrelation."""
+    """What the checks found.
+
+    Attributes
+    ----------
+    dependent, autocorrelated
+        Whether some pair of residuals, or some column's rows, are clearly not independent.
+    effective_rows
+        The rows, allowing for autocorrelation.
+    misfit, misfit_error
+        The mutual information, in nats a row, of a variable's residual with its parents and with
+        the other residuals, summed over those and averaged over variables; and its standard error.
+    passed
+        For each variable, whether a test of level 0.05 finds no such dependence.
+    is_suspect
+        Whether a test of low level finds any. That is reason enough to try a wider model.
+    """
 
     dependent: bool
     autocorrelated: bool
     effective_rows: int
+    misfit: float
+    misfit_error: float
+    passed: np.ndarray
+    is_suspect: bool
     warnings: tuple[str, ...]
 
     @property
     def found(self) -> bool:
         return self.dependent or self.autocorrelated
+
+    def holds(self, limit: float) -> bool:
+        """Whether nothing was found, and the misfit is slight or within `limit` standard errors."""
+        return not self.found and self.misfit < max(limit * self.misfit_error, _LEAST_MISFIT)
+
+
+class Residuals(NamedTuple):
+    """One fit's: rows x variables, with NaN if unknown; and its source x target edges."""
+
+    values: np.ndarray
+    edges: np.ndarray
 
 
 def residuals(table: Table, draw: Draws) -> np.ndarray:
@@ -45,33 +80,53 @@ def residuals(table: Table, draw: Draws) -> np.ndarray:
     return np.where(unknown, np.nan, noise_of(draw, filled))
 
 
-def check_residuals(table: Table, draws: Draws) -> ResidualChecks:
-    """Test the residuals of a few of the draws, and take the median.
-
-    Dependence that a draw's own hidden causes account for does not count. Nor does
-    autocorrelation that sorting the rows by a column accounts for.
-    """
-    names, (num_rows, size) = table.names, table.frame.shape
+def check_draws(table: Table, draws: Draws) -> ResidualChecks:
+    """Check the residuals of a few of the draws."""
     few = np.linspace(0, len(draws["weights"]) - 1, _NUM_DRAWS).astype(int)
     draws = {name: values[few] for name, values in draws.items()}
-    edges, hidden = edges_of(draws), draws["weights"][:, size:] != 0
-    sources = _rank_features(table.standardised)
-    keys = sort_keys(table.standardised)
-    lagged, unsorted, dependence = [], [], []
-    for number, parents in enumerate(edges):
-        draw = {name: values[number] for name, values in draws.items()}
-        features = _rank_features(residuals(table, draw))
+    fits = [Residuals(residuals(table, draw), edges_of(draw)) for draw in each_draw(draws)]
+    hidden = draws["weights"][:, len(table.names) :] != 0
+    return check_residuals(table.standardised, table.names, fits, "curves" in draws, hidden)
+
+
+def check_residuals(
+    x: np.ndarray,
+    names: pd.Index,
+    fits: Sequence[Residuals],
+    is_wide: bool,
+    hidden: np.ndarray | None = None,
+) -> ResidualChecks:
+    """Test each fit's residuals, and take the median. `hidden` is fits x causes x targets.
+
+    Dependence that a fit's own hidden causes account for does not count. Nor does
+    autocorrelation that sorting the rows by a column accounts for.
+    """
+    num_rows, size = x.shape
+    edges = np.stack([fit.edges for fit in fits])
+    hidden = np.zeros((len(fits), 0, size), bool) if hidden is None else hidden
+    sources, keys = _rank_features(x), sort_keys(x)
+    lagged, unsorted, between, of_parents = [], [], [], []
+    for values, parents in fits:
+        features = _rank_features(values)
         lagged.append(_autocorrelation(features[0]))
-        unsorted.append(_autocorrelation(_beyond_sorting(features[0], table.standardised, keys)))
+        unsorted.append(_autocorrelation(_beyond_sorting(features[0], x, keys)))
         # A residual is independent of every other residual, and of its own parents.
-        of_parents = np.where(parents, _dependence(sources, features), 0)
-        dependence.append(
-            np.maximum(_dependence(features, features) * (1 - np.eye(size)), of_parents)
-        )
+        of_parents.append(np.where(parents, _dependence(sources, features), 0))
+        between.append(_dependence(features, features) * (1 - np.eye(size)))
     correlation, lag_scores = np.median(lagged, axis=0)
     overlap = np.outer(correlation, correlation).clip(0, 0.99)
-    statistic = np.median(dependence, axis=0) * (1 - overlap) / (1 + overlap)
-    statistic = np.triu(np.maximum(statistic, statistic.T)) * ~_confounded(edges, hidden)
+    counts = (1 - overlap) / (1 + overlap) * ~_confounded(edges, hidden)
+    statistic = np.median(np.maximum(between, of_parents), axis=0)
+    statistic = np.maximum(statistic, statistic.T) * counts
+    # Each statistic is about chi-squared, plus twice the rows times the mutual information.
+    freedom, num_pairs = _DEGREE**2, size * (size - 1) / 2
+    misfit = (statistic.sum() / 2 - freedom * num_pairs) / (size * num_rows)
+    error = np.sqrt(2 * freedom * num_pairs) / (size * num_rows)
+    passed = statistic.max(1) < special.chdtri(freedom, 0.05 / size)
+    on_edges = statistic[(edges | edges.mT).mean(0) > 0.5].max(initial=0)
+    is_suspect = on_edges > special.chdtri(freedom, _SUSPICION / size)
+    is_suspect |= misfit > -special.ndtri(_SUSPICION / 2) * error
+    statistic = np.triu(statistic)
 
     warnings = []
     limit = max(special.chdtri(_DEGREE**2, _FALSE_ALARM / size**2), _LEAST_DEPENDENCE * num_rows)
@@ -80,12 +135,11 @@ def check_residuals(table: Table, draws: Draws) -> ResidualChecks:
         shown = "; ".join(f"{names[a]} and {names[b]}" for a, b in pairs[:_PAIRS_NAMED])
         more = f"; {len(pairs) - _PAIRS_NAMED} more pairs" if len(pairs) > _PAIRS_NAMED else ""
         cause, option = "a non-linear link", "nonlinear=True or "
-        if "curves" in draws:
+        if is_wide:
             cause, option = "effects and noise that do not simply add up", ""
         warnings.append(
             f"Residuals are dependent ({shown}{more}). That points to a hidden cause, or {cause}. "
-            f"Try {option}num_latent={hidden.shape[1] + 2}, or transform the columns, "
-            "as by logarithms."
+            f"Try {option}num_latent={hidden.shape[1] + 2}."
         )
     serial = _is_serial(correlation, lag_scores)
     unexplained = serial & _is_serial(*np.median(unsorted, axis=0))
@@ -107,12 +161,21 @@ def check_residuals(table: Table, draws: Draws) -> ResidualChecks:
         )
     typical = np.median(np.abs(correlation)) if autocorrelated else 0.0
     effective_rows = round(num_rows * (1 - typical) / (1 + typical))
-    return ResidualChecks(bool(pairs), autocorrelated, effective_rows, tuple(warnings))
+    return ResidualChecks(
+        bool(pairs),
+        autocorrelated,
+        effective_rows,
+        float(misfit),
+        float(error),
+        passed,
+        bool(is_suspect),
+        tuple(warnings),
+    )
 
 
 def _confounded(edges: np.ndarray, hidden: np.ndarray) -> np.ndarray:
     """Pairs in which, in any draw, a hidden cause acts on one directly and reaches the other."""
-    reached = hidden | (hidden @ (total_effects(edges.astype(float)) != 0))
+    reached = hidden | (hidden @ paths(edges))
     pairs = (hidden.swapaxes(1, 2) @ reached).any(0)
     return pairs | pairs.T
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from slimjax._dag.scores.cells import Cells
+from slimjax._dag.scores.cells import FEW_VALUES, Cells
 from slimjax._dag.scores.equations import fit_equations, mean_width
 from slimjax._dag.scores.regressors import Regressors
 from slimjax._dag.scores.scorer import Scorer
@@ -12,7 +12,6 @@ from slimjax._dag.transform import KNOT_PERCENTILES, Transforms
 
 TRANSFORM_COST = 4.0
 """The nats that a transform must gain: its prior odds, and the bend that it has to learn."""
-_LEAST_VALUES = 8
 _FINE_POINTS, _COARSE_POINTS = 41, 5
 _MOST_BEND = 30.0
 
@@ -22,7 +21,7 @@ def learned_knots(x: np.ndarray) -> np.ndarray:
     knots = np.full((4, len(x)), np.nan)
     for number, column in enumerate(x):
         known = column[~np.isnan(column)]
-        if len(values := np.unique(known)) >= _LEAST_VALUES:
+        if len(values := np.unique(known)) >= FEW_VALUES:
             own = np.percentile(known, KNOT_PERCENTILES)
             if not (np.diff(own) > 0).all():
                 own = np.percentile(values, KNOT_PERCENTILES)
@@ -33,6 +32,8 @@ def learned_knots(x: np.ndarray) -> np.ndarray:
 def bend_limits(column: np.ndarray, knots: np.ndarray) -> tuple[float, float]:
     """At these the logarithm's origin is one step past the end, so a pile there gains no more."""
     values, length = np.unique(column), knots[3] - knots[0]
+    if len(values) < 2:
+        return 0.0, 0.0
     down, up = np.minimum(np.log1p(length / np.diff(values)[[-1, 0]]), _MOST_BEND)
     return -down, up
 
@@ -42,9 +43,11 @@ def marginal_bends(cells: Cells, knots: np.ndarray, power: float) -> np.ndarray:
     bends = np.zeros(len(cells.x))
     for number in np.flatnonzero(~np.isnan(knots[0])):
         own = cells.untied[number, cells.counted[number]][None]
-        if own.size < _LEAST_VALUES:
+        if own.size < FEW_VALUES:
             continue
-        grid = np.append(0, np.linspace(*bend_limits(cells.x[number], knots[:, number]), _FINE_POINTS))
+        grid = np.append(
+            0, np.linspace(*bend_limits(cells.x[number], knots[:, number]), _FINE_POINTS)
+        )
         tried = Transforms(knots[:, [number]], grid[:, None])
         fit = tried.log_slope(own).sum((1, 2)) - own.size * np.log(tried.forward(own).std((1, 2)))
         bends[number] = grid[(power * fit - TRANSFORM_COST * (grid != 0)).argmax()]
@@ -57,7 +60,9 @@ def refit_bend(
     """The bend of one column that best suits its own equation and its children's."""
     score = partial(_bend_scores, column, knots, cells, scorer, edges)
     low, high = bend_limits(cells.x[column], knots[:, column])
-    grid = np.unique([0, bend, *np.linspace(low, 0, 3)[:2] * 0.8, *np.linspace(0, high, 4)[1:] * 0.8])
+    grid = np.unique(
+        [0, bend, *np.linspace(low, 0, 3)[:2] * 0.8, *np.linspace(0, high, 4)[1:] * 0.8]
+    )
     scores = score(grid)
     for _ in range(2):
         best = scores.argmax()
@@ -93,10 +98,12 @@ def _bend_scores(
         width, tiled = mean_width(len(parents), scoring), np.tile(parents, (len(grid), 1))
         mean, scale = scorer.regressors.mean[tiled, :width], scorer.regressors.scale[tiled]
         y, jitter = z, untied - z
+        if not rows.any():
+            continue
         if bent is not None and target != column:
             y, jitter = scorer.z[target], scorer.jitter[target]
             slot = np.searchsorted(parents, column)
             mean[:, slot], scale[:, slot] = bent.mean[:, :width], bent.scale
         parts = (part[..., rows] for part in (y, jitter, mean, scale))
-        scores += fit_equations(*parts, scoring).score
+        scores += fit_equations(*parts, scoring, bool(scorer.is_tied[target])).score
     return scores

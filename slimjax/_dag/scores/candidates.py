@@ -28,7 +28,9 @@ def choose_candidates(z: np.ndarray, counted: np.ndarray, possible: np.ndarray) 
     features = features.astype(np.float32)
     for target, sources in enumerate(map(np.flatnonzero, possible.T)):
         if len(sources) > chosen.shape[1]:
-            own = features[np.append(target, sources)][..., counted[target]]
+            own = features[np.append(target, sources)][
+                ..., counted[target] | ~counted[target].any()
+            ]
             sources = sources[_ranked(own - own.mean(2, keepdims=True))]
         chosen[target, : len(sources)] = sources[: chosen.shape[1]]
     return chosen

@@ -7,6 +7,11 @@ from scipy import special, stats
 
 MAX_ROWS = 3000
 """The scores of a longer table are those of a random sample of its rows."""
+FEW_VALUES = 8
+"""A column with fewer distinct values is far from continuous."""
+_TIED_SHARE, _LEAST_TIED = 0.1, 5
+# Rows are sampled in runs, so that the checks still see autocorrelation.
+_RUN = 10
 _FILLING_ROUNDS = 10
 
 
@@ -26,9 +31,17 @@ class Cells(NamedTuple):
         """From rows x variables, with NaN in the gaps."""
         rows = _some_rows(np.isnan(x), generator)
         x, is_set = x[rows].T, is_set[rows].T
-        filled = _filled(x, generator)
-        untied = np.stack([_untied(column, generator) for column in filled])
-        return cls(filled, untied, ~np.isnan(x) & ~is_set)
+        whole = filled(x, generator)
+        untied = np.stack([_untied(column, generator) for column in whole])
+        return cls(whole, untied, ~np.isnan(x) & ~is_set)
+
+
+def is_tied(x: np.ndarray) -> np.ndarray:
+    """For variables x rows: whether a good share of each variable's cells have one value."""
+    counts = [np.unique(own[~np.isnan(own)], return_counts=True)[1] for own in x]
+    return np.array(
+        [own.max(initial=0) >= max(_TIED_SHARE * own.sum(), _LEAST_TIED) for own in counts]
+    )
 
 
 def uniform_scores(x: np.ndarray) -> np.ndarray:
@@ -41,7 +54,8 @@ def _some_rows(missing: np.ndarray, generator: np.random.Generator) -> np.ndarra
     """Row numbers in order. A column that is seldom known keeps some of its known cells."""
     if len(missing) <= MAX_ROWS:
         return np.arange(len(missing))
-    shuffled = generator.permutation(len(missing))
+    runs = generator.permutation(len(missing) // _RUN + 1)
+    shuffled = np.argsort(runs[np.arange(len(missing)) // _RUN], kind="stable")
     known = ~missing[shuffled]
     is_needed = (known & (known.cumsum(0) <= MAX_ROWS // 100)).any(1)
     return np.sort(shuffled[is_needed | (np.arange(len(missing)) < MAX_ROWS)])
@@ -54,7 +68,7 @@ def _untied(column: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     return column + width[index] * generator.uniform(-0.5, 0.5, len(column))
 
 
-def _filled(x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def filled(x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     """Fill the gaps from a Gaussian copula that is fitted along the way, with values that occur."""
     missing = np.isnan(x)
     if not missing.any():
@@ -67,7 +81,8 @@ def _filled(x: np.ndarray, generator: np.random.Generator) -> np.ndarray:
             gaps, own = missing[column], precision[column, column]
             noise = generator.standard_normal(gaps.sum()) * own**0.5
             normal[column, gaps] += (noise - precision[column] @ normal[:, gaps]) / own
-    filled = x.copy()
-    for column, gaps, scores in zip(filled, missing, normal, strict=True):
-        column[gaps] = np.quantile(column[~gaps], special.ndtr(scores[gaps]), method="inverted_cdf")
-    return filled
+    whole = x.copy()
+    for column, gaps, scores in zip(whole, missing, normal, strict=True):
+        known = np.zeros(1) if gaps.all() else column[~gaps]
+        column[gaps] = np.quantile(known, special.ndtr(scores[gaps]), method="inverted_cdf")
+    return whole

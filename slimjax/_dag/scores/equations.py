@@ -21,7 +21,6 @@ from slimjax._numerics.linalg import matvec, vecmat
 
 _CURVE_COLUMNS, _LEAST_CURVE_WIDTH = 20, 3
 _FREEDOM = 5.0
-_MEAN_FREEDOM = 5.0
 _SCALE_STEPS = 3
 # Until a residual is known, the priors are weighed against noise of this variance.
 _TYPICAL_NOISE = 0.2
@@ -67,14 +66,30 @@ class Equations(NamedTuple):
     scale: Terms | None
     shapes: Any
     residual: np.ndarray
+    weighted_design: np.ndarray
+    log_spread: np.ndarray | None
+
+    def spread_as_mean(self) -> np.ndarray:
+        """Sets x columns: the coefficients that best stand in for a unit location of `residual`."""
+        deviations = self.mean.deviations
+        if self.log_spread is None:
+            return np.eye(1, deviations.shape[1]).repeat(len(deviations), 0)
+        cross = deviations * matvec(self.weighted_design, np.exp(self.log_spread))
+        return deviations * np.linalg.solve(self.mean.precision, cross[..., None])[..., 0]
 
 
 def fit_equations(
-    y: np.ndarray, jitter: np.ndarray, mean: np.ndarray, scale: np.ndarray, scoring: Scoring
+    y: np.ndarray,
+    jitter: np.ndarray,
+    mean: np.ndarray,
+    scale: np.ndarray,
+    scoring: Scoring,
+    is_tied: bool,
 ) -> Equations:
     """`mean` and `scale` are sets x parents x features x rows; `y` is rows, or sets x rows.
 
-    The `jitter` that spreads ties is added to the noise alone, so that it blurs no weight.
+    The `jitter` that spreads ties is added to the noise alone, so that it blurs no weight. If `y`
+    `is_tied`, its mean is fitted by least squares, since a robust fit would follow the pile.
     """
     count, num_parents, width, num_rows = mean.shape
     design, y = _with_intercept(mean), np.broadcast_to(y, (count, num_rows))
@@ -83,18 +98,19 @@ def fit_equations(
     noise = y + jitter - _predicted(np.linalg.solve(gram + ridge, cross[..., None])[..., 0], design)
     log_scale = np.log(np.abs(noise).mean(1, keepdims=True) + _LEAST_NOISE)
 
-    spread, by_scale = None, None
+    spread, by_scale, log_spread = None, None, None
     if scoring.scales and num_parents:
         spread = _ScaleRegression(scale, log_scale, scoring)
         log_scale = spread.improved(noise)
     variance = np.exp(2 * log_scale)
-    weights = (_MEAN_FREEDOM + 1) / (_MEAN_FREEDOM * variance + noise**2)
-    gram, cross = _normal_equations(design * weights[:, None], design, y)
+    weights = (_FREEDOM + 1) / (_FREEDOM * variance + noise**2)
+    if is_tied:
+        weights = 1 / ((noise**2).mean(1, keepdims=True) + _LEAST_NOISE**2)
+    weighted = design * (scoring.power * weights)[:, None]
+    gram, cross = _normal_equations(weighted, design, y)
     amplitudes = AMPLITUDES[CURVE_KINDS] if width > 1 else np.zeros(0)
     blocks = 1 + np.arange(num_parents * width).reshape(num_parents, width)[:, 1:]
-    by_mean = _selected(
-        scoring.power * gram, scoring.power * cross, blocks, amplitudes, scoring.curves
-    )
+    by_mean = _selected(gram, cross, blocks, amplitudes, scoring.curves)
     noise = y + jitter - _predicted(by_mean.mode, design)
 
     score = by_mean.score
@@ -103,7 +119,9 @@ def fit_equations(
         noise *= np.exp(-log_spread)
         score = score + by_scale.score - scoring.power * log_spread.sum(1)
     shapes = fit_coarsened_shapes(noise, scoring.power, scoring.family, scoring.log_shapes)
-    return Equations(score + log_sum(shapes.score), by_mean, by_scale, shapes, noise)
+    return Equations(
+        score + log_sum(shapes.score), by_mean, by_scale, shapes, noise, weighted, log_spread
+    )
 
 
 def mean_width(num_parents: int, scoring: Scoring) -> int:
@@ -156,7 +174,9 @@ class _ScaleRegression:
 
     def _selected(self, squares: np.ndarray) -> Terms:
         linear, share = self._linear(squares), self._scoring.scales
-        return _selected(self._information, linear, self._blocks, np.ones(1), share, self._covariance)
+        return _selected(
+            self._information, linear, self._blocks, np.ones(1), share, self._covariance
+        )
 
 
 def _selected(

@@ -51,7 +51,9 @@ class Replicas(NamedTuple):
     allowed: Array
 
 
-def reinsert(state: Replicas, moving: Array, uniform: Array, heat: Array, scores: OrderScores) -> Replicas:
+def reinsert(
+    state: Replicas, moving: Array, uniform: Array, heat: Array, scores: OrderScores
+) -> Replicas:
     """Draw the place of the variable `moving` in one replica, whose scores are multiplied by `heat`."""
     position, allowed = state
     variables = jnp.arange(len(position))
@@ -76,7 +78,9 @@ def reinsert(state: Replicas, moving: Array, uniform: Array, heat: Array, scores
     )
 
 
-def exchange(state: Replicas, uniform: Array, heats: Array, parity: Array, scores: OrderScores) -> tuple[Replicas, Array]:
+def exchange(
+    state: Replicas, uniform: Array, heats: Array, parity: Array, scores: OrderScores
+) -> tuple[Replicas, Array]:
     """Let the even, or the odd, pairs of neighbouring replicas swap. Also gives each one's score."""
     total = scores.sums[jnp.arange(len(scores.sums)), state.allowed].sum(1)
     number = jnp.arange(len(heats))
@@ -87,7 +91,9 @@ def exchange(state: Replicas, uniform: Array, heats: Array, parity: Array, score
 
 
 @jax.jit
-def advance(seed: Array, state: Replicas, heats: Array, scores: OrderScores) -> tuple[Replicas, Array, Array]:
+def advance(
+    seed: Array, state: Replicas, heats: Array, scores: OrderScores
+) -> tuple[Replicas, Array, Array]:
     """Run a chunk of sweeps. Returns the state, and the coldest replica's positions and scores."""
     count, size = state.position.shape
     move = jax.vmap(partial(reinsert, scores=scores), (0, None, 0, 0))
@@ -130,12 +136,19 @@ class OrderChains:
         def run(number: int) -> list[np.ndarray]:
             pieces = []
             for seed, heat in zip(seeds[number], heats, strict=True):
-                self._states[number], *piece = advance(seed, self._states[number], heat, self._scores)
+                self._states[number], *piece = advance(
+                    seed, self._states[number], heat, self._scores
+                )
                 pieces.append(jax.device_get(piece))
             return [np.concatenate(part) for part in zip(*pieces, strict=True)]
 
         positions, totals = zip(*on_every_core(run, range(len(seeds))), strict=True)
         return np.stack(positions), np.stack(totals)
+
+
+def is_complete(before: np.ndarray) -> bool:
+    """Whether `before` orders every pair, which leaves nothing to sample."""
+    return bool((before | before.T).sum() == before.size - len(before))
 
 
 def random_orders(

@@ -8,7 +8,7 @@ import numpy as np
 from slimjax._dag.scores.bends import TRANSFORM_COST, log_jacobian, marginal_bends, refit_bend
 from slimjax._dag.scores.cells import Cells
 from slimjax._dag.scores.equations import Scoring
-from slimjax._dag.scores.orders import OrderChains
+from slimjax._dag.scores.orders import OrderChains, is_complete
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._dag.scores.table import ScoreTable, tabulate
 from slimjax._dag.transform import Transforms
@@ -76,7 +76,7 @@ def climb(
         if bend != bends[column]:
             bends[column] = bend
             scorer = scorer.with_column(column, space.cells, space.transforms(bends))
-    score = sum(scorer.scores(at, np.flatnonzero(own)[None])[0] for at, own in enumerate(edges.T))
+    score = scorer.total(edges)
     score += scoring.power * log_jacobian(space.cells, space.transforms(bends)).sum()
     score += space.log_odds * edges.sum() - TRANSFORM_COST * np.count_nonzero(bends)
     return Found(order, edges, bends, score)
@@ -86,7 +86,7 @@ def best_graph(
     table: ScoreTable, before: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best order that short chains meet, and its best edges."""
-    if (before | before.T).sum() == before.size - len(before):
+    if is_complete(before):
         order = np.argsort(before.sum(0))
     else:
         chains = OrderChains(table, before, _CHAINS, generator)

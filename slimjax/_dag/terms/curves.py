@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array, random
 
@@ -18,7 +19,7 @@ from slimjax._dag.moves.augmentation import draw_slab_mixing
 from slimjax._dag.moves.curves import CurvePrior, Links, update_curves
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
-from slimjax._dag.terms.basis import NUM_FEATURES, feature_variances, features
+from slimjax._dag.terms.basis import NUM_FEATURES, feature_slopes, feature_variances, features
 from slimjax._dag.terms.kind import BasisKind
 
 
@@ -38,6 +39,9 @@ class Curves(BasisKind):
 
     def regressors(self, x: Array) -> Array:
         return features(x)
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        return feature_slopes(x)
 
     def density_prior(self, prior: Prior) -> dist.Beta:
         return curve_density_prior(prior)

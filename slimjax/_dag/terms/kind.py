@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -52,6 +53,10 @@ class Kind(ABC):
     @abstractmethod
     def regressors(self, x: Array) -> Array:
         """The regressors, as terms x `width` x rows, from variables x rows in NumPy or JAX."""
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        """For edges: the derivative of each regressor by its own variable."""
+        raise NotImplementedError
 
     @abstractmethod
     def density_prior(self, prior: Prior) -> dist.Beta:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -20,6 +21,9 @@ class Linear(Kind):
 
     def regressors(self, x: Array) -> Array:
         return x[..., None, :]
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        return np.ones_like(x)[..., None, :]
 
     def density_prior(self, prior: Prior) -> dist.Beta:
         return edge_density_prior(prior)

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
@@ -14,7 +15,7 @@ from slimjax._core.prior import Prior, scale_density_prior
 from slimjax._core.problem import Sites
 from slimjax._core.sources import Sources
 from slimjax._dag.terms.kind import BasisKind
-from slimjax._dag.terms.scale_basis import SCALE_VARIANCES, scale_features
+from slimjax._dag.terms.scale_basis import SCALE_VARIANCES, scale_feature_slopes, scale_features
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +31,9 @@ class Scales(BasisKind):
 
     def regressors(self, x: Array) -> Array:
         return scale_features(x)
+
+    def slopes(self, x: np.ndarray) -> np.ndarray:
+        return scale_feature_slopes(x)
 
     def density_prior(self, prior: Prior) -> dist.Beta:
         return scale_density_prior(prior)

@@ -16,7 +16,7 @@ from slimjax._results.arviz import Group
 from slimjax._results.bands import shape_bands
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import PREDICTIVE_DRAWS, Fit
-from slimjax._results.links import quantiles_given_link
+from slimjax._results.links import quantiles_given_link, where_linked
 from slimjax._running.forks import require_own_threads
 from slimjax._storage.records import Record
 
@@ -171,7 +171,9 @@ class FactorFit(Fit):
     def _median_loadings(self) -> np.ndarray:
         selected = (self._aligned != 0).mean(0) >= 0.5
         medians = np.zeros(selected.shape)
-        medians[selected] = quantiles_given_link(self._aligned[:, selected], [0.5])[0]
+        medians[selected] = quantiles_given_link(
+            where_linked(self._aligned[:, selected])[0], [0.5]
+        )[0]
         return medians
 
     @cached_property

@@ -1,0 +1,127 @@
+"""The coarsened posterior (Miller and Dunson, 2019), for a table that no model of ours fits.
+
+It supposes that the rows come from near the model, not from it. That raises the likelihood to a
+power below one, as if there were fewer rows: the fewer, the more dependence the residuals show. The
+graphs are drawn from a score table, so this posterior is an approximation. Each edge has a fixed
+prior probability, which no number of false edges can raise.
+"""
+
+import numpy as np
+
+from slimjax._core.sites import Draws
+from slimjax._dag.fitting.widening import Widening
+from slimjax._dag.grading import Ends, Grades, grade_numbers, reorient
+from slimjax._dag.results.account import Account
+from slimjax._dag.results.fit import DagFit
+from slimjax._dag.results.orders import most_visited
+from slimjax._dag.results.residual_checks import ResidualChecks
+from slimjax._dag.results.warnings import disputed_edges
+from slimjax._dag.results.wide import result_class
+from slimjax._dag.scores.cells import FEW_VALUES
+from slimjax._dag.scores.draws import draw_parameters
+from slimjax._dag.scores.orders import OrderChains, is_complete, random_orders
+from slimjax._dag.scores.search import Space
+from slimjax._dag.scores.table import ScoreTable
+from slimjax._fitting.schedule import Schedule
+from slimjax._results.diagnostics import MAX_RHAT, MIN_ESS, diagnose
+
+TOLERANCE = 8.0
+"""The nats of misfit in each variable that the effective rows may hold between them."""
+_LEAST_ROWS = 50
+# Sweeps times squared variables: some tens of seconds for each chain.
+_MOST_WORK, _MOST_SWEEPS = 2e8, 30_000
+
+
+def effective_rows(num_rows: int, checks: ResidualChecks) -> int:
+    """The rows whose evidence a coarsened fit claims: 1 / (1 / rows + misfit / `TOLERANCE`)."""
+    rows = 1 / (1 / num_rows + max(checks.misfit, 0) / TOLERANCE)
+    return round(min(max(rows, _LEAST_ROWS), num_rows, max(checks.effective_rows, 10)))
+
+
+def coarsened_fit(widening: Widening, checks: ResidualChecks, graded: bool) -> DagFit:
+    """Draw graphs, grade their directions if asked to, and then draw each graph's parameters."""
+    space, settings = widening.space, widening.settings
+    generator, num_rows = settings.generator(22), space.cells.x.shape[1]
+    rows = effective_rows(num_rows, checks)
+    table, plan, scorer = widening.model(widening.pilot, rows / num_rows)
+    scores = space.table(scorer)
+    orders, sampled = _sample(scores, space, plan.schedule, settings.num_chains, generator)
+    shape = orders.shape[:2]
+    orders, edges = np.concatenate(orders), np.concatenate(sampled)
+    is_discrete = table.known.nunique().to_numpy() < FEW_VALUES
+    ends = Ends(table.set_cells.any(0), checks.passed, is_discrete)
+    if graded and not is_complete(space.before):
+        orders, edges = grade(edges, scores, space, ends, Grades(), generator)
+    draws: Draws = draw_parameters(scorer, edges, generator)
+    draws |= widening.transform_sites(widening.pilot, table, plan, len(edges))
+    draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
+    warnings = [
+        *checks.warnings,
+        _warning(rows, len(table.frame), graded and not is_complete(space.before)),
+        *disputed_edges(sampled.mean(1), table.names),
+    ]
+    account = Account(plan.directed, plan.transforms.choices.tolist(), rows, sampled)
+    return result_class(draws)(
+        table, draws, settings.family, most_visited(orders), warnings, account=account
+    )
+
+
+def grade(
+    edges: np.ndarray,
+    scores: ScoreTable,
+    space: Space,
+    ends: Ends,
+    grades: Grades,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """An order and a graph with graded directions, for each of draws x source x target `edges`.
+
+    A reversal can leave a dependence unexplained. So the ends of reversed edges also get the links
+    that the table draws for them in the new order.
+    """
+    directed, chances = ~space.possible.T, np.array(grades)
+    turned = np.stack(
+        [
+            reorient(own, chances[grade_numbers(own, ends)], directed, space.before, generator)
+            for own in edges
+        ]
+    )
+    orders = random_orders(turned | space.before, turned.shape[:1], generator)
+    moved = (turned != edges).any(1)
+    wanted = scores.edges(scores.draw(scores.allowed(orders), generator))
+    return orders, turned | (wanted & (moved[:, None] | moved[..., None]))
+
+
+def _sample(
+    scores: ScoreTable,
+    space: Space,
+    schedule: Schedule,
+    num_chains: int,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Chains x draws of orders and of edges. The run doubles until the chains agree on every edge."""
+    count, size = schedule.num_samples, len(space.before)
+    if is_complete(space.before):
+        orders = np.tile(np.argsort(space.before.sum(0)), (num_chains, count, 1))
+        return orders, scores.edges(scores.draw(scores.allowed(orders), generator))
+    chains = OrderChains(scores, space.before, num_chains, generator)
+    chains.anneal(schedule.num_warmup)
+    length = 2 * count
+    longest = min(_MOST_SWEEPS, _MOST_WORK / size**2) if schedule.max_sweeps else 0
+    while True:
+        orders = chains.sample(length)[0][:, : length : length // count]
+        edges = scores.edges(scores.draw(scores.allowed(orders), generator))
+        checks = diagnose({"{} {}": (edges, [range(size)] * 2)})
+        if (checks.max_rhat <= MAX_RHAT and checks.min_ess >= MIN_ESS) or 2 * length > longest:
+            return orders, edges
+        length *= 2
+
+
+def _warning(rows: int, num_rows: int, graded: bool) -> str:
+    return (
+        f"The data do not fit the model, so the result is coarsened: its {num_rows} rows count as "
+        f"{rows}."
+        + " Each direction is only as sure as its kind of evidence has proved on real tables."
+        * graded
+        + " bagging=False gives the plain posterior."
+    )

@@ -1,0 +1,104 @@
+"""Choose the model that a table calls for: its curves, scales and transforms; and check its fit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from slimjax._core.prior import Prior
+from slimjax._core.sites import Draws
+from slimjax._dag.fitting.plan import DagPlan
+from slimjax._dag.results.residual_checks import ResidualChecks, Residuals, check_residuals
+from slimjax._dag.scores.cells import Cells
+from slimjax._dag.scores.draws import draw_parameters
+from slimjax._dag.scores.equations import Scoring
+from slimjax._dag.scores.scorer import Scorer
+from slimjax._dag.scores.search import Found, Space, best_graph, climb, search
+from slimjax._data.table import Table
+from slimjax._fitting.settings import Settings
+
+# The first search is coarsened to this many rows, so that misfit does not crowd its graph.
+_PILOT_ROWS = 250
+_PARENTS_EXPECTED = 2
+# The nats that curves, or scales, must add to the graph's score to be in the model.
+_LEAST_GAIN = 3.0
+
+
+@dataclass(frozen=True, eq=False)
+class Widening:
+    """The best graph at the pilot's power and at full power, and the checks of the latter."""
+
+    table: Table
+    plan: DagPlan
+    settings: Settings
+    space: Space
+    scoring: Scoring
+    pilot: Found
+    full: Found
+    checks: ResidualChecks
+
+    @classmethod
+    def of(cls, table: Table, plan: DagPlan, settings: Settings) -> "Widening":
+        generator, prior, latitude = settings.generator(20), settings.prior, plan.latitude
+        space = _space(table, plan, prior, generator)
+        scoring = Scoring(
+            settings.family,
+            1.0,
+            prior.curve_density * (plan.nonlinear or latitude.curves),
+            prior.scale_density * latitude.scales,
+        )
+        power = min(1.0, _PILOT_ROWS / space.cells.x.shape[1])
+        pilot = search(space, replace(scoring, power=power), generator)
+        full = climb(space.given(pilot.order), pilot.bends, scoring, generator)
+        residuals = Residuals(space.scorer(full.bends, scoring).residuals(full.edges), full.edges)
+        x = np.where(space.cells.counted, space.cells.x, np.nan).T
+        checks = check_residuals(x, table.names, [residuals], is_wide=bool(scoring.curves))
+        return cls(table, plan, settings, space, scoring, pilot, full, checks)
+
+    def model(self, found: Found, power: float) -> tuple[Table, DagPlan, Scorer]:
+        """The model with the transforms of `found`, and the kinds of term that its graph needs."""
+        scorer = self.space.scorer(found.bends, replace(self.scoring, power=power))
+        for kind in ("scales",) if self.plan.nonlinear else ("scales", "curves"):
+            without = replace(scorer, scoring=replace(scorer.scoring, **{kind: 0.0}))  # type: ignore[arg-type]
+            if scorer.total(found.edges) - without.total(found.edges) < _LEAST_GAIN:
+                scorer = without
+        transforms = self.plan.transforms.only(found.bends != 0)
+        kinds = bool(scorer.scoring.curves), bool(scorer.scoring.scales)
+        plan = self.plan.widened(*kinds, transforms, self.table, self.settings)
+        return transforms.centring(self.table, found.bends), plan, scorer
+
+    def transform_sites(self, found: Found, table: Table, plan: DagPlan, count: int) -> Draws:
+        """`count` equal draws of the transforms of `found`, for the table and plan of its model."""
+        if not plan.transforms.any:
+            return {}
+        knots, fixed = plan.transforms.on_scale_of(table)
+        sites = {"knots": knots, "bend": np.where(np.isnan(fixed), found.bends, fixed)}
+        return {name: np.repeat(own[None], count, 0).astype("f4") for name, own in sites.items()}
+
+    def starts(self, table: Table, plan: DagPlan, scorer: Scorer) -> list[Draws]:
+        """A first draw for each chain of the exact model, from an order search of its own."""
+        generator, scores = self.settings.generator(21), self.space.table(scorer)
+        count = self.settings.num_chains
+        graphs = (best_graph(scores, self.space.before, generator) for _ in range(count))
+        orders, edges = map(np.stack, zip(*graphs, strict=True))
+        draws = draw_parameters(scorer, edges, generator) | {"order": orders}
+        draws |= self.transform_sites(self.full, table, plan, count)
+        draws.pop("knots", None)
+        return [{name: values[chain] for name, values in draws.items()} for chain in range(count)]
+
+
+def _space(table: Table, plan: DagPlan, prior: Prior, generator: np.random.Generator) -> Space:
+    size, transforms = len(table.names), plan.transforms
+    density = prior.edge_density
+    if density == Prior.edge_density:
+        density = min(0.5, _PARENTS_EXPECTED / size)
+    may_bend = plan.latitude.bends | (transforms.choices == "learned")
+    space = Space(
+        Cells.of(table.standardised, table.set_cells, generator),
+        ~(plan.knowledge["forbidden"] | plan.before.T | np.eye(size, dtype=bool)),
+        plan.knowledge["required"],
+        plan.before,
+        float(np.log(density / (1 - density))),
+        transforms.only(np.zeros(size, bool)).on_scale_of(table),
+        np.where(may_bend, transforms.scaled(table), np.nan),
+    )
+    return space if plan.order is None else space.given(plan.order)

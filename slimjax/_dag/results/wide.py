@@ -1,0 +1,203 @@
+"""The result of `fit_dag` when the model has curves, scales or transforms."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from slimjax._core.sites import Draws
+from slimjax._dag.results import effects
+from slimjax._dag.results.expectations import Expectations
+from slimjax._dag.results.fit import DagFit, Quantities
+from slimjax._dag.terms.basis import LENGTH_SCALES, feature_slopes, features
+from slimjax._dag.transform import Transforms
+from slimjax._results.arviz import Group
+from slimjax._results.fit import PREDICTIVE_DRAWS
+from slimjax._results.text import some
+from slimjax._running.cores import on_every_core
+
+# Slopes are averaged over up to this many cells, and multiplied along paths for this many entries.
+_CELLS_A_DRAW, _SLOPES_A_DRAW = 6000, 10**5
+_LEAST_ROWS, _LEAST_ROWS_FOR_PATHS = 200, 50
+_FUNCTION_DRAWS = 200
+# A curve that gives back this share of its rise has no single sign.
+_TURNING_BACK = 0.2
+
+
+def result_class(draws: Draws) -> type[DagFit]:
+    return WideDagFit if draws.keys() & {"curves", "scales", "bend"} else DagFit
+
+
+class WideDagFit(DagFit):
+    """A `DagFit` whose weights are mean slopes of the target's expected value."""
+
+    _kind = "curved_dag"
+
+    @cached_property
+    def _edge_draws(self) -> np.ndarray:
+        if self._is_additive:
+            return self._trends
+        draws = effects.each_draw(self._some_draws(None))
+        return self._by_chain(np.stack(on_every_core(self._expectations.mean_slopes, draws)))
+
+    @property
+    def _is_additive(self) -> bool:
+        """Whether the mean is the sum of each parent's function, and nothing else depends on it."""
+        return not self._draws.keys() & {"scales", "bend"}
+
+    @cached_property
+    def _expectations(self) -> Expectations:
+        return self._expectations_over(max(_LEAST_ROWS, _CELLS_A_DRAW // len(self._table.names)))
+
+    def _expectations_over(self, num_rows: int) -> Expectations:
+        return Expectations(self._table.standardised, self._last_draw, self._sources, num_rows)
+
+    @property
+    def _last_draw(self) -> Draws:
+        return {name: values[0, -1] for name, values in self._draws.items()}
+
+    @cached_property
+    def _z(self) -> np.ndarray:
+        """Variables x rows, on the scale of the equations under the mean transforms."""
+        x, transforms = self._table.standardised.T, Transforms.of(self._last_draw)
+        if transforms is None:
+            return x
+        return transforms._replace(bend=self._draws["bend"].mean((0, 1))).forward(x)
+
+    @cached_property
+    def _trends(self) -> np.ndarray:
+        """The mean slopes on the scale of the equations."""
+        return super()._edge_draws + self._through_curves(np.nanmean(feature_slopes(self._z), 2))
+
+    @cached_property
+    def _feature_means(self) -> np.ndarray:
+        return np.nanmean(features(self._z), axis=2)
+
+    def _has(self, site: str) -> np.ndarray:
+        """Chains x draws x source x target: where there are `"curves"`, or `"scales"`."""
+        if site not in self._draws:
+            return np.zeros_like(self._included)
+        return (self._draws[site] != 0).any(-1)
+
+    def _likely(self, site: str) -> np.ndarray:
+        """The links that more likely than not have a curve, or a scale, in their likelier way."""
+        probabilities = self._probabilities
+        is_shown = (probabilities + probabilities.T >= 0.5) & (probabilities >= probabilities.T)
+        return is_shown & (self._has(site).mean((0, 1)) > probabilities / 2)
+
+    def _through_curves(self, values: np.ndarray) -> np.ndarray:
+        """Weight each source's features by its curves, giving chains x draws x source x target."""
+        if (curves := self._draws.get("curves")) is None:
+            return np.zeros(self._included.shape, np.float32)
+        return np.einsum("cdstf,sf->cdst", curves, values.astype(curves.dtype))
+
+    def _checked_quantities(self) -> Quantities:
+        names = self._table.names
+        quantities: Quantities = {"the edge {} -> {}": (self._trends, [names, names])}
+        if "scales" in self._draws:
+            rises = self._draws["scales"][..., 0]
+            quantities["the effect of {} on the spread of {}"] = (rises, [names, names])
+        if "bend" in self._draws:
+            quantities["the transform of {}"] = (self._draws["bend"], [names])
+        return quantities
+
+    def _total_effects(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's slopes are multiplied along the paths, and then averaged over the rows."""
+        size, draws = len(self._table.names), self._some_draws(PREDICTIVE_DRAWS)
+        rows = self._expectations_over(max(_LEAST_ROWS_FOR_PATHS, _SLOPES_A_DRAW // size**2))
+
+        def totals(draw: Draws) -> np.ndarray:
+            return np.tensordot(rows.weights, effects.total_effects(rows.slopes(draw)[None])[0], 1)
+
+        paths = effects.paths(self._pooled(self._included))
+        thinned = self._pooled(self._by_chain(paths), PREDICTIVE_DRAWS)
+        found = np.stack(on_every_core(totals, effects.each_draw(draws)))
+        return np.where(thinned, found, np.nan), paths.mean(0)
+
+    def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
+        draws, chosen = self._some_draws(None), self._pooled(self._included)[:, source, target]
+        if self._is_additive:
+            basis = features(x) - self._feature_means[source][:, None]
+            straight = draws["weights"][chosen, source, target, None] * x
+            return straight + draws["curves"][chosen, source, target] @ basis
+        numbers = np.flatnonzero(chosen)[:: max(1, chosen.sum() // _FUNCTION_DRAWS)]
+        each = ({name: values[number] for name, values in draws.items()} for number in numbers)
+        found = [self._expectations.function(draw, source, target, x) for draw in each]
+        return np.reshape(found, (-1, len(x)))
+
+    def _signed_edges(self, threshold: float) -> pd.DataFrame:
+        edges, table = super()._signed_edges(threshold), self._table
+        if "curves" not in self._draws:
+            return edges
+        weights, curves = self._draws["weights"].mean((0, 1)), self._draws["curves"].mean((0, 1))
+        for edge in edges[edges["source"].isin(table.names)].itertuples():
+            source, target = table.positions([edge.source, edge.target], "edges")
+            bulk = np.linspace(*np.nanquantile(self._z[source], [0.02, 0.98]), 101)
+            function = weights[source, target] * bulk + curves[source, target] @ features(bulk)
+            steps = edge.sign * np.diff(function)
+            if -steps.clip(max=0).sum() > _TURNING_BACK * steps.clip(0).sum():
+                edges.loc[edge.Index, "sign"] = 0
+        return edges
+
+    def _model_lines(self) -> list[str]:
+        names, lines = self._table.names, []
+
+        def edges(site: str) -> str:
+            return some([f"{names[a]} -> {names[b]}" for a, b in np.argwhere(self._likely(site))])
+
+        if "curves" in self._draws:
+            line = "Curved, so that the weight is only a mean slope (see edge_function): {}."
+            shown = edges("curves")
+            lines.append(line.format(shown) if shown else "No link is likely to be curved.")
+        if shown := edges("scales"):
+            lines.append(f"The source changes the spread of the target: {shown}.")
+        for choice, scale in (("log", "a logarithmic"), ("learned", "a learned")):
+            if shown := some(list(map(str, names[self.transforms == choice]))):
+                lines.append(
+                    f"Modelled on {scale} scale, with weights in the data's units: {shown}."
+                )
+        return lines
+
+    @cached_property
+    def _levels(self) -> np.ndarray:
+        """Chains x draws x variables: the linear predictor, averaged over the rows."""
+        straight = np.nanmean(self._z, 1).astype(np.float32) @ super()._edge_draws
+        curved = self._through_curves(self._feature_means).sum(2)
+        return self._draws["intercept"] + straight + curved
+
+    def _intercept(self) -> np.ndarray:
+        """The intercept that goes with edge functions that average zero."""
+        level = self._levels
+        if "bend" in self._draws:
+            level = self._all_transforms.inverse(level[..., None])[..., 0]
+        return self._table.centre + self._table.scale * level
+
+    @property
+    def _unique_variance(self) -> np.ndarray:
+        """For a transformed column, it is taken at the intercept."""
+        if "bend" not in self._draws:
+            return super()._unique_variance
+        slope = self._all_transforms.inverse_slope(self._levels[..., None])[..., 0]
+        return super()._unique_variance * slope**2
+
+    @property
+    def _all_transforms(self) -> Transforms:
+        return Transforms(self._last_draw["knots"], self._draws["bend"])
+
+    def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
+        (posterior, coords), axes = super()._posterior(), ["source", "target"]
+        if "curves" in self._draws:
+            scale = self._table.scale
+            if "bend" in self._draws:
+                scale = (
+                    scale * self._all_transforms.inverse_slope(np.zeros((len(scale), 1)))[..., 0]
+                )
+            lengths = LENGTH_SCALES[self._draws["curve_kind"]] * scale[..., None]
+            posterior["curved"] = (self._has("curves").astype(np.int8), axes)
+            posterior["length_scale"] = (lengths * self._has("curves"), axes)
+        if "scales" in self._draws:
+            posterior["scaled"] = (self._has("scales").astype(np.int8), axes)
+        if "bend" in self._draws:
+            posterior["bend"] = (self._draws["bend"], ["column"])
+        return posterior, coords
