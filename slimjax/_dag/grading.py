@@ -1,7 +1,7 @@
 """Grade directions by their evidence: an adjustment of graphs from a model that does not fit.
 
 On real tables a direction that the posterior is sure of is right far more often if a collider backs
-it than if it rests on the shapes of noise and curves. So in each draw every edge keeps its direction
+it than if it rests on the shapes of noise and curves. So in each draw an edge keeps its direction
 with the probability of its grade, and is otherwise reversed. `benchmarks/grades.py` estimates them.
 """
 

@@ -36,7 +36,7 @@ def quantiles_given_link(values: np.ndarray, levels: list[float]) -> np.ndarray:
 
 
 def where_linked(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For draws in which zero means no link: the same with NaN there, and each link's probability."""
+    """For draws in which zero means no link: the same with NaN there, and the probabilities."""
     return np.where(draws != 0, draws, np.nan), (draws != 0).mean(0)
 
 

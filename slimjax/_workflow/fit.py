@@ -59,8 +59,8 @@ def fit(
 
     Both are fitted with a random `test_fraction` of the rows held out and compared on those.
     Then both are fitted again, to every row. The other options are those of `fit_dag` and
-    `fit_factors`. The two that are compared see the same rows, so the DAG is not bagged or graded for that,
-    and rows with `interventions`, of which a factor model has no notion, are left out of both.
+    `fit_factors`. The two that are compared see the same rows, so the DAG is not bagged or graded
+    for that. Rows with `interventions`, of which a factor model has no notion, are left out of it.
     With `time`, single cells are held out instead of rows; the DAG takes no notice of the times.
     """
     order, required, forbidden, tiers = map(reusable, (order, required, forbidden, tiers))

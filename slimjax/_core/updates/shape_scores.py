@@ -76,7 +76,7 @@ def fit_shapes(
 def fit_coarsened_shapes(
     residual: np.ndarray, power: float, sources: Sources, log_shapes: np.ndarray
 ) -> Any:
-    """`fit_shapes` in NumPy, at a `power` of the likelihood. Its scores compare across residuals."""
+    """`fit_shapes` in NumPy, at a `power` of the likelihood. Residuals compare by its scores."""
     counts, mean, spread = _histogram(residual, np.asarray(power, residual.dtype))
     fits = _fitted(counts, mean, spread, log_shapes, _tables(sources))
     return fits._replace(score=fits.score - power * residual.shape[1] * np.log(spread))

@@ -99,7 +99,7 @@ def _sample(
     num_chains: int,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Chains x draws of orders and of edges. The run doubles until the chains agree on every edge."""
+    """Chains x draws of orders and of edges. The run doubles until the chains agree."""
     count, size = schedule.num_samples, len(space.before)
     if is_complete(space.before):
         orders = np.tile(np.argsort(space.before.sum(0)), (num_chains, count, 1))

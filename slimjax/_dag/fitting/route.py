@@ -53,9 +53,9 @@ def sample_dag(
             return is_plain and needs_no_more()
         return not checks.is_suspect or needs_no_more()
 
-    if not (expects_misfit or is_tied(table.standardised.T).any()) or needs_no_more():
-        if fit := exact_fit(*named, suffices).fit:
-            return fit
+    searches_first = expects_misfit or is_tied(table.standardised.T).any()
+    if (not searches_first or needs_no_more()) and (fit := exact_fit(*named, suffices).fit):
+        return fit
     checks = widening().checks
     if holds():
         wide_table, wide_plan, scorer = model()

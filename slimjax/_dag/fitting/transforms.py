@@ -44,7 +44,7 @@ class ColumnTransforms(NamedTuple):
         return (self.knots - table.centre) / table.scale
 
     def centring(self, table: Table, bends: np.ndarray | float = 0.0) -> Table:
-        """Centre transformed columns on their steep end, where single precision needs its digits."""
+        """Centre transformed columns on their steep end, which needs every digit."""
         end = np.where(np.less(bends, 0), self.knots[3], self.knots[0])
         return replace(table, centre=np.where(self.choices == "none", table.centre, end))
 

@@ -84,7 +84,7 @@ class Expectations:
         return means[: len(values)] - means[len(values) :] @ self.weights
 
     def _parts(self, draw: Draws) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For the mean and the log scale: coefficients, regressors' slopes, and what a unit adds."""
+        """For the mean and log scale: coefficients, regressors' slopes, and what a unit adds."""
         terms, basis, transforms = self._terms, self._basis(draw), Transforms.of(draw)
         nodes = terms.nodes(draw)
         noise, shares = (part[nodes.shape][:, None] for part in self._bins)

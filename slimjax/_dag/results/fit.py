@@ -313,7 +313,7 @@ class DagFit(Fit):
         return {"the edge {} -> {}": (self._edge_draws, [self._table.names] * 2)}
 
     def _total_effects(self) -> tuple[np.ndarray, np.ndarray]:
-        """Draws of the total effects, with NaN where no path runs; and the probability of a path."""
+        """Draws of the total effects, with NaN where no path runs; and its probability."""
         return where_linked(effects.total_effects(self._pooled(self._edge_draws)))
 
     def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
@@ -337,7 +337,7 @@ class DagFit(Fit):
 
     @cached_property
     def _included(self) -> np.ndarray:
-        """Chains x draws x source x target: the edges. One that acts on a spread may have no weight."""
+        """Chains x draws x source x target: the edges, some of which may have no weight."""
         return effects.edges_of(self._draws)
 
     @property

@@ -17,7 +17,7 @@ _MOST_BEND = 30.0
 
 
 def learned_knots(x: np.ndarray) -> np.ndarray:
-    """4 x variables, from variables x rows with gaps. NaN for a column of too few values to bend."""
+    """4 x variables, from variables x rows with gaps. NaN if a column has too few values."""
     knots = np.full((4, len(x)), np.nan)
     for number, column in enumerate(x):
         known = column[~np.isnan(column)]

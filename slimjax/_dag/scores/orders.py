@@ -45,7 +45,7 @@ class OrderScores(NamedTuple):
 
 
 class Replicas(NamedTuple):
-    """Replicas x variables: each one's position, and the subset of its candidates that precede it."""
+    """Replicas x variables: each one's position, and the subset of its candidates before it."""
 
     position: Array
     allowed: Array
@@ -54,7 +54,7 @@ class Replicas(NamedTuple):
 def reinsert(
     state: Replicas, moving: Array, uniform: Array, heat: Array, scores: OrderScores
 ) -> Replicas:
-    """Draw the place of the variable `moving` in one replica, whose scores are multiplied by `heat`."""
+    """Draw the place of the variable `moving` in one replica, whose scores count `heat` times."""
     position, allowed = state
     variables = jnp.arange(len(position))
     is_moving = variables == moving
@@ -81,7 +81,7 @@ def reinsert(
 def exchange(
     state: Replicas, uniform: Array, heats: Array, parity: Array, scores: OrderScores
 ) -> tuple[Replicas, Array]:
-    """Let the even, or the odd, pairs of neighbouring replicas swap. Also gives each one's score."""
+    """Let the even, or the odd, pairs of neighbouring replicas swap. Also gives their scores."""
     total = scores.sums[jnp.arange(len(scores.sums)), state.allowed].sum(1)
     number = jnp.arange(len(heats))
     partner = jnp.clip(number + 1 - 2 * ((number + parity) % 2), 0, len(heats) - 1)
