@@ -92,8 +92,8 @@ class Levelled(NamedTuple):
     """
 
     values: Array
-    origin: Array | None = None
-    unit: Array | None = None
+    origin: Any = None
+    unit: Any = None
 
     def location(self, intercept: Array) -> Array:
         return intercept if self.unit is None else (intercept - self.origin) / self.unit

@@ -5,6 +5,7 @@ from jax import Array, random
 
 from slimjax._core.problem import Downstream, Sites
 from slimjax._dag.moves.augmentation import draw_noise_mixing
+from slimjax._dag.moves.bends import update_bends
 from slimjax._dag.moves.hyperparameters import update_shares, update_slab
 from slimjax._dag.moves.missing import update_missing_values
 from slimjax._dag.moves.nodes import update_nodes
@@ -18,7 +19,7 @@ def sweep(
 ) -> DagState:
     """Update every field of the state once."""
     kinds = problem.terms.kinds
-    keys = iter(random.split(key, 2 * len(kinds) + 6))
+    keys = iter(random.split(key, 2 * len(kinds) + 6 + (problem.transforms is not None)))
 
     # Given the mixing variables every equation is a normal regression. If no move needs them,
     # the compiler drops their draw.
@@ -32,6 +33,8 @@ def sweep(
     state = update_nodes(next(keys), state, problem)
     for kind in kinds:
         state = kind.update(next(keys), state, problem)
+    if problem.transforms is not None:
+        state = update_bends(next(keys), state, problem)
     if problem.order is None:
         state = update_order(next(keys), state, problem)
     if problem.prior.learn_slab:

@@ -13,7 +13,7 @@ from slimjax._core.updates.sources import Placement, propose_placement
 from slimjax._dag.moves.add_delete_swap import propose_parents
 from slimjax._dag.moves.hamiltonian import propose_coefficients
 from slimjax._dag.node import Likelihood, Nodes
-from slimjax._dag.node_prior import LinkPrior
+from slimjax._dag.node_prior import LinkPrior, NodePrior
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
 from slimjax._numerics.arrays import select
@@ -28,12 +28,7 @@ _ROWS_OVER_TRIES, _MOST_TRIES = 600, 5
 
 
 def update_nodes(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> DagState:
-    """Propose new noise shapes, then new parents, then new coefficients. Bases stay as they are.
-
-    Each node accepts with probability min(1, p(new) q(old | new) / p(old) q(new | old)), where p is
-    its likelihood times its prior (Hastings, 1970). One loop decides on every kind of proposal, so
-    that p is compiled once.
-    """
+    """Propose new noise shapes, then new parents, then new coefficients. Bases stay as they are."""
     count = state.terms.num_scalars
     likelihood = state.likelihood(problem).leading(count, state.nodes)
     prior = state.node_prior(problem).leading()
@@ -53,6 +48,24 @@ def update_nodes(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
         parents: min(_MOST_TRIES, 1 + _ROWS_OVER_TRIES // num_rows),
         coefficients: 1,
     }
+    nodes = metropolis_steps(key, state.nodes.leading(count), tries, likelihood, prior, links)
+    return state._replace(nodes=state.nodes.with_leading(nodes))
+
+
+def metropolis_steps(
+    key: PRNGKeyArray,
+    nodes: Nodes,
+    tries: dict[Proposal, int],
+    likelihood: Likelihood,
+    prior: NodePrior,
+    links: LinkPrior,
+) -> Nodes:
+    """Try each proposal its number of times.
+
+    Each node accepts with probability min(1, p(new) q(old | new) / p(old) q(new | old)), where p is
+    its likelihood times its prior (Hastings, 1970). One loop decides on every kind of proposal, so
+    that p is compiled once.
+    """
     tries = {proposal: number for proposal, number in tries.items() if number}
 
     def step(nodes: Nodes, inputs: tuple[Array, Array]) -> tuple[Nodes, None]:
@@ -65,8 +78,7 @@ def update_nodes(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
 
     choices = np.repeat(np.arange(len(tries)), list(tries.values()))
     inputs = jnp.asarray(choices), random.split(key, (len(choices), 2))
-    nodes, _ = lax.scan(step, state.nodes.leading(count), inputs)
-    return state._replace(nodes=state.nodes.with_leading(nodes))
+    return lax.scan(step, nodes, inputs)[0]
 
 
 def propose_shapes(

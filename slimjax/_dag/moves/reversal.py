@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import random
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from slimjax._dag.moves.edge_scales import propose_edge_scales
+from slimjax._dag.moves.edge_scales import EdgeScales, cells_of
 from slimjax._dag.moves.proposal import NormalEquations, propose_nodes, term_evidence, term_slots
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import LinkPrior, NodePrior
 from slimjax._dag.terms.layout import Terms
-from slimjax._numerics.variates import Variates
+from slimjax._numerics.variates import Variates, student_t4
 
 # Normal-noise evidence can be far off, so no assignment is proposed more rarely than this.
 _LEAST_SHARE = 0.01
@@ -89,7 +89,7 @@ def reverse_edges(
         scales_key, nodes_key = random.split(nodes_key)
         slots = equations.solution(subset.take(included[..., terms.term_of_column]))
         fitted = others._replace(coefficients=subset.put(slots, current.coefficients))
-        scales, log_scales_proposal = propose_edge_scales(
+        scales, log_scales_proposal = _propose_edge_scales(
             scales_key, current, fitted, included, partners, terms, likelihood, prior
         )
         likelihood = likelihood.holding_spread(current._replace(scale_coefficients=scales))
@@ -107,6 +107,30 @@ def reverse_edges(
     log_deal = jnp.where(assignment & dealt[:num_pairs, :, None], log_shares, 0).sum((2, 3))
     before, after = (log_target - log_proposal).reshape(2, 2, num_pairs).sum(1) - log_deal
     return both.of(1), variates.accept(after - before)
+
+
+def _propose_edge_scales(
+    key: PRNGKeyArray,
+    current: Nodes,
+    fitted: Nodes,
+    included: Bool[Array, "2 nodes terms"],
+    partners: Int[Array, " nodes"],
+    terms: Terms,
+    likelihood: Likelihood,
+    prior: NodePrior,
+) -> tuple[Float[Array, "2 nodes columns"], Float[Array, "2 nodes"]]:
+    """The scale coefficients of `current`, and the same with new ones for the edge; and log q.
+
+    `fitted` has the least-squares mean of each direction, and no scale term for the edge.
+    """
+    cells = cells_of(jnp.asarray(terms.scale_edge_columns)[partners])
+    fit = EdgeScales.fit(fitted, cells[1], likelihood, prior)
+    is_present = included[..., terms.term_of_scale_column][:, *cells]
+    drawn = fit.values(student_t4(key, cells[1].shape))[1] * is_present[1]
+    scales = jnp.stack(
+        [current.scale_coefficients, current.scale_coefficients.at[cells].set(drawn)]
+    )
+    return scales, fit.log_density(scales[:, *cells], is_present)
 
 
 def _edge_forms(terms: Terms) -> Array:

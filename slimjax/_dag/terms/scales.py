@@ -14,6 +14,9 @@ from slimjax._core.distributions import Gated
 from slimjax._core.prior import Prior, scale_density_prior
 from slimjax._core.problem import Sites
 from slimjax._core.sources import Sources
+from slimjax._dag.moves.scales import update_scales
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
 from slimjax._dag.terms.kind import BasisKind
 from slimjax._dag.terms.scale_basis import SCALE_VARIANCES, scale_feature_slopes, scale_features
 
@@ -47,3 +50,6 @@ class Scales(BasisKind):
         scaled = site("scaled", Gated(dist.Bernoulli(z["scale_density"]), allowed.T), **axes)
         normal = Gated(dist.Normal(0, jnp.sqrt(self.variances())), scaled[..., None])
         return z | {"scales": site("scales", normal, **axes, scale_feature=self.width)}
+
+    def update(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
+        return update_scales(key, state, problem)
