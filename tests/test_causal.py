@@ -7,7 +7,7 @@ from conftest import QUICK, TRUE_WEIGHTS, edge_set, empty_graph, garden, with_ga
 
 import slimjax
 from slimjax._dag.fitting.restarts import ChainRestarts
-from slimjax._dag.results.residual_checks import check_residuals
+from slimjax._dag.results.residual_checks import check_draws
 from slimjax._dag.results.warnings import disputed_edges
 from slimjax._data.table import prepare_table
 
@@ -135,7 +135,7 @@ def test_a_misfit_is_reported_and_bagged_unless_refused():
 
 def misfit_of(columns):
     table = prepare_table(np.column_stack(columns))
-    return check_residuals(table, empty_graph(len(columns)))
+    return check_draws(table, empty_graph(len(columns)))
 
 
 def test_the_checks_tell_dependence_from_autocorrelation_and_sorting():

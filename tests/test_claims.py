@@ -14,7 +14,7 @@ from slimjax import DataWarning
 from slimjax._dag.fitting import bagging, pilot_runs
 from slimjax._dag.fitting.knowledge import knowledge_arrays
 from slimjax._dag.fitting.plan import plan_dag
-from slimjax._dag.results.residual_checks import ResidualChecks, check_residuals
+from slimjax._dag.results.residual_checks import ResidualChecks, check_draws
 from slimjax._data.checks.finding import Finding
 from slimjax._data.table import prepare_table
 from slimjax._fitting.settings import Settings
@@ -113,17 +113,16 @@ def test_a_sorted_column_does_not_excuse_random_walks():
     walks = NOISE[0].cumsum(0)
     with pytest.warns(DataWarning, match="trend"):
         table = prepare_table(np.column_stack([np.sort(NOISE[1, :, 0]), walks]))
-    assert check_residuals(table, empty_graph(4)).autocorrelated
+    assert check_draws(table, empty_graph(4)).autocorrelated
 
 
 @pytest.mark.parametrize("time", [None, np.arange(400)])
 def test_both_models_are_compared_on_the_same_rows(time, monkeypatch, no_sampling):
     seen = []
 
-    def sample_dag(table, *_, may_bag=True):
-        assert not may_bag
+    def sample_dag(table, *_, may_adjust=True):
+        assert not may_adjust
         seen.append(table)
-        return None, None
 
     def sample_factors(table, *_):
         raise Stop(table)
@@ -142,7 +141,7 @@ def test_the_last_factor_model_says_that_it_ignores_interventions(monkeypatch, n
         raise Stop(table.findings)
 
     monkeypatch.setattr(workflow, "compare_on_held_out_data", lambda *_: (None, None))
-    monkeypatch.setattr(workflow, "sample_dag", lambda *_, **__: (None, None))
+    monkeypatch.setattr(workflow, "sample_dag", lambda *_, **__: None)
     monkeypatch.setattr(workflow, "sample_factors", sample_factors)
     with pytest.raises(Stop) as stopped:
         slimjax.fit(garden(), interventions=pd.DataFrame({"soil": np.arange(400) < 100}))

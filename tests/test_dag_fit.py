@@ -44,7 +44,7 @@ def test_summary_and_diagnostics(garden_dag):
     assert checks.converged is True
     assert checks.max_rhat < 1.05
     assert checks.min_ess > 100
-    assert "3 edges" in repr(garden_dag)
+    assert "3 links" in repr(garden_dag)
     assert "rain" in garden_dag._repr_html_()
 
 

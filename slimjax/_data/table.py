@@ -66,6 +66,11 @@ class Table:
         return np.zeros(self.frame.shape, bool) if self.intervened is None else self.intervened
 
     @property
+    def ever_set(self) -> np.ndarray:
+        """Whether each column has a cell that was set from outside."""
+        return self.set_cells.sum(0) > 0
+
+    @property
     def modelled_cells(self) -> np.ndarray:
         """Neither missing nor set from outside."""
         return self.known.notna().to_numpy() & ~self.set_cells

@@ -76,12 +76,12 @@ def inverse_root(
     return inverse_factor(masked_cholesky(matrix, keep), keep)
 
 
-def matvec(matrix: Array, vector: Array) -> Array:
+def matvec(matrix: Any, vector: Any) -> Any:
     """A batch of small products. Written out, it fuses with its neighbours."""
     return (matrix * vector[..., None, :]).sum(-1)
 
 
-def vecmat(vector: Array, matrix: Array) -> Array:
+def vecmat(vector: Any, matrix: Any) -> Any:
     return (matrix * vector[..., None]).sum(-2)
 
 

@@ -49,7 +49,7 @@ def coarsened_fit(widening: Widening, checks: ResidualChecks, graded: bool) -> D
     shape = orders.shape[:2]
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
     is_discrete = table.known.nunique().to_numpy() < FEW_VALUES
-    ends = Ends(table.set_cells.any(0), checks.passed, is_discrete)
+    ends = Ends(table.ever_set, np.array(checks.passed), is_discrete)
     if graded and not is_complete(space.before):
         orders, edges = grade(edges, scores, space, ends, Grades(), generator)
     draws: Draws = draw_parameters(scorer, edges, generator)

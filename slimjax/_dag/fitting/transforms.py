@@ -73,7 +73,7 @@ def checked_transforms(table: Table, transform: Any) -> tuple[ColumnTransforms, 
             "some columns, as in {'dose': 'log'}."
         )
     knots = learned_knots(values)
-    for position in np.flatnonzero(choices == "log"):
+    for position in np.flatnonzero(choices == "log").tolist():
         knots[:, position] = _log_knots(values[position], table.names[position])
     if (unfit := (choices == "learned") & np.isnan(knots[0])).any():
         raise DataError(

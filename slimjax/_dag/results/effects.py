@@ -36,7 +36,7 @@ def paths(edges: np.ndarray) -> np.ndarray:
     reached = edges.copy()
     for own in reached:
         count = 0
-        while count < (count := np.count_nonzero(own)):
+        while count < (count := int(own.sum())):
             steps = own.astype(np.float32)
             own |= steps @ steps > 0
     return reached

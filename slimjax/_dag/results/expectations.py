@@ -83,7 +83,7 @@ class Expectations:
         means = cells @ shares @ weights
         return means[: len(values)] - means[len(values) :] @ self.weights
 
-    def _parts(self, draw: Draws) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def _parts(self, draw: Draws) -> list[tuple[Any, Any, Any]]:
         """For the mean and log scale: coefficients, regressors' slopes, and what a unit adds."""
         terms, basis, transforms = self._terms, self._basis(draw), Transforms.of(draw)
         nodes = terms.nodes(draw)

@@ -350,7 +350,7 @@ class DagFit(Fit):
         return evidence_for(
             self._pooled(self._included if sampled is None else sampled),
             np.zeros_like(self._probabilities, bool) if directed is None else directed,
-            self._table.set_cells.any(0),
+            self._table.ever_set,
             spreads=not self.coarsened,
         )
 

@@ -28,7 +28,7 @@ _NUM_DRAWS = 5
 _PAIRS_NAMED = 3
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class ResidualChecks:
     """What the checks found.
 
@@ -50,11 +50,11 @@ class ResidualChecks:
     dependent: bool
     autocorrelated: bool
     effective_rows: int
-    misfit: float
-    misfit_error: float
-    passed: np.ndarray
-    is_suspect: bool
     warnings: tuple[str, ...]
+    misfit: float = 0.0
+    misfit_error: float = 0.0
+    passed: tuple[bool, ...] = ()
+    is_suspect: bool = False
 
     @property
     def found(self) -> bool:
@@ -165,11 +165,11 @@ def check_residuals(
         bool(pairs),
         autocorrelated,
         effective_rows,
+        tuple(warnings),
         float(misfit),
         float(error),
-        passed,
+        tuple(passed),
         bool(is_suspect),
-        tuple(warnings),
     )
 
 

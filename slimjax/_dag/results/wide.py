@@ -133,7 +133,8 @@ class WideDagFit(DagFit):
         weights, curves = self._draws["weights"].mean((0, 1)), self._draws["curves"].mean((0, 1))
         for edge in edges[edges["source"].isin(table.names)].itertuples():
             source, target = table.positions([edge.source, edge.target], "edges")
-            bulk = np.linspace(*np.nanquantile(self._z[source], [0.02, 0.98]), 101)
+            low, high = np.nanquantile(self._z[source], [0.02, 0.98])
+            bulk = np.linspace(low, high, 101)
             function = weights[source, target] * bulk + curves[source, target] @ features(bulk)
             steps = edge.sign * np.diff(function)
             if -steps.clip(max=0).sum() > _TURNING_BACK * steps.clip(0).sum():

@@ -66,8 +66,8 @@ def refit_bend(
     scores = score(grid)
     for _ in range(2):
         best = scores.argmax()
-        ends = np.concatenate([[low], grid, [high]])[[best, best + 2]]
-        finer = np.linspace(*ends, _COARSE_POINTS + 1)[1:-1]
+        left, right = np.concatenate([[low], grid, [high]])[[best, best + 2]]
+        finer = np.linspace(left, right, _COARSE_POINTS + 1)[1:-1]
         grid, first = np.unique(np.append(grid, finer), return_index=True)
         scores = np.append(scores, score(finer))[first]
         if scores.max() < scores[grid == 0][0] + TRANSFORM_COST / 4:
@@ -104,6 +104,6 @@ def _bend_scores(
             y, jitter = scorer.z[target], scorer.jitter[target]
             slot = np.searchsorted(parents, column)
             mean[:, slot], scale[:, slot] = bent.mean[:, :width], bent.scale
-        parts = (part[..., rows] for part in (y, jitter, mean, scale))
-        scores += fit_equations(*parts, scoring, bool(scorer.is_tied[target])).score
+        y, jitter, mean, scale = (part[..., rows] for part in (y, jitter, mean, scale))
+        scores += fit_equations(y, jitter, mean, scale, scoring, bool(scorer.is_tied[target])).score
     return scores

@@ -15,7 +15,9 @@ from slimjax._running.cores import on_every_core
 def draw_parameters(scorer: Scorer, edges: np.ndarray, generator: np.random.Generator) -> Draws:
     """The sites of `models.dag`, as draws x ..., for `edges` of draws x source x target."""
     count, size, _ = edges.shape
-    draws = {name: np.zeros((count, size), np.float32) for name in ("intercept", "noise_variance")}
+    draws: Draws = {
+        name: np.zeros((count, size), np.float32) for name in ("intercept", "noise_variance")
+    }
     draws["source_shape"] = np.zeros((count, size), np.int32)
     draws["weights"] = np.zeros(edges.shape, np.float32)
     if scorer.scoring.curves:

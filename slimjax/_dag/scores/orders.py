@@ -5,7 +5,7 @@ Moffa, 2022). Each chain has hotter replicas of its own, with which it swaps ord
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -98,7 +98,7 @@ def advance(
     count, size = state.position.shape
     move = jax.vmap(partial(reinsert, scores=scores), (0, None, 0, 0))
 
-    def sweep(state: Replicas, inputs: tuple[Array, ...]) -> tuple[Replicas, tuple[Array, Array]]:
+    def sweep(state: Replicas, inputs: Any) -> tuple[Replicas, Any]:
         number, uniform, heats = inputs
         state = lax.fori_loop(0, size, lambda at, own: move(own, at, uniform[at], heats), state)
         state, total = exchange(state, uniform[size], heats, number % 2, scores)

@@ -28,8 +28,8 @@ class Scorer:
     @classmethod
     def of(cls, cells: Cells, transforms: Transforms, scoring: Scoring) -> "Scorer":
         z, untied = transforms.forward(cells.x), transforms.forward(cells.untied)
-        single = (part.astype(np.float32) for part in (z, untied - z))
-        return cls(*single, cells.counted, is_tied(cells.x), Regressors.of(z), scoring)
+        z, jitter = (part.astype(np.float32) for part in (z, untied - z))
+        return cls(z, jitter, cells.counted, is_tied(cells.x), Regressors.of(z), scoring)
 
     def with_column(self, column: int, cells: Cells, transforms: Transforms) -> "Scorer":
         """The same, once one column's transform has changed."""
