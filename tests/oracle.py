@@ -30,6 +30,9 @@ PRIOR = Prior(
     hidden_density_precision=3.8,
     curve_density=0.45,
     curve_density_precision=4.2,
+    scale_density=0.52,
+    scale_density_precision=4.8,
+    bend_scale=1.6,
     link_confidence=0.7,
     link_confidence_precision=7.0,
     slab_shape=3.0,
@@ -53,6 +56,8 @@ PRIOR = Prior(
     degrees_of_freedom=(2.0, 4.0, 30.0),
 )
 LIKE_PAPER = replace(PRIOR, share_edge_density=False, learn_slab=False)
+# Some cells lie beyond the outer knots. The middle column stays as it is.
+KNOTS = np.array([[-2.5, -0.8, 1.1, 3.0], [np.nan] * 4, [-1.9, -1.2, 0.6, 2.2]]).T
 
 
 def prior_draw(key, model, shape):

@@ -90,6 +90,11 @@ KERNELS = {
     "dag": (models.dag, GAPPY, {"num_latent": 1, "interventions": WIDE < -1}),
     "many variables": (models.dag, np.tile(WIDE, 3), {"sources": "student_t"}),
     "non-linear": (models.dag, GAPPY, {"nonlinear": True, "sources": "laplace"}),
+    "scales and transforms": (
+        models.dag,
+        GAPPY,
+        {"scales": True, "transform": np.percentile(WIDE, [0, 16, 84, 100], axis=0)},
+    ),
     "factors and order search": (models.factor, GAPPY, {}),
     "series": (models.factor, GAPPY, {"num_factors": 2, "time": np.arange(30.0)}),
     "user's terms": (with_outcome, WIDE, {}),

@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 import pytest
 from numpyro import handlers
 from numpyro.infer import MCMC, NUTS, Gibbs
-from oracle import PRIOR, Z_LIMIT, bounded_moments, keys, z_score
+from oracle import KNOTS, PRIOR, Z_LIMIT, bounded_moments, keys, z_score
 
 from slimjax import SlimGibbs, models
 from slimjax._gibbs import kernel as gibbs
@@ -104,7 +104,7 @@ def geweke_chain(model, key, chain_key):
 MODELS = {
     "factors": partial(on_factors, sources="student_t", has_gaps=False),
     "paths": partial(on_factors, time=TIMES, has_gaps=False),
-    "filled cells": partial(on_filled_cells),
+    "filled cells": partial(on_filled_cells, transform=KNOTS),
     "coefficients": on_two_blocks,
 }
 

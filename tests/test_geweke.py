@@ -14,7 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import handlers
-from oracle import LIKE_PAPER, PRIOR, Z_LIMIT, bounded_moments, keys, prior_draw, step_of, z_score
+from oracle import (
+    KNOTS,
+    LIKE_PAPER,
+    PRIOR,
+    Z_LIMIT,
+    bounded_moments,
+    keys,
+    prior_draw,
+    step_of,
+    z_score,
+)
 
 from slimjax import SlimGibbs, models
 from slimjax._core.sources import hidden_sources
@@ -22,12 +32,15 @@ from slimjax._core.updates import sources
 from slimjax._dag import model as dag_model
 from slimjax._dag.moves import (
     add_delete_swap,
+    bends,
     confounder_swap,
+    edge_scales,
     missing,
     nodes,
     order,
     proposal,
     reversal,
+    scales,
     whitening,
 )
 from slimjax._dag.moves import curves as curve_moves
@@ -37,6 +50,7 @@ from slimjax._dag.terms import curves, hidden
 from slimjax._dag.terms.basis import feature_variances
 from slimjax._dag.terms.layout import Terms
 from slimjax._dag.terms.linear import Linear
+from slimjax._dag.transform import Transforms
 from slimjax._factor.moves import gibbs as factor_moves
 from slimjax._factor.moves import noise_rotation, rotation_shear, series
 from slimjax._factor.state import FactorState
@@ -74,6 +88,8 @@ def statistics(model, z, x):
             values["sources given mixing"] = values["sources"] ** 2 * state.unit_normal(problem)[1]
         else:
             values["shocks of the paths"] = series.whitened(state, problem)[0]
+    if "scales" in z:
+        values["log spread"] = likelihood.log_spread(state.nodes)
     if "curves" in z:
         values["curves"] = z["curves"] / jnp.sqrt(jnp.asarray(feature_variances())[z["curve_kind"]])
     if "hidden" in z:
@@ -84,6 +100,11 @@ def statistics(model, z, x):
 
 def geweke_scores(model, gaps, moves=None, moving=None, count=NUM_CHAINS):
     """Of the whole kernel; or of some `moves` alone, which must often change the site `moving`."""
+    return geweke_test(model, gaps, moves, moving, count)(0)
+
+
+def geweke_test(model, gaps, moves, moving, count, prepare=lambda _: None):
+    """The scores as a function of a number, which `prepare` sees traced. It compiles once."""
     kernel = SlimGibbs(partial(model, has_gaps=gaps))
     imputes = gaps and model.func is models.dag
 
@@ -120,14 +141,22 @@ def geweke_scores(model, gaps, moves=None, moving=None, count=NUM_CHAINS):
     # Reversals of curves are dear.
     count //= 6 if model.keywords.get("nonlinear") and moves is None else 1
     chain_keys = jax.random.split(jax.random.key(1), count)
-    before, after = jax.tree.map(np.asarray, jax.jit(jax.vmap(chain))(keys(count), chain_keys))
-    if moves is not None:
-        assert (np.abs(before[moving] - after[moving]) > 1e-5).mean() > 0.1
-    for name in before if moves is None else ():
-        assert (before[name] != after[name]).any() or np.ptp(before[name], axis=0).max() == 0, name
-    return {
-        name: np.abs(z_score(after[name] - before[name].astype(float), 0)).max() for name in before
-    }
+
+    @jax.jit
+    def run(number):
+        prepare(number)
+        return jax.vmap(chain)(keys(count), chain_keys)
+
+    def scores(number):
+        before, after = jax.tree.map(np.asarray, run(number))
+        if moves is not None:
+            assert (np.abs(before[moving] - after[moving]) > 1e-5).mean() > 0.1
+        for name, values in before.items() if moves is None else ():
+            assert (values != after[name]).any() or np.ptp(values, axis=0).max() == 0, name
+        changes = {name: after[name] - before[name].astype(float) for name in before}
+        return {name: np.abs(z_score(change, 0)).max() for name, change in changes.items()}
+
+    return scores
 
 
 def dag(**options):
@@ -152,9 +181,11 @@ KERNELS = {
         dag(sources="student_t", prior=LIKE_PAPER, **KNOWN),
         False,
     ),
-    "dag, non-linear, free order, a hidden cause, gaps, interventions, knowledge": (
+    "dag, curves, scales, transforms, free order, a hidden cause, gaps, interventions, knowledge": (
         dag(
             nonlinear=True,
+            scales=True,
+            transform=KNOTS,
             num_latent=1,
             interventions=SET,
             forbidden=KNOWN["forbidden"],
@@ -177,6 +208,12 @@ def test_kernel_keeps_the_joint_distribution(model, gaps):
 def one_visit(monkeypatch):
     """Fewer than the sources, so that the choice among them is under test too."""
     monkeypatch.setattr(curves, "update_curves", partial(curve_moves.update_curves, max_visits=1))
+
+
+@pytest.fixture(autouse=True)
+def few_rounds(monkeypatch):
+    """Two learned bends need no more, and a round is dear."""
+    monkeypatch.setattr(bends, "_ROUNDS", 2)
 
 
 def assert_small(scores):
@@ -261,6 +298,64 @@ def test_a_wrong_term_in_one_move_is_caught(monkeypatch, few_slots, move, module
     right = getattr(module, name)
     monkeypatch.setattr(module, name, lambda *args, **kwargs: spoil(right(*args, **kwargs)))
     assert max(geweke_scores(*MOVES[move]).values()) > 2 * Z_LIMIT
+
+
+SCALED = dag(order=[1, 2, 0], sources="student_t", scales=True, transform=KNOTS, interventions=SET)
+# The last entry lists wrong terms: where each is, and what it makes of the right one.
+SCALED_MOVES = {
+    "scale terms, and the mean given them": (
+        SCALED,
+        False,
+        [scales.update_scales, nodes.update_nodes],
+        "scaled",
+        NUM_CHAINS // 4,
+        [(scales, "log_student_t4", jnp.zeros_like)],
+    ),
+    "bends": (
+        SCALED,
+        False,
+        [bends.update_bends],
+        "bend",
+        NUM_CHAINS // 4,
+        [
+            (Transforms, "log_slope", jnp.zeros_like),
+            (edge_scales.EdgeScales, "log_density", jnp.zeros_like),
+        ],
+    ),
+    "order": (
+        dag(sources="laplace", scales=True),
+        False,
+        [order.update_order],
+        "noise_variance",
+        NUM_CHAINS // 4,
+        [(edge_scales.EdgeScales, "log_density", jnp.zeros_like)],
+    ),
+}
+
+
+@pytest.mark.parametrize("move", SCALED_MOVES)
+def test_a_move_with_scale_terms_is_exact_and_its_wrong_terms_are_caught(
+    monkeypatch, few_slots, move
+):
+    *arguments, wrong_terms = SCALED_MOVES[move]
+
+    def spoiled(right, spoil, is_wrong):
+        def function(*args):
+            result = right(*args)
+            return jax.tree.map(partial(jnp.where, is_wrong), spoil(result), result)
+
+        return function
+
+    def prepare(chosen):
+        for number, (owner, name, spoil) in enumerate(wrong_terms, 1):
+            monkeypatch.setattr(owner, name, spoiled(getattr(owner, name), spoil, chosen == number))
+
+    scores = geweke_test(*arguments, prepare)
+    assert_small(scores(0))
+    for number, (_, name, _) in enumerate(wrong_terms, 1):
+        worst = max(scores(number).values())
+        print(name, worst)
+        assert worst > 2 * Z_LIMIT, name
 
 
 def test_a_wrong_laplace_rate_is_caught(monkeypatch):

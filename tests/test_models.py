@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.infer import Predictive
-from oracle import PRIOR, Case, keys, log_grid
+from numpyro.infer.util import log_density
+from oracle import KNOTS, PRIOR, Case, keys, log_grid
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -58,6 +59,43 @@ def test_dag_density():
     )
     assert case.log_joint({}) == pytest.approx(expected, abs=1e-3)
     assert case.log_joint({"weights": z["weights"] + 0.1}) == -np.inf
+
+
+def test_the_density_of_scale_terms_and_bends():
+    options = {"order": [0, 1, 2], "sources": "laplace", "prior": PRIOR}
+    plain = Case(partial(models.dag, **options), (6, 3))
+    options |= {"scales": True, "transform": KNOTS, "bend": [np.nan, 2, -1]}
+    z, x, scales = jax.tree.map(np.asarray, plain.z), plain.x, np.zeros((3, 3, 3))
+    scales[0, 2], bend = [0.5, -0.3, 0.2], np.array([1.3, 0, -1])
+    new = {"scale_density": 0.3, "scaled": scales.any(2) * 1, "scales": scales, "bend": bend}
+
+    def bent(x):
+        t = (x - KNOTS[0]) / (KNOTS[3] - KNOTS[0])
+        inside, rate = t.clip(0, 1), np.expm1(bend)
+        return np.log1p(rate * inside) + (t - inside) * rate / (1 + rate * inside)
+
+    def transformed(x):
+        low, high = bent(KNOTS[1:3])
+        return np.where([True, False, True], (2 * bent(x) - low - high) / (high - low), x)
+
+    def log_cells(values, log_spread=0):
+        scale = np.sqrt(z["noise_variance"] * z["mixing"]) * np.exp(log_spread)
+        return stats.norm(z["intercept"] + values @ z["weights"], scale).logpdf(values).sum()
+
+    x = x.astype(float)
+    u = transformed(x)[:, 0] / np.hypot(transformed(x)[:, 0], 1.5)
+    log_spread = np.outer(np.polynomial.legendre.legval(u, [0, *scales[0, 2]]), [0, 0, 1])
+    expected = (
+        log_cells(transformed(x), log_spread)
+        - log_cells(x)
+        + np.log((transformed(x + 1e-6) - transformed(x - 1e-6)) / 2e-6).sum()
+        + stats.beta(4.8 * 0.52, 4.8 * 0.48).logpdf(0.3)
+        + np.log(0.3 * 0.7**2)
+        + stats.norm(0, np.sqrt([1, 0.5, 0.25])).logpdf(scales[0, 2]).sum()
+        + stats.norm(0, 1.6).logpdf(1.3)
+    )
+    found = jax.jit(lambda z: log_density(models.dag, (x,), options, z)[0])(z | new)
+    assert found - jax.jit(plain.log_joint)({}) == pytest.approx(expected, abs=2e-3)
 
 
 def test_factor_density():
@@ -143,6 +181,12 @@ def test_prior_predictive_is_finite_and_as_sparse_as_stated(model, sources, prio
         (lambda: models.factor(np.zeros((4, 2)), num_factors=0), "num_factors"),
         (lambda: models.dag(np.zeros((4, 2)), required=[True]), "2 x 2"),
         (lambda: models.dag(np.zeros((4, 2)), interventions=[True]), "interventions"),
+        (lambda: models.dag(np.zeros((4, 2)), transform=KNOTS), "4 x 2 knots"),
+        (lambda: models.dag(np.zeros((4, 3)), transform=KNOTS[::-1]), "column 0"),
+        (lambda: models.dag(np.zeros((4, 3)), transform=KNOTS[[0, 1, 1, 3]]), "middle two"),
+        (lambda: models.dag(np.zeros((4, 3)), bend=np.zeros(3)), "without transform"),
+        (lambda: models.dag(np.zeros((4, 3)), transform=KNOTS, bend=[1.0]), "each of 3"),
+        (lambda: models.dag(np.zeros((4, 3)), transform=KNOTS, bend=[0, 0, np.inf]), "between"),
         (lambda: Prior(edge_density=1), "edge_density"),
         (lambda: Prior(slab_rate=-1), "slab_rate"),
         (lambda: Prior(degrees_of_freedom=()), "degrees_of_freedom"),

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from oracle import LIKE_PAPER, PRIOR, Case, assert_invariant, log_grid, step_of, unit_grid
+from jax.flatten_util import ravel_pytree
+from oracle import KNOTS, LIKE_PAPER, PRIOR, Case, assert_invariant, log_grid, step_of, unit_grid
 from scipy import stats
 
 from slimjax import models
+from slimjax._core.prior import bend_prior
 from slimjax._core.updates import regression as weights
 from slimjax._core.updates import variances
 from slimjax._dag import node, node_prior
-from slimjax._dag.moves import hyperparameters, missing, nodes
+from slimjax._dag.moves import hyperparameters, missing, nodes, transport
 from slimjax._dag.state import DagState
 from slimjax._dag.terms.hidden import HiddenCauses
 from slimjax._factor import state as factor_state
@@ -38,6 +40,18 @@ CASES = {
     ),
     "curves": Case(
         partial(models.dag, order=[2, 0, 1], prior=PRIOR, nonlinear=True, num_latent=1), (8, 3)
+    ),
+    "scales": Case(
+        partial(
+            models.dag,
+            order=[2, 0, 1],
+            prior=PRIOR,
+            scales=True,
+            transform=KNOTS,
+            interventions=SET,
+        ),
+        (8, 3),
+        GAPS,
     ),
     "one-edge": Case(
         partial(models.dag, order=[2, 0, 1], prior=PRIOR, forbidden=np.diag([1, 0], k=1) > 0),
@@ -78,7 +92,14 @@ def density_gaps(case):
     z, _ = jax.jit(jax.vmap(lambda key: oracle.prior_draw(key, case.model, case.shape)))(
         oracle.keys(40)
     )
-    fixed = ("density", "hidden_density", "curve_density", "slab_location", "slab_rate")
+    fixed = (
+        "density",
+        "hidden_density",
+        "curve_density",
+        "scale_density",
+        "slab_location",
+        "slab_rate",
+    )
     fixed += ("gaussian_share", "hidden", "hidden_shape", "hidden_mixing", "curve_kind", "mixing")
     states = {name: values for name, values in z.items() if name not in fixed}
     # Far tails would need finer grids.
@@ -89,9 +110,12 @@ def density_gaps(case):
         problem = case.problem
         state = DagState.read(case.z | changes, problem)
         links = state.link_prior(problem, problem.allowed(state.order))
-        total = state.likelihood(problem).log_density(state.nodes)
-        total += state.node_prior(problem).log_density(state.nodes)
-        return total.sum() + links.log_terms(state.nodes.included).sum()
+        total = (
+            state.log_likelihood(problem) + state.node_prior(problem).log_density(state.nodes).sum()
+        )
+        if state.transforms is not None:
+            total += bend_prior(problem.prior).log_prob(state.transforms.bend).sum()
+        return total + links.log_terms(state.nodes.included).sum()
 
     exact = oracle.collapsed(case, states, range(3), links=True, slab=True)
     # The moves' density is of the log scale, and the model's of the variance.
@@ -99,7 +123,7 @@ def density_gaps(case):
     return np.asarray(jax.jit(jax.vmap(log_target))(states)) - exact
 
 
-@cases("dag", "dag-t", "dag-auto", "curves")
+@cases("dag", "dag-t", "dag-auto", "curves", "scales")
 def test_the_moves_density_is_the_models_with_the_mixing_variables_integrated_out(case):
     assert np.ptp(density_gaps(case)) < 0.02
 
@@ -195,6 +219,7 @@ def test_learned_slab_with_sides_and_variances_integrated_out(case):
         *((case, "density") for case in ("dag", "dag-t", "factor")),
         ("hidden", "hidden_density"),
         ("curves", "curve_density"),
+        ("scales", "scale_density"),
         ("curves", "gaussian_share"),
         ("factor-auto", "gaussian_share"),
     ],
@@ -325,6 +350,67 @@ def test_row_latents(case, step, name, columns, monkeypatch):
     assert (drawn != starts.astype(np.float32)).mean() > 0.99
 
 
+def strong_scale_terms(case):
+    """Changes that give every edge which the order allows a scale term, and skewed noise."""
+    scaled = np.array([[0, 1, 0], [0, 0, 0], [1, 1, 0]])
+    scales = scaled[..., None] * np.array([[0.9, -0.6, 0.3], [0, 0, 0], [-0.7, 0.5, 0.4]])[:, None]
+    shapes = {"source_shape": np.full(3, 35), "mixing": np.ones(case.shape, int)}
+    return {"scaled": scaled, "scales": scales, "bend": np.array([1.5, 0, -2])} | shapes
+
+
+def check_missing_values_that_set_scales():
+    """Two of one row: a cell that was set and its child. Both columns are transformed."""
+    case, points = CASES["scales"], stats.qmc.Sobol(2, seed=0).random(2**15)
+    values = stats.t(4, scale=1.5).ppf(points)
+    states = case.varied("imputed", (0, [0, 2]), values)
+    for name, value in strong_scale_terms(case).items():
+        states[name] = np.repeat(value[None], len(values), axis=0)
+    log_weights = case.log_joints(states) - stats.t(4, scale=1.5).logpdf(values).sum(1)
+    statistics = [entry("imputed", (0, column), np.arctan) for column in (0, 2)]
+    step = given_mixing(missing.update_missing_values)
+    assert_invariant(case, step, states, log_weights, *statistics)
+
+
+def test_missing_values_that_set_scales():
+    check_missing_values_that_set_scales()
+
+
+def test_the_transport_of_nodes_is_undone_by_its_reverse_and_has_its_jacobian():
+    case = CASES["scales"]
+    problem = case.problem
+    state = DagState.read(case.z | strong_scale_terms(case), problem)
+    raw, old = state.untransformed(problem), state.nodes
+    x = jnp.stack([state.x, state.transforms._replace(bend=jnp.array([0.2, 0, 1])).forward(raw)])
+    flat, unflatten = ravel_pytree((old.coefficients, old.log_scale, old.scale_coefficients))
+    terms = state.terms
+    masks = old.included[:, terms.term_of_column], old.included[:, terms.term_of_scale_column]
+    is_free = np.concatenate([np.ravel(masks[0]), np.ones(3, bool), np.ravel(masks[1])])
+
+    def at(flat):
+        coefficients, log_scale, scales = unflatten(flat)
+        return node.Nodes(old.included, coefficients, log_scale, old.shape, scales)
+
+    def log_target(flat, x):
+        likelihood = state._replace(x=x).likelihood(problem)
+        return likelihood.log_density(at(flat)) + state.node_prior(problem).log_density(at(flat))
+
+    @jax.jit
+    def moved(flat, x):
+        own, changed = state._replace(nodes=at(flat)), jnp.array([True, False, True])
+        new, log_ratio = transport.transport_nodes(
+            oracle.keys(1)[0], x, changed, jnp.zeros(3, bool), own, problem
+        )
+        end = ravel_pytree((new.coefficients, new.log_scale, new.scale_coefficients))[0]
+        return end, (log_ratio - log_target(end, x[1]) + log_target(flat, x[0])).sum()
+
+    end, log_volume = moved(flat, x)
+    np.testing.assert_allclose(moved(end, x[::-1])[0], flat, atol=1e-3)
+    steps = 2e-3 * np.eye(len(flat), dtype=np.float32)[is_free]
+    jacobian = np.array([moved(flat + h, x)[0] - moved(flat - h, x)[0] for h in steps]) / 4e-3
+    assert abs(log_volume) > 0.1
+    assert log_volume == pytest.approx(np.linalg.slogdet(jacobian[:, is_free])[1], abs=0.01)
+
+
 def check_weights(case, target, regressors, num_steps=15, count=20_000):
     """From one fixed start, the step alone must reach the enumerated posterior."""
     index, patterns, probability, means, covariances = oracle.enumerate_regression(
@@ -413,6 +499,11 @@ class TestWrongTermsAreCaught:
             node.Likelihood, "log_cells", lambda own, at: right(own._replace(counted=1), at)
         )
         assert np.ptp(density_gaps(CASES["dag-auto"])) > 1
+
+    def test_a_missing_value_that_ignores_its_childrens_spread(self, monkeypatch):
+        monkeypatch.setattr(missing, "_log_stretch_ratio", lambda *_: 0)
+        with pytest.raises(AssertionError, match="wrong"):
+            check_missing_values_that_set_scales()
 
     def test_a_shape_that_moves_without_its_jacobian(self, monkeypatch, only_proposal):
         right = nodes.propose_placement
