@@ -354,7 +354,6 @@ def test_a_move_with_scale_terms_is_exact_and_its_wrong_terms_are_caught(
     assert_small(scores(0))
     for number, (_, name, _) in enumerate(wrong_terms, 1):
         worst = max(scores(number).values())
-        print(name, worst)
         assert worst > 2 * Z_LIMIT, name
 
 

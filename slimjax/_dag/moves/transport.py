@@ -70,7 +70,7 @@ def transport_nodes(
     designs = jax.vmap(terms.design)(x), jax.vmap(terms.scale_design)(x)
 
     def each(function: Callable[..., Any], *arguments: Any) -> Any:
-        def one(design: Array, scale_design: Array, x: Array, *own: Any) -> Any:
+        def one(design: Array, scale_design: Array | None, x: Array, *own: Any) -> Any:
             return function(Likelihood(design, x, problem.counted, family, scale_design), *own)
 
         return jax.vmap(one)(*designs, x, *arguments)
