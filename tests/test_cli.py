@@ -5,8 +5,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import TRUE_WEIGHTS, garden
+from made_up import dag_with, wide_dag, with_reverse
 
 import slimjax
+from slimjax._cli import demo
 from slimjax._cli import main as cli
 from slimjax._cli.main import main
 from slimjax._data.table import prepare_table
@@ -33,7 +35,9 @@ def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
         slimjax.load(out / "dag.nc").edges(), files["edges.csv"], check_dtype=False
     )
     assert isinstance(slimjax.load(out / "factors.nc"), slimjax.FactorFit)
-    assert set(files) == {"edges.csv", "loadings.csv", "comparison.csv"}
+    assert set(files) == {
+        f"{name}.csv" for name in ("links", "edges", "transforms", "loadings", "comparison")
+    }
     assert set(files["edges.csv"][["source", "target"]].itertuples(index=False)) == set(
         TRUE_WEIGHTS
     )
@@ -82,6 +86,69 @@ def test_knowledge_and_interventions_are_given_by_name(tmp_path, monkeypatch, ga
         }
 
 
+@pytest.mark.parametrize("command", ["dag", "fit"])
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("", {}),
+        ("--nonlinear", {"nonlinear": True}),
+        ("--linear", {"nonlinear": False}),
+        ("--no-nonlinear --no-transform", {"nonlinear": False, "transform": False}),
+        (
+            "--transform sun=log --transform a=b=none,rain=learned",
+            {"transform": {"sun": "log", "a=b": "none", "rain": "learned"}},
+        ),
+    ],
+)
+def test_curves_and_transforms_are_left_to_the_data_unless_a_flag_is_given(
+    file, monkeypatch, command, flags, expected
+):
+    calls, dag = [], dag_with(["a", "b"], {})
+    monkeypatch.setitem(cli._FITS, command, lambda _, **own: calls.append(own) or dag)
+    assert main([command, file, *flags.split()]) == 0
+    assert calls == [expected]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--transform none", "give --no-transform"),
+        ("--transform sun=sqrt", "such as dose=log"),
+        ("--transform sun=log --transform sun=none", "both log and none"),
+        ("--transform sun=log --no-transform", "not allowed with"),
+        ("--linear --nonlinear", "not allowed with"),
+    ],
+)
+def test_flags_that_make_no_sense_are_refused(file, capsys, flags, message):
+    with pytest.raises(SystemExit, match="2"):
+        main(["dag", file, *flags.split()])
+    assert message in capsys.readouterr().err
+
+
+def test_links_are_printed_first_and_written(file, tmp_path, monkeypatch, capsys):
+    dag = wide_dag()
+    monkeypatch.setitem(cli._FITS, "dag", lambda *_, **__: dag)
+    monkeypatch.setattr(cli, "write_page", lambda _, path, **__: path.touch())
+    assert main(["dag", file, "--out", str(tmp_path)]) == 0
+    printed = " ".join(capsys.readouterr().out.split())
+    assert printed.startswith("Coarsened links")
+    for part in ("a -> b 1.00 1.00 noise", "d -- e 1.00 0.60 none", "direction is open", "Curved"):
+        assert part in printed
+    pd.testing.assert_frame_equal(
+        pd.read_csv(tmp_path / "links.csv"), dag.links(), check_dtype=False
+    )
+    assert (tmp_path / "transforms.csv").read_text().split()[:2] == ["variable,transform", "a,none"]
+
+
+def test_the_demo_tells_an_open_link_from_a_reversed_and_a_false_one():
+    names = ["rain", "soil_water", "sun", "pests", "growth"]
+    dag = dag_with(names, {(0, 1): 0.4, (2, 1): 1, (3, 2): 1, (0, 4): 1})
+    assert demo.beside_truth(with_reverse(dag, 0, 1)).endswith(
+        "Found 1 of 7 true edges, and 1 false ones. 1 more linked, with an open direction. 1 more "
+        "reversed."
+    )
+
+
 def test_a_run_that_fails_at_its_last_step_loses_neither_the_earlier_result_nor_its_draws(
     file, tmp_path, monkeypatch, capsys
 ):
@@ -103,7 +170,7 @@ def test_a_run_that_fails_at_its_last_step_loses_neither_the_earlier_result_nor_
         assert main(again) == 2
     assert contents() == before
     printed = capsys.readouterr()
-    assert "Edges of probability" in printed.out
+    assert "Links of probability" in printed.out
     assert "need not sample again" in printed.err
     monkeypatch.setattr("slimjax._running.layouts.Threaded.run", None)
     assert main(again) == 0
@@ -118,7 +185,9 @@ def test_demo_finds_its_graph(tmp_path, capsys):
         "demo_data.csv",
         "demo_truth.csv",
         "report.html",
+        "links.csv",
         "edges.csv",
+        "transforms.csv",
         "dag.nc",
         "dag.graphml",
         "dag.dot",
@@ -143,6 +212,7 @@ def test_fit_prefers_factors_where_no_dag_fits():
         (["--columns", "sun"], "Too few columns"),
         (["--required", "rain,corn", "--drop", "site"], "required names 'corn'"),
         (["--intervention-column", "site"], "line 2: 'north' is not a column"),
+        (["--transform", "corn=log", "--drop", "site"], "transform names 'corn'"),
         (["--sheet", "a"], "not a workbook"),
         (["--num-chains", "0"], "num_chains"),
         (["--out", __file__], "Cannot write"),

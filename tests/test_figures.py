@@ -4,14 +4,15 @@ import itertools
 import numpy as np
 import pytest
 from conftest import SAVED
-from made_up import ODD_NAMES, dag_with
+from made_up import ODD_NAMES, dag_with, wide_dag, with_reverse
 from matplotlib.colors import to_hex
 from matplotlib.patches import FancyBboxPatch, PathPatch
 from matplotlib.text import Text
 
 import slimjax
 from slimjax._dag.results.orders import most_visited
-from slimjax._figures.canvas import BLUE, GREY, ORANGE
+from slimjax._figures.canvas import BLUE, GREY, ORANGE, PURPLE
+from slimjax._figures.column import column_figure
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Glyph")
 
@@ -25,27 +26,77 @@ def lines(figure):
     return figure.axes[0].findobj(PathPatch)
 
 
+def heads(figure):
+    """The numbers of the links that have an end mark."""
+    return [int(mark.get_gid().split("-")[1]) for mark in figure.axes[0].lines]
+
+
+def colours(figure):
+    return [to_hex(line.get_edgecolor()) for line in lines(figure)]
+
+
+def in_a_column(dag):
+    return column_figure(list(dag._table.names), [], dag._drawn_links(0.5))
+
+
 def test_the_graph_shows_probability_and_sign_and_runs_left_to_right():
-    dag = dag_with(list("abcd"), {(2, 0): 1, (0, 1): -0.6, (1, 0): 0.3})
-    sure, doubtful = lines(dag.plot())
-    assert [to_hex(line.get_edgecolor()) for line in (sure, doubtful)] == [BLUE, ORANGE]
+    figure = dag_with(list("abcd"), {(2, 0): 1, (0, 1): -0.6}).plot()
+    sure, doubtful = lines(figure)
+    assert colours(figure) == [BLUE, ORANGE]
+    assert sure.get_linestyle() != doubtful.get_linestyle()
     assert sure.get_linewidth() > 1.5 * doubtful.get_linewidth()
-    assert {"a", "b", "c", "d", "0.60"} <= texts(dag.plot())
-    runs = [
-        np.diff(line.get_path().vertices[[0, -1], 0]).item() > 0 for line in lines(dag.plot(0.1))
-    ]
-    assert runs == [True, True, False]
+    assert {"a", "b", "c", "d", "0.60", "rise together", "cause to effect"} <= texts(figure)
+    assert heads(figure) == [0, 1]
+    assert all(np.diff(line.get_path().vertices[[0, -1], 0]) > 0 for line in lines(figure))
 
 
-@pytest.mark.parametrize("forward", [0.5, 0.55, 0.75])
-def test_a_sure_link_of_open_direction_is_one_strong_line(forward):
-    dag = dag_with(list("abc"), {(1, 2): 1, (0, 1): forward})
-    weights = dag._draws["weights"]
-    weights[..., 1, 0] = 0.5 * (weights[..., 0, 1] == 0)
-    for threshold in (0.1, 0.5, 0.9):
-        first, second = lines(dag.plot(threshold))
+@pytest.mark.parametrize("forward", [0.5, 0.6, 0.8475, 0.85, 0.92])
+def test_a_sure_link_is_one_strong_line_with_a_head_only_if_its_direction_is_sure(forward):
+    dag = with_reverse(dag_with(list("abc"), {(1, 2): 1, (0, 1): forward}), 0, 1)
+    for figure in (*map(dag.plot, (0, 0.1, 0.5, 1)), in_a_column(dag)):
+        first, second = lines(figure)
         assert first.get_linewidth() == second.get_linewidth()
-    assert {"direction open", f"→ {forward:.2f}\n← {1 - forward:.2f}"} <= texts(dag.plot())
+        assert first.get_alpha() == second.get_alpha() == 1
+        assert heads(figure) == ([0, 1] if forward >= 0.85 else [0])
+    assert ("linked, direction open" in texts(dag.plot())) == (forward < 0.85)
+
+
+def test_a_link_is_drawn_although_neither_of_its_ways_is_likely():
+    dag = dag_with(["a", "b"], {(0, 1): 0.45, (1, 0): 0.4})
+    assert dag.edges().empty
+    assert (len(lines(dag.plot())), heads(dag.plot()), lines(dag.plot(0.9))) == (1, [], [])
+    assert "if a → b\nlink 0.85, this way 0.53" in texts(dag.plot_edge_functions())
+    assert len(dag.plot_edge_functions(0.3).axes) == 2
+
+
+def test_a_curve_that_turns_back_and_an_edge_to_the_spread_have_no_sign():
+    figure = wide_dag().plot()
+    assert colours(figure) == [BLUE, GREY, PURPLE, BLUE]
+    assert len({line.get_linestyle() for line in lines(figure)}) == 3
+    assert {"no clear sign", "in the spread only"} <= texts(figure)
+
+
+def test_a_long_chain_of_open_links_is_folded_and_one_of_arrows_is_not():
+    names, chain = [f"variable {n}" for n in range(16)], [(n, n + 1) for n in range(15)]
+    dag = dag_with(names, dict.fromkeys(chain, 0.6))
+    for pair in chain:
+        with_reverse(dag, *pair)
+    assert (
+        dag.plot().get_figwidth()
+        < 11
+        < dag_with(names, dict.fromkeys(chain, 1)).plot().get_figwidth()
+    )
+
+
+def test_a_column_holds_every_link_in_the_width_of_a_phone():
+    generator = np.random.default_rng(0)
+    edges = {pair: 1 for pair in itertools.combinations(range(30), 2) if generator.random() < 0.1}
+    figure = in_a_column(dag_with([f"variable {number}" for number in range(30)], edges))
+    boxes = [box.get_bbox() for box in figure.axes[0].findobj(FancyBboxPatch)]
+    assert (len(boxes), len(lines(figure))) == (30, len(edges))
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    right = max(line.get_path().get_extents().x1 for line in lines(figure))
+    assert right < figure.axes[0].get_xlim()[1] < figure.get_figwidth() < 4
 
 
 @pytest.mark.parametrize("visited", [[[2, 1, 0]] * 2 + [[0, 1, 2]], [[2, 1, 0]]])
@@ -74,20 +125,14 @@ def test_fifty_variables_stay_legible():
 
 
 def test_hidden_causes_are_dashed():
-    dag = dag_with(list("abc"), {(0, 1): 1, (3, 1): 1, (3, 2): -0.8})
-    dashed = [line for line in lines(dag.plot()) if line.get_linestyle() == "--"]
-    assert len(dashed) == 2
-    assert {"hidden_1", "hidden cause"} <= texts(dag.plot())
+    figure = dag_with(list("abc"), {(0, 1): 1, (3, 1): 1, (3, 2): -0.8}).plot()
+    styles = [box.get_linestyle() for box in figure.axes[0].findobj(FancyBboxPatch)]
+    assert (styles, len(heads(figure))) == (["--", "-", "-", "-"], 3)
+    assert {"hidden_1", "hidden cause"} <= texts(figure)
 
 
-def test_a_curve_that_turns_back_has_no_sign(monkeypatch):
-    dag = slimjax.load(SAVED / "1" / "curved_dag.nc")
-    monkeypatch.setattr(
-        dag,
-        "_function_draws",
-        lambda source, target, x: np.tile(x**2, (dag._draws["weights"][..., 0, 0].size, 1)),
-    )
-    assert {to_hex(line.get_edgecolor()) for line in lines(dag.plot())} == {GREY}
+def test_a_curve_that_keeps_its_way_has_a_sign():
+    assert set(colours(slimjax.load(SAVED / "1" / "curved_dag.nc").plot())) == {BLUE, ORANGE}
 
 
 @pytest.mark.parametrize(

@@ -19,10 +19,10 @@ def dag():
 def test_the_graph_has_every_variable_and_the_edges_figures(dag):
     graph = dag.to_networkx()
     assert list(graph) == list(NAMES.values())
-    assert (
-        graph.edges[7, "node"]
-        == dag.edges().set_index(["source", "target"]).loc[7, "node"].to_dict()
+    edge, link = (
+        frame.set_index(["source", "target"]).loc[7, "node"] for frame in (dag.edges(), dag.links())
     )
+    assert graph.edges[7, "node"] == edge.to_dict() | link[["direction", "evidence"]].to_dict()
     assert dag.to_networkx(0).number_of_edges() == len(dag.edges(0)) > 3
 
 
@@ -45,6 +45,9 @@ def test_dot_keeps_names_and_weights(dag, tmp_path):
         for edge in graph.get_edges()
     }
     assert found == pytest.approx(EDGES, rel=0.15)
+    assert {name(edge.get("evidence")) for edge in graph.get_edges()} == set(
+        dag.links()["evidence"]
+    )
 
 
 def test_an_unknown_format_is_refused(dag, tmp_path):

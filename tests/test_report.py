@@ -1,6 +1,7 @@
 """The report, in a real browser."""
 
 import os
+import re
 import shutil
 from dataclasses import replace
 
@@ -8,15 +9,15 @@ import matplotlib
 import pandas as pd
 import pytest
 from conftest import SAVED
-from made_up import ODD_NAMES, dag_with
+from made_up import ODD_NAMES, dag_with, wide_dag, with_reverse
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
 import slimjax
 from slimjax._data.checks.finding import Finding
-from slimjax._report import findings
 from slimjax._report.page import write_page
+from slimjax._report.trust import judge
 from slimjax._results.provenance import Provenance
 
 OFFLINE = (
@@ -57,12 +58,18 @@ def every(browser, selector):
     return browser.find_elements(By.CSS_SELECTOR, selector)
 
 
+def lines_shown(browser):
+    """Selenium's own check takes a thin, level line for hidden, since it has no height."""
+    script = "return arguments[0].filter(line => line.getBoundingClientRect().width).length"
+    return browser.execute_script(script, every(browser, "[id$='-line']"))
+
+
 def test_the_threshold_moves(browser, show):
-    show(dag_with(list("abcd"), {(0, 1): 1, (1, 2): -0.7, (2, 1): 0.2}))
+    show(dag_with(list("abcd"), {(0, 1): 1, (1, 2): -0.5, (2, 1): 0.2, (2, 3): 0.2}))
     [slider], counts = every(browser, "#threshold"), []
     for keys in ("", Keys.RIGHT * 20, Keys.RIGHT, Keys.HOME, Keys.END):
         slider.send_keys(keys)
-        counts.append(sum(line.is_displayed() for line in every(browser, "[id$='-line']")))
+        counts.append(lines_shown(browser))
     assert counts == [2, 2, 1, 3, 1]
     assert every(browser, "#shown")[0].text == "1.00: 1 link"
 
@@ -94,27 +101,46 @@ def test_every_kind_of_fit_has_a_page(show, file, figure):
 
 def test_a_link_without_a_direction_is_not_called_absent(show):
     sections = show(dag_with(["a", "b"], {(0, 1): 0.45, (1, 0): 0.45}))
-    assert "direction that is open: a and b" in sections["finding"]
+    assert "a and b are linked (probability 0.90); the direction is open" in sections["finding"]
+    assert "a — b 0.90 0.50" in sections["tables"]
 
 
 def test_a_sure_link_of_open_direction_is_shown_as_sure_and_gets_no_causal_sentence(browser, show):
-    dag = dag_with(list("abc"), {(1, 2): 1, (0, 1): 0.5})
-    weights = dag._draws["weights"]
-    weights[..., 1, 0] = 0.5 * (weights[..., 0, 1] == 0)
-    sections = show(dag)
-    assert "too, in a direction that is open: a and b (probability 1.00)" in sections["finding"]
-    assert sections["finding"].count("One unit more") == 1
+    sections = show(with_reverse(dag_with(list("abc"), {(1, 2): 1, (0, 1): 0.8475}), 0, 1))
+    assert "a and b are linked (probability 1.00); the direction is open" in sections["finding"]
+    assert re.findall("One unit more of (.)", sections["finding"]) == ["b"]
     assert "direction of 1 link open" in sections["trust"]
-    assert "a b 1.00 0.5 0.5" in sections["tables"]
+    assert "a — b 1.00 0.84" in sections["tables"]
+    assert "b → c 1.00 1.00" in sections["tables"]
     every(browser, "#threshold")[0].send_keys(Keys.END)
-    assert sum(line.is_displayed() for line in every(browser, "[id$='-line']")) == 2
+    assert lines_shown(browser) == 2
+
+
+def test_a_coarsened_fit_says_what_that_means_before_any_causal_sentence(show):
+    sections = show(wide_dag())
+    trust, finding = sections["trust"], sections["finding"]
+    assert next(iter(sections)) == "trust"
+    for part in ("Converged", "its 20 rows count as 12", "curved for b – c", "other for c – d"):
+        assert part in trust
+    assert not re.search("raises|lowers|drives|→", trust)
+    for part in ("a raises b by", "b acts on c, with no clear sign", "c changes the spread of d"):
+        assert part in finding
+    assert "rests only on the shapes of noise" in finding
+    assert "d and e are linked" in finding
+
+
+def test_transforms_are_named():
+    dag = dag_with(list("abc"), {(0, 1): 1})
+    dag._account = dag._account._replace(transforms=["log", "none", "learned"])
+    fact = judge(dag, {"DAG": dag.diagnostics()}, None).facts["Transforms"]
+    assert fact.startswith("On a logarithmic scale: a. On a learned scale: c.")
 
 
 def test_errors_are_counted_only_if_no_check_speaks_against_the_probabilities():
     dag = dag_with(list("abc"), {(0, 1): 0.7, (1, 2): 0.6})
-    assert "Expect about 0.7" in findings.trust(dag, {"DAG": dag.diagnostics()}, None).reasons[0]
+    assert "Expect about 0.7" in judge(dag, {"DAG": dag.diagnostics()}, None).reasons[0]
     dag._warnings = ("The data do not fit the model.",)
-    misfit, doubt = findings.trust(dag, {"DAG": dag.diagnostics()}, None).reasons
+    misfit, doubt = judge(dag, {"DAG": dag.diagnostics()}, None).reasons
     assert "do not fit" in misfit
     assert doubt == "The probability is under 0.9 for 2 of 2 links."
 
@@ -124,12 +150,12 @@ def test_a_finding_about_the_table_is_shown_once_and_calls_for_care(tmp_path):
     dag = dag_with(["a", "b"], {(0, 1): 1})
     for fit in (dag, analysis.dag, analysis.factor_model):
         fit._table = replace(fit._table, findings=(Finding("code", text),))
-    assert findings.trust(dag, {"DAG": dag.diagnostics()}, None).level == "care"
+    assert judge(dag, {"DAG": dag.diagnostics()}, None).level == "care"
     write_page(analysis, tmp_path / "report.html", notes=[text])
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count(text) == 1
 
 
-def test_a_phone_shows_the_whole_graph_and_can_enlarge_it(browser, show):
+def test_a_phone_shows_the_whole_graph_at_a_readable_size_and_can_enlarge_it(browser, show):
     def overflow(selector):
         script = "return Math.max(...arguments[0].map(e => e.scrollWidth - e.clientWidth))"
         return browser.execute_script(script, every(browser, selector))
@@ -138,7 +164,12 @@ def test_a_phone_shows_the_whole_graph_and_can_enlarge_it(browser, show):
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
     try:
         show(dag_with([f"variable {n}" for n in range(6)], {(n, n + 1): 1 for n in range(5)}))
-        assert overflow("html, .drawing, figure .wide") == 0
+        assert overflow("html, .drawing, figure .wide, #tables .wide, #diagnostics .wide") == 0
+        names = [own for own in every(browser, ".drawing text") if own.text.startswith("variable")]
+        assert len(names) == 6
+        assert min(own.size["height"] for own in names) >= 11
+        assert every(browser, "#shown")[0].text == "0.50: 5 links"
+        assert min(cell.size["width"] for cell in every(browser, "#tables [open] td")) > 50
         every(browser, "#enlarge")[0].click()
         assert overflow(".drawing") > 200
         assert overflow("html") == 0

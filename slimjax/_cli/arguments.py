@@ -11,6 +11,7 @@ from slimjax import __version__
 from slimjax._core.prior import Prior
 from slimjax._core.sources import SOURCE_NAMES
 from slimjax._dag.fitting.plan import ORDER_SEARCHES
+from slimjax._dag.fitting.transforms import CHOICES
 
 PRIORS = {"default": Prior(), "paper": Prior.paper(), "paper-dense": Prior.paper(dense=True)}
 _COMMANDS = {
@@ -34,6 +35,26 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"slimjax: error: {message}. See '{self.prog} --help'.\n")
+
+
+class _Transforms(argparse.Action):
+    """Collects words such as dose=log in a dict."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+        chosen = getattr(namespace, self.dest, None) or {}
+        for word in _names(values) or [""]:
+            column, _, choice = (part.strip() for part in word.rpartition("="))
+            if not column or choice not in CHOICES:
+                raise argparse.ArgumentError(
+                    self,
+                    f"{word!r} is not a column and one of {', '.join(CHOICES)}, such as dose=log. "
+                    "For none at all, give --no-transform",
+                )
+            if chosen.setdefault(column, choice) != choice:
+                raise argparse.ArgumentError(
+                    self, f"{column!r} has both {chosen[column]} and {choice}"
+                )
+        setattr(namespace, self.dest, chosen)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -117,11 +138,12 @@ def _add_dag_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--order-search", choices=ORDER_SEARCHES, help="how the order is found")
     _add_names(command, "--order", "every column, causes first; replaces the search")
     command.add_argument("--num-latent", type=int, metavar="N", help="most hidden causes")
-    command.add_argument("--nonlinear", action="store_true", help="let links be smooth curves")
+    _add_model_options(command)
     command.add_argument(
         "--bagging",
         action=argparse.BooleanOptionalAction,
-        help="average over resampled rows (default: if the data do not fit the model)",
+        help="average over resampled rows, or give the plain posterior (default: coarsen it if the "
+        "data do not fit the model)",
     )
     known = command.add_argument_group("knowledge", "the first three can be repeated")
     for flag, purpose in (
@@ -148,6 +170,29 @@ def _add_dag_options(command: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="TABLE",
         help="a file with FILE's rows, and 1 where a value was set from outside",
+    )
+
+
+def _add_model_options(command: argparse.ArgumentParser) -> None:
+    model = command.add_argument_group("curves and transforms", "by default, the data decide")
+    curves = model.add_mutually_exclusive_group()
+    curves.add_argument("--nonlinear", action="store_true", help="always let links be curves")
+    curves.add_argument(
+        "--linear",
+        "--no-nonlinear",
+        dest="nonlinear",
+        action="store_false",
+        help="straight links, noise of constant spread, and no transform but those named",
+    )
+    transforms = model.add_mutually_exclusive_group()
+    transforms.add_argument(
+        "--transform",
+        action=_Transforms,
+        metavar="COLUMN=SCALE",
+        help=f"one of {', '.join(CHOICES)}, as in dose=log; can be repeated",
+    )
+    transforms.add_argument(
+        "--no-transform", dest="transform", action="store_false", help="transform no column"
     )
 
 

@@ -1,5 +1,7 @@
 """Simulated data with a known graph, and a fit set beside it."""
 
+from collections import Counter
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,16 @@ from slimjax import DagFit
 from slimjax._results.text import render
 
 _NUM_ROWS = 500
+_COLUMNS = [
+    "source",
+    "target",
+    "probability",
+    "direction",
+    "evidence",
+    "weight",
+    "true_weight",
+    "verdict",
+]
 # Causes come first. Each variable has its noise scale, and its parents with their weights.
 _EQUATIONS: dict[str, tuple[float, dict[str, float]]] = {
     "rain": (8.0, {}),
@@ -38,18 +50,31 @@ def true_edges() -> pd.DataFrame:
 
 
 def beside_truth(dag: DagFit) -> str:
-    """Every edge that is true or was found, with a verdict on each."""
-    table = true_edges().merge(dag.edges(), how="outer", indicator="verdict")
-    words = {"both": "found", "left_only": "missed", "right_only": "false"}
-    table["verdict"] = table["verdict"].astype(str).map(words)
-    table["true_weight"] = table["true_weight"].fillna(0)
-    table["probability"] = [
-        dag.edge_probabilities.loc[edge]
-        for edge in zip(table["source"], table["target"], strict=True)
+    """Every link that is true or was found, with a verdict on each."""
+    truth = {(source, target): weight for source, target, weight in true_edges().to_numpy()}
+    rows = []
+    for link in dag._observed_links().to_dict("records"):
+        ends = link["source"], link["target"]
+        is_true, is_reversed = ends in truth, ends[::-1] in truth
+        verdict = "found" if is_true else "reversed" if is_reversed else "false"
+        if verdict != "false" and not link["is_arrow"]:
+            verdict = "open"
+        truth.pop(ends[::-1], None)
+        rows.append(link | {"true_weight": truth.pop(ends, 0.0), "verdict": verdict})
+    rows += [
+        {"source": source, "target": target, "true_weight": weight, "verdict": "missed"}
+        for (source, target), weight in truth.items()
     ]
-    found, missed, false = ((table["verdict"] == word).sum() for word in words.values())
+    table = pd.DataFrame(rows, columns=_COLUMNS)
+    counts = Counter(table["verdict"])
+    others = [
+        f" {counts[verdict]} more {words}."
+        for verdict, words in (("open", "linked, with an open direction"), ("reversed", "reversed"))
+        if counts[verdict]
+    ]
     return (
         f"A DAG fitted to {_NUM_ROWS} simulated rows, beside the true graph:\n"
         f"{render(table, index=False)}\n"
-        f"Found {found} of {found + missed} true edges, and {false} false ones."
+        f"Found {counts['found']} of {len(true_edges())} true edges, and {counts['false']} false "
+        f"ones.{''.join(others)}"
     )

@@ -23,7 +23,12 @@ def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | 
     if isinstance(result, DagFit):
         hidden = {"latent_edges.csv": result.latent_edges()} if result._has_hidden else {}
         graphs = dict.fromkeys(("dag.graphml", "dag.dot"), result.write_graph)
-        return {"edges.csv": result.edges(), **hidden, "dag.nc": result.save, **graphs}
+        tables = {
+            "links.csv": result.links(),
+            "edges.csv": result.edges(),
+            "transforms.csv": result.transforms.rename_axis("variable").reset_index(),
+        }
+        return {**tables, **hidden, "dag.nc": result.save, **graphs}
     return {"loadings.csv": result.loadings.reset_index(), "factors.nc": result.save}
 
 

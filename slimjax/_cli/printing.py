@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from slimjax import Analysis, DagFit, FactorFit
+from slimjax._dag.results.arrows import SURE_DIRECTION, shown_direction
 from slimjax._results.text import render
 from slimjax._workflow.analysis import verdict
 
@@ -22,17 +23,29 @@ def print_result(result: Result, told: Collection[str] = ()) -> None:
         print_result(result.factor_model, [own.message for own in result.dag._table.findings])
         print(verdict(result.comparison))
     elif isinstance(result, DagFit):
-        edges = result.edges()
-        listing = render(edges, index=False) if len(edges) else "None."
-        order = ", ".join(map(str, result.order))
-        kind = "Bagged edges" if result.bagged else "Edges"
-        lines = [f"{kind} of probability 0.5 or more:", listing, f"Order, causes first: {order}"]
-        print_findings("\n".join([*lines, *result._further_lines()]), result)
+        order = f"Order, causes first: {', '.join(map(str, result.order))}"
+        lines = [*_link_lines(result), order, *result._model_lines(), *result._further_lines()]
+        print_findings("\n".join(lines), result)
     else:
         loadings = result.loadings.rename_axis(None)
         listing = "None." if loadings.empty else render(loadings)
         lines = ["Loadings of probability 0.5 or more:", listing, *result._factor_lines()]
         print_findings("\n".join(lines), result, told)
+
+
+def _link_lines(dag: DagFit) -> list[str]:
+    kind = "Bagged links" if dag.bagged else "Coarsened links" if dag.coarsened else "Links"
+    title, links = f"{kind} of probability 0.5 or more:", dag._observed_links()
+    if links.empty:
+        return [title, "None."]
+    rows = links.drop(columns=["is_arrow", "form"])
+    rows["direction"] = shown_direction(links["direction"])
+    rows.insert(1, "", links["is_arrow"].map({True: "->", False: "--"}))
+    key = (
+        f"--: the direction is open (under {SURE_DIRECTION}). The weight holds only if the link "
+        "runs from source to target."
+    )
+    return [title, render(rows, index=False), *[key] * (not links["is_arrow"].all())]
 
 
 def print_findings(findings: str, model: DagFit | FactorFit, told: Collection[str] = ()) -> None:

@@ -17,14 +17,20 @@ _MOST_TICKS = 500
 def edge_function_figure(
     edges: pd.DataFrame, functions: Iterable[pd.DataFrame], data: pd.DataFrame
 ) -> Figure:
-    figure, every = panels(len(edges), "No edge is this probable.")
+    """Plot each edge's function. `edges` are as `graph_figure` takes them, with a `direction`."""
+    figure, every = panels(len(edges), "No link is this probable.")
     for axes, edge, function in zip(every, edges.itertuples(), functions, strict=True):
         _band(axes, function)
         _rug(axes, data[edge.source])
-        title = f"{label(edge.source, 14)} → {label(edge.target, 14)} (p = {edge.probability:.2f})"
-        axes.set_title(title, fontsize="medium", **AS_TEXT)
+        title = (
+            f"{'' if edge.is_arrow else 'if '}{label(edge.source, 14)} → {label(edge.target, 14)}\n"
+            f"link {edge.probability:.2f}, this way {edge.direction:.2f}"
+            + "\nin the spread only"
+            * (edge.form == "spread")
+        )
+        axes.set_title(title, fontsize=9, **AS_TEXT)
         axes.set_xlabel(label(edge.source), **AS_TEXT)
-        axes.set_ylabel(f"effect on {label(edge.target, 18)}", **AS_TEXT)
+        axes.set_ylabel(f"effect on {label(edge.target, 14)}", **AS_TEXT)
     return figure
 
 
@@ -43,19 +49,23 @@ def factor_figure(courses: Mapping[Hashable, pd.DataFrame], times: pd.Series) ->
     return figure
 
 
-def shape_figure(densities: Mapping[Hashable, pd.DataFrame], what: str) -> Figure:
-    """Plot each density beside the normal that has the same quartiles."""
-    figure, every = panels(len(densities), "There is no shape to show.", inches=(2.4, 1.7))
+def shape_figure(densities: Mapping[Hashable, pd.DataFrame], what: str | None) -> Figure:
+    """Plot each density beside the normal that has the same quartiles. `what` is for a caption."""
+    figure, every = panels(
+        len(densities),
+        "There is no shape to show.",
+        inches=(2.4 if what else 1.8, 1.7 if what else 1.4),
+    )
     for axes, (name, density) in zip(every, densities.items(), strict=True):
         x, height = density["x"].to_numpy(), density["median"].to_numpy()
         low, middle, high = np.interp([0.25, 0.5, 0.75], height.cumsum() / height.sum(), x)
         normal = stats.norm(middle, (high - low) / 1.349).pdf(x)
         axes.plot(x, normal, color=GREY, linewidth=0.8, linestyle="--")
         _band(axes, density)
-        axes.set_title(label(name, 24), fontsize="medium", **AS_TEXT)
+        axes.set_title(label(name, 24 if what else 18), fontsize="medium", **AS_TEXT)
         axes.set(yticks=[], ylim=(0, None))
         axes.spines["left"].set_visible(False)
-    if every:
+    if every and what:
         figure.set_figheight(figure.get_figheight() + 0.4)
         figure.supxlabel(f"{what}, in units of its scale\n(dashed: a normal)", fontsize="medium")
     return figure

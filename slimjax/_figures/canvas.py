@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from slimjax._input.messages import printable
 
 # Told apart by readers with any common kind of colour blindness.
-BLUE, ORANGE, GREY = "#1f5fa8", "#d55e00", "#555555"
+BLUE, ORANGE, GREY, PURPLE = "#1f5fa8", "#d55e00", "#555555", "#aa4499"
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """For users' names, in which a dollar sign starts no formula."""
 _LONGEST_LABEL = 32
@@ -52,7 +52,11 @@ def label(name: Hashable, longest: int = _LONGEST_LABEL) -> str:
 
 
 def wrapped(name: Hashable, width: int = 20) -> str:
-    return textwrap.fill(label(name, 2 * width + 10), width, break_on_hyphens=False)
+    """Fit a name on a few lines. One that is a single word, and a little too long, stays whole."""
+    text = label(name, 2 * width + 10)
+    if " " not in text and len(text) <= 1.3 * width:
+        return text
+    return textwrap.fill(text, width, break_on_hyphens=False)
 
 
 def labels(names: Iterable[Hashable]) -> list[str]:

@@ -8,13 +8,16 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 _ORDERING_PASSES, _PLACING_PASSES = 24, 12
+# In edges that are laid out: about a second.
+_MOST_WORK = 40_000
+_COST_OF_A_LAYER = 4
 
 
 @dataclass(frozen=True)
 class Layers:
     """Each point's `layer` and `height`: the nodes, then the bends of edges that skip layers.
 
-    A route lists an edge's points from left to right, which is backwards if it closes a cycle.
+    A route lists an edge's points from left to right, which may be from its target to its source.
     """
 
     layer: np.ndarray
@@ -22,9 +25,18 @@ class Layers:
     routes: list[list[int]]
 
 
-def lay_out(sizes: np.ndarray, edges: list[tuple[int, int]], lane: float) -> Layers:
-    """Lay out a graph, likely edges first. `sizes` are the nodes' heights, and `lane` an edge's."""
-    layer, routes = _layer_numbers(len(sizes), edges), []
+def lay_out(
+    sizes: np.ndarray,
+    edges: list[tuple[int, int]],
+    is_arrow: list[bool],
+    lane: float,
+    most_layers: int,
+) -> Layers:
+    """Lay out a graph, likely edges first. `sizes` are the nodes' heights, and `lane` an edge's.
+
+    Arrows run to the right. Other edges may be turned, to be short and fit in `most_layers`.
+    """
+    layer, routes = _compact_layers(len(sizes), edges, is_arrow, most_layers), []
     for edge in edges:
         left, right = sorted(edge, key=layer.__getitem__)
         skipped = range(layer[left] + 1, layer[right])
@@ -37,6 +49,29 @@ def lay_out(sizes: np.ndarray, edges: list[tuple[int, int]], lane: float) -> Lay
     columns = [[point for point in walk if layer[point] == at] for at in range(max(layer) + 1)]
     sizes = np.append(sizes, np.full(len(layer) - len(sizes), lane))
     return Layers(np.array(layer), _heights(_untangled(columns, links), links, sizes), routes)
+
+
+def _compact_layers(
+    count: int, edges: list[tuple[int, int]], is_arrow: list[bool], most_layers: int
+) -> list[int]:
+    """Turn the edges that are not arrows, one at a time, for as long as that helps."""
+    arrows = [edge for edge, own in zip(edges, is_arrow, strict=True) if own]
+    lines = [edge for edge, own in zip(edges, is_arrow, strict=True) if not own]
+
+    def cost(layer: list[int]) -> int:
+        length = sum(abs(layer[a] - layer[b]) for a, b in edges)
+        return length + _COST_OF_A_LAYER * sum(max(0, own + 1 - most_layers) for own in layer)
+
+    best, num_failures = _layer_numbers(count, arrows + lines), 0
+    for trial in range(_MOST_WORK // len(edges)):
+        if num_failures == len(lines):
+            break
+        at = trial % len(lines)
+        turned = [*lines[:at], lines[at][::-1], *lines[at + 1 :]]
+        layer, num_failures = _layer_numbers(count, arrows + turned), num_failures + 1
+        if cost(layer) < cost(best):
+            best, lines, num_failures = layer, turned, 0
+    return best
 
 
 def _layer_numbers(count: int, edges: list[tuple[int, int]]) -> list[int]:

@@ -40,14 +40,14 @@ def order_figure(candidates: pd.DataFrame, best: np.ndarray, names: pd.Index) ->
     places = np.array([best, *others["order"]]).argsort() + 1
     positions = pd.DataFrame(places, ["graph", *(others.index + 1)], names).iloc[:, best]
     count, size = positions.shape
-    figure, cell = _sized_for(positions.set_axis([""] * count), extra_width=3.2, least_height=0.25)
-    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[max(cell[0] * size, 1), 1.8])
+    figure, cell = _sized_for(positions.set_axis([""] * count), extra_width=2.1, least_height=0.25)
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[max(cell[0] * size, 1), 1.2])
     colours = LinearSegmentedColormap.from_list("position", ["white", BLUE])
     _cells(left, positions, colours, (1, size), "{:.0f}")
     left.set(ylabel="candidate", xlabel="place in the order (1 is first)")
     bars = right.barh(range(count), shares, 0.7, color=BLUE)
     right.bar_label(bars, [f"{share:.2g}" for share in shares], padding=2, size=8)
-    right.set(xlabel="share", xlim=(0, 1.35 * max(shares)), xticks=[])
+    right.set(xlabel="share", xlim=(0, 1.7 * max(shares)), xticks=[])
     right.spines[["top", "right", "bottom"]].set_visible(False)
     right.tick_params(left=False)
     return figure

@@ -3,20 +3,24 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import count, islice
 from typing import Any
 
 import matplotlib.style
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from slimjax._dag.results.fit import DagFit
+from slimjax._figures.column import column_figure
 from slimjax._figures.graph import graph_figure
 
 _LOWEST_THRESHOLD = 0.05
-_WEAK_EDGES_A_VARIABLE, _MOST_WEAK_EDGES = 4, 150
+_WEAK_LINKS_A_VARIABLE, _MOST_WEAK_LINKS = 2, 150
+_WIDEST_ON_A_PHONE, _MOST_IN_A_COLUMN = 440, 150
 _PIXELS_AN_INCH = 96
 
 
@@ -38,42 +42,65 @@ def page_style() -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Picture:
-    title: str
-    caption: str
-    address: str
+class Image:
+    """A figure as SVG, and its width in pixels."""
+
+    svg: str
     width: int
 
     @classmethod
-    def of(cls, figure: Figure, title: str, caption: str) -> "Picture":
-        content = base64.b64encode(_svg(figure).encode()).decode()
-        width = round(figure.get_figwidth() * _PIXELS_AN_INCH)
-        return cls(title, caption, f"data:image/svg+xml;base64,{content}", width)
+    def of(cls, figure: Figure) -> "Image":
+        return cls(_svg(figure), round(figure.get_figwidth() * _PIXELS_AN_INCH))
+
+    @property
+    def address(self) -> str:
+        return f"data:image/svg+xml;base64,{base64.b64encode(self.svg.encode()).decode()}"
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    caption: str
+    panels: list[Image]
+
+    @classmethod
+    def of(cls, panels: Iterable[Figure], title: str, caption: str) -> "Picture":
+        return cls(title, caption, list(map(Image.of, panels)))
 
 
 @dataclass(frozen=True)
 class Drawing:
-    """The graph with the edges of `threshold` or more, and their `probabilities` by number."""
+    """The graph with the links of `threshold` or more, and their `probabilities` by number.
+
+    One whose `layers` are too wide for a phone is drawn as a `column` too.
+    """
 
     threshold: float
-    svg: str
     probabilities: dict[int, float]
-    width: int
+    layers: Image
+    column: Image | None
 
 
 def graph_drawings(dag: DagFit) -> list[Drawing]:
-    """Draw the graph. Weak edges would clutter the likely ones, so they get a second drawing."""
-    names, drawings, count = list(dag._table.names), [], 0
-    weak = np.sort(dag._probabilities[dag._probabilities < 0.5])[::-1]
-    room = min(_WEAK_EDGES_A_VARIABLE * len(names), _MOST_WEAK_EDGES)
+    """Draw the graph. Weak links would clutter the likely ones, so they get a second drawing."""
+    names, hidden = list(dag._table.names), list(dag._hidden.names)
+    weak = dag.links(0).query("probability < 0.5")["probability"].to_numpy()
+    room = min(_WEAK_LINKS_A_VARIABLE * len(names), _MOST_WEAK_LINKS)
     lowest = max([_LOWEST_THRESHOLD, *(np.floor(100 * weak[room : room + 1] + 1) / 100)])
+    numbers, drawings = count(), []
+
+    def draw(figure: Callable[..., Figure], links: pd.DataFrame) -> tuple[Image, dict[int, float]]:
+        # Ids are unique in a page, so each image numbers its links afresh.
+        links = links.set_axis(list(islice(numbers, len(links))))
+        return Image.of(figure(names, hidden, links)), links["probability"].to_dict()
+
     for threshold in dict.fromkeys([0.5, float(lowest)]):
-        edges = dag._drawn_links(threshold)
-        edges.index += count
-        count += len(edges)
-        figure = graph_figure(names, list(dag._hidden.names), edges)
-        svg, width = _svg(figure), round(figure.get_figwidth() * _PIXELS_AN_INCH)
-        drawings.append(Drawing(threshold, svg, edges["probability"].to_dict(), width))
+        links, column = dag._drawn_links(threshold), None
+        layers, probabilities = draw(graph_figure, links)
+        if layers.width > _WIDEST_ON_A_PHONE and len(links) <= _MOST_IN_A_COLUMN:
+            column, more = draw(column_figure, links)
+            probabilities |= more
+        drawings.append(Drawing(threshold, probabilities, layers, column))
     return drawings
 
 

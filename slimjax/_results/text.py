@@ -5,7 +5,7 @@ from functools import partial
 import pandas as pd
 
 _ITEMS_NAMED = 5
-_DECIMALS: dict[object, int] = {"probability": 2, "log_density": 3}
+_DECIMALS: dict[object, int] = {"probability": 2, "direction": 2, "log_density": 3}
 
 
 def render(table: pd.DataFrame, *, index: bool = True) -> str:

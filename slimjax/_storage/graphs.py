@@ -35,10 +35,14 @@ def _dot(graph: "DiGraph") -> str:
     for source, target, edge in graph.edges(data=True):
         # To Graphviz, `weight` is a hint for the layout, and cannot be negative.
         figures = {"effect" if name == "weight" else name: value for name, value in edge.items()}
-        listed = ", ".join(f'{name}="{value:.6g}"' for name, value in figures.items())
+        listed = ", ".join(f"{name}={_attribute(value)}" for name, value in figures.items())
         label = _quoted(f"{edge['weight']:.3g}")
         lines.append(f"{_quoted(source)} -> {_quoted(target)} [label={label}, {listed}]")
     return "".join(["digraph {\n", *(f"  {line};\n" for line in lines), "}\n"])
+
+
+def _attribute(value: float | str) -> str:
+    return _quoted(value if isinstance(value, str) else f"{value:.6g}")
 
 
 def _quoted(name: Any) -> str:

@@ -12,7 +12,7 @@ import pandas as pd
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources, hidden_sources
 from slimjax._dag.predictive import dag_row
-from slimjax._dag.results import directions, effects
+from slimjax._dag.results import arrows, effects
 from slimjax._dag.results.account import Account
 from slimjax._dag.results.evidence import evidence_for, links_of
 from slimjax._dag.results.hidden import HiddenCauses
@@ -138,10 +138,10 @@ class DagFit(Fit):
         return band(x, draws * table.scale[effect] if len(draws) else 0 * x[None])
 
     def plot(self, threshold: float = 0.5) -> "Figure":
-        """The graph in layers, causes on the left. Hidden causes are dashed.
+        """Draw `links(threshold)` in layers, and any hidden causes in dashed boxes.
 
-        An edge's strength of line shows its probability, and its colour and head show its sign.
-        A likely link whose direction is open is one line, with a diamond at each end.
+        A line's strength shows the probability of the link, and its dashes and colour the sign. It
+        has an arrowhead only if its `direction` is 0.85 or more. Arrows run from left to right.
         """
         from slimjax._figures.graph import graph_figure
 
@@ -157,8 +157,20 @@ class DagFit(Fit):
         return probability_figure(self.edge_probabilities.iloc[order, order])
 
     def plot_edge_functions(self, threshold: float = 0.5) -> "Figure":
-        """A panel for each of `edges(threshold)`: its function and band, over a rug of the data."""
-        return self._function_figure(self.edges(threshold))
+        """A panel for each of `links(threshold)`: its function and band, over a rug of the data.
+
+        A link is taken in its likelier way, and in the other too if that is in `edges(threshold)`.
+        """
+        links = self._observed_links(threshold)
+        other = links.assign(
+            source=links["target"],
+            target=links["source"],
+            direction=1 - links["direction"],
+            is_arrow=False,
+            form="mixed",
+        )
+        is_edge = self._selected(threshold)[self._ends(other)]
+        return self._function_figure(pd.concat([links, other[is_edge]]).sort_index(kind="stable"))
 
     def plot_orders(self) -> "Figure":
         """`order`, then the best others of `orders()`: each one's places and its share."""
@@ -197,7 +209,8 @@ class DagFit(Fit):
     def to_networkx(self, threshold: float = 0.5) -> "DiGraph":
         """Every variable, with `edges(threshold)` and `latent_edges(threshold)` and their columns.
 
-        A node's `observed` is `"yes"`, or `"no"` for a hidden cause, as DoWhy expects.
+        A node's `observed` is `"yes"`, or `"no"` for a hidden cause, as DoWhy expects. An edge
+        between variables also has a `direction` and its `evidence`, as in `links()`.
         """
         import networkx  # Slow to import, and most fits never need it.
 
@@ -205,7 +218,13 @@ class DagFit(Fit):
         graph.add_nodes_from(hidden["source"], observed="no")
         for name in self._table.names:
             graph.add_node(name, observed="yes")
-        for edge in (*self.edges(threshold).to_dict("records"), *hidden.to_dict("records")):
+        edges = self.edges(threshold)
+        ends = self._ends(edges)
+        edges["direction"] = (
+            edges["probability"] / (self._probabilities + self._probabilities.T)[ends]
+        )
+        edges["evidence"] = self._evidence[ends].tolist()
+        for edge in (*edges.to_dict("records"), *hidden.to_dict("records")):
             graph.add_edge(edge.pop("source"), edge.pop("target"), **edge)
         return graph
 
@@ -274,36 +293,54 @@ class DagFit(Fit):
         lines += [*self._model_lines(), *self._further_lines()]
         return "\n".join([*lines, str(self.diagnostics())])
 
-    def _shape_figure(self, names: pd.Index) -> "Figure":
+    def _shape_figure(self, names: pd.Index, what: str | None = "noise") -> "Figure":
         from slimjax._figures.bands import shape_figure
 
         shapes = self._pooled(self._draws["source_shape"])[:, self._table.positions(names, "names")]
-        return shape_figure(shape_bands(self._sources, shapes, names), "noise")
+        return shape_figure(shape_bands(self._sources, shapes, names), what)
 
     def _function_figure(self, edges: pd.DataFrame) -> "Figure":
         from slimjax._figures.bands import edge_function_figure
 
         functions = map(self.edge_function, edges["source"], edges["target"])
+        edges = edges.assign(direction=arrows.shown_direction(edges["direction"]))
         return edge_function_figure(edges, functions, self._table.known)
 
     def _signed_edges(self, threshold: float) -> pd.DataFrame:
-        """The edges from variables and hidden causes. `sign` is zero if the interval holds zero."""
-        both = self.edges(threshold), self.latent_edges(threshold)
-        edges = pd.concat([part for part in both if len(part)] or both[:1])
+        """`links()` with the weights of their likelier ways, and the edges from hidden causes.
+
+        `sign` is zero if the weight's interval holds zero.
+        """
+        links = self.links(threshold)
+        ends = self._ends(links)
+        draws = self._weights_given_edge[:, *ends]
+        weight, lower, upper = quantiles_given_link(draws, [0.5, 0.025, 0.975]) * self._units[ends]
+        both = (
+            links.assign(weight=weight, lower=lower, upper=upper),
+            self.latent_edges(threshold).assign(direction=1.0, evidence="none"),
+        )
+        edges = pd.concat([both[0], both[1]]) if len(both[1]) else both[0]
         edges["sign"] = (edges["lower"] > 0).astype(int) - (edges["upper"] < 0)
         return edges.sort_values("probability", ascending=False, kind="stable", ignore_index=True)
 
     def _drawn_links(self, threshold: float) -> pd.DataFrame:
-        """`_signed_edges`, with each pair of `_open_links` as one link that has a `reverse`."""
-        edges, links = self._signed_edges(threshold), self._open_links
-        if (links := links[links["probability"] >= threshold]).empty:
-            return edges.assign(reverse=0.0)
-        signed = self._signed_edges(directions.LEAST_FORWARD - 1e-6)
-        return directions.with_open_links(edges, links, signed)
+        """`_signed_edges`, with whether each `is_arrow`, and its `form` in place of its sign."""
+        links = self._signed_edges(threshold)
+        form = links.pop("sign").map({1: "positive", -1: "negative", 0: "mixed"}).astype(str)
+        observed = links[links["source"].isin(self._table.names)]
+        is_spread = arrows.spread_alone(self._draws, self._probabilities)[self._ends(observed)]
+        form[observed.index[is_spread]] = "spread"
+        return links.assign(is_arrow=arrows.is_arrow(links["direction"]), form=form)
 
-    @property
-    def _open_links(self) -> pd.DataFrame:
-        return directions.open_links(self._probabilities, self._table.names)
+    def _observed_links(self, threshold: float = 0.5) -> pd.DataFrame:
+        """`_drawn_links`, without those from hidden causes."""
+        links = self._drawn_links(threshold)
+        return links[links["source"].isin(self._table.names)]
+
+    def _ends(self, links: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """An index of these links into a source x target matrix."""
+        names = self._table.names
+        return names.get_indexer(links["source"]), names.get_indexer(links["target"])
 
     @property
     def _best_order(self) -> np.ndarray:
