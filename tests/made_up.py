@@ -49,7 +49,7 @@ def wide_dag():
     curves, scales = np.zeros((4, 100, 5, 5, NUM_FEATURES)), np.zeros((4, 100, 5, 5, 3))
     curves[..., 1, 2, 9], scales[..., 2, 3, 0] = 6, 0.5
     draws = dag._draws | {"curves": curves, "scales": scales}
-    draws["curve_kind"] = np.zeros((4, 100, 5), int)
+    draws["curve_kind"] = np.zeros((4, 100, 5, 5), int)
     draws["weights"][..., 1, 2] *= 3
     account = Account(transforms=["none"] * 5, effective_rows=12)
     return WideDagFit(dag._table, draws, Laplace(), dag._candidates, account=account)
