@@ -57,7 +57,7 @@ def real(harness: Harness) -> None:
     netsim = Problem(harness.data.table("netsim/data.csv"), harness.data.edges("netsim/edges.csv"))
     for name, problem in {"Sachs": harness.data.sachs(), "netsim": netsim}.items():
         report_errors(harness, name, [problem], PEERS)
-        report_errors(harness, f"{name}, not bagged", [problem], bagging=False)
+        report_errors(harness, f"{name}, plain posterior", [problem], bagging=False)
 
 
 def sachs_conditions(harness: Harness) -> None:

@@ -62,7 +62,7 @@ def report_errors(
                 "confident": len(confident),
                 "of them right": len(confident & case.edges),
                 "converged": dag.diagnostics().converged,
-                "bagged": dag.bagged,
+                "adjusted": dag.bagged or dag.coarsened,
                 "seconds": seconds,
             }
         )

@@ -20,20 +20,16 @@ PEERS = ("FLOP", "DirectLiNGAM")
 METHODS = ("slimjax", *PEERS, "empty graph")
 MAX_ROWS = 1000
 _SCORES = ["relative_errors", "link_f1", "average_precision", "brier", "right"]
-_FIT = ["converged", "bagged", "seconds"]
+_FIT = ["converged", "coarsened", "seconds"]
 Result = dict[str, Any]
 
 
 def iid(harness: Harness) -> None:
     """The sets of independent rows. Seconds include compilation, as most shapes occur once."""
-    root, rows = harness.data.path("real"), []
+    cases, rows = iid_cases(harness), []
     ours = Store(harness.options.out, source_hash(Path(slimjax.__file__).parent))
     stores = {"slimjax": ours} | dict.fromkeys(PEERS, Store(harness.options.out, _peers_hash()))
-    for name in _chosen_sets(harness, root):
-        case = real.load(name, root, SACHS_OBSERVATIONAL_ROWS if name == "sachs" else MAX_ROWS)
-        if not case.truth.to_numpy().any():
-            harness.note(f"{name} was left out: nothing is known of its numeric columns.")
-            continue
+    for name, case in cases.items():
         label, own = {"set": name, "rows": len(case.data), "columns": case.data.shape[1]}, []
         for method in harness.options.methods:
             if result := _result(harness, stores.get(method), method, name, case.data):
@@ -50,6 +46,18 @@ def iid(harness: Harness) -> None:
     if shared:
         harness.report(*summarise(shared, ["origin", "method"]), table="origins")
         harness.report(*summarise(shared, ["method"]), table="summary")
+
+
+def iid_cases(harness: Harness) -> dict[str, real.Case]:
+    """The chosen sets of independent rows, by name."""
+    root, cases = harness.data.path("real"), {}
+    for name in _chosen_sets(harness, root):
+        case = real.load(name, root, SACHS_OBSERVATIONAL_ROWS if name == "sachs" else MAX_ROWS)
+        if case.truth.to_numpy().any():
+            cases[name] = case
+        else:
+            harness.note(f"{name} was left out: nothing is known of its numeric columns.")
+    return cases
 
 
 def fitted_by_all(rows: list[Row]) -> list[Row]:
@@ -107,7 +115,7 @@ def _fit(harness: Harness, method: str, name: str, data: pd.DataFrame) -> Result
     return {
         "probabilities": dag.edge_probabilities.loc[data.columns, data.columns].to_numpy().tolist(),
         "converged": bool(dag.diagnostics().converged),
-        "bagged": bool(dag.bagged),
+        "coarsened": bool(dag.coarsened),
         "seconds": seconds,
     }
 

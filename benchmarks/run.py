@@ -14,6 +14,8 @@ SCRIPTS = (
     "latent_models",
     "nonlinear_dag",
     "real_data",
+    "grades",
+    "pairs",
     "false_alarms",
     "reading",
 )

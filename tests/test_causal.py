@@ -36,7 +36,8 @@ def test_a_gaussian_chain_gets_its_skeleton_and_no_confident_direction():
 def test_edges_turn_freely_under_normal_noise_however_heavy_the_tails():
     a, b, c, d = NOISE**3
     data = pd.DataFrame({"a": a, "b": a + b, "c": c, "d": d})
-    dag = slimjax.fit_dag(data, prior=slimjax.Prior(gaussian_share=1), bagging=False, **QUICK)
+    normal = slimjax.Prior(gaussian_share=1)
+    dag = slimjax.fit_dag(data, prior=normal, nonlinear=False, bagging=False, **QUICK)
     assert dag.edge_probabilities.loc["a", "b"] == pytest.approx(0.5, abs=0.1)
     assert dag.diagnostics().converged
 
@@ -115,10 +116,12 @@ def test_simulate_with_and_without_an_intervention(garden_dag):
             garden_dag.simulate(5, **options)
 
 
-def test_a_misfit_is_reported_and_bagged_unless_refused():
+def test_a_misfit_is_reported_and_bagged_on_request():
     data = garden()
     data["crop"] += 300 * (data["soil"] - 40) ** 2
-    bagged, plain = (slimjax.fit_dag(data, bagging=choice, **QUICK) for choice in (None, False))
+    bagged, plain = (
+        slimjax.fit_dag(data, nonlinear=False, bagging=choice, **QUICK) for choice in (True, False)
+    )
     assert bagged.bagged
     assert not plain.bagged
     assert "Bagged" in bagged.summary()

@@ -155,7 +155,8 @@ def test_arviz_has_the_data_and_compares_fits(garden_dag):
     data = garden_dag.to_arviz()
     np.testing.assert_array_equal(data["observed_data"]["x"].sel(column="sun"), garden()["sun"])
     assert data["sample_stats"]["num_edges"].median() == 3
-    without = slimjax.fit_dag(garden(), forbidden=[("sun", "crop"), ("crop", "sun")], bagging=False)
+    forbidden = [("sun", "crop"), ("crop", "sun")]
+    without = slimjax.fit_dag(garden(), forbidden=forbidden, nonlinear=False, bagging=False)
     table = az.compare({"without": without.to_arviz(), "free": data})
     assert list(table.index) == ["free", "without"]
 

@@ -40,9 +40,7 @@ class Run:
         self._done, self._thinning = 0, schedule.thinning
         self._pieces: list[tuple[np.ndarray, Draws]] = []
         self.recent: Draws = {}
-        self._bar = tqdm(
-            total=schedule.num_sweeps, desc=label, unit="sweep", disable=not _shows(progress_bar)
-        )
+        self._bar = progress(schedule.num_sweeps, "sweep", label, progress_bar)
 
     def __enter__(self) -> Self:
         return self
@@ -132,7 +130,10 @@ def _only(piece: tuple[np.ndarray, Draws], kept: np.ndarray) -> tuple[np.ndarray
     return piece[0][kept], {name: values[:, kept] for name, values in piece[1].items()}
 
 
-def _shows(progress_bar: bool | None) -> bool:
-    if progress_bar is not None:
-        return progress_bar
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+def progress(total: int, unit: str, label: str, progress_bar: bool | None) -> tqdm:
+    """A progress bar, which by default shows in a terminal or a notebook."""
+    if progress_bar is None:
+        progress_bar = "ipykernel" in sys.modules or (
+            sys.stderr is not None and sys.stderr.isatty()
+        )
+    return tqdm(total=total, desc=label, unit=unit, disable=not progress_bar)

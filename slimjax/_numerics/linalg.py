@@ -96,17 +96,15 @@ def gaussian_from_precision(
 class Root2x2(NamedTuple):
     """R = [[first, 0], [cross, second]], written out so that arrays of them fuse.
 
-    Standard normal noise times R has covariance RᵀR.
+    Standard normal noise times R has covariance RᵀR. The entries are NumPy or JAX arrays.
     """
 
-    first: Array
-    cross: Array
-    second: Array
+    first: Any
+    cross: Any
+    second: Any
 
     @classmethod
-    def of_inverse(
-        cls, first: Array, cross: Array, second: Array, least: Array | float = 1.0
-    ) -> "Root2x2":
+    def of_inverse(cls, first: Any, cross: Any, second: Any, least: Any = 1.0) -> "Root2x2":
         """For the inverse of [[first, cross], [cross, second]]; `least` bounds its second pivot."""
         xp, slope = namespace(first), cross / first
         rsqrt: Any = lax.rsqrt if xp is jnp else lambda value: 1 / np.sqrt(value)
@@ -114,10 +112,10 @@ class Root2x2(NamedTuple):
         return cls(rsqrt(first), -slope * remainder, remainder)
 
     @property
-    def log_determinant(self) -> Array:
+    def log_determinant(self) -> Any:
         return namespace(self.first).log(self.first * self.second)
 
-    def colour(self, first: Array, second: Array) -> tuple[Array, Array]:
+    def colour(self, first: Any, second: Any) -> tuple[Any, Any]:
         return self.first * first + self.cross * second, self.second * second
 
     def whiten(self, first: Array, second: Array) -> tuple[Array, Array]:
@@ -125,6 +123,6 @@ class Root2x2(NamedTuple):
         noise = second / self.second
         return (first - self.cross * noise) / self.first, noise
 
-    def solve(self, first: Array, second: Array) -> tuple[Array, Array]:
+    def solve(self, first: Any, second: Any) -> tuple[Any, Any]:
         """RᵀR times a vector."""
         return self.colour(self.first * first, self.cross * first + self.second * second)

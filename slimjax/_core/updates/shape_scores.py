@@ -82,7 +82,7 @@ def fit_coarsened_shapes(
     return fits._replace(score=fits.score - power * residual.shape[1] * np.log(spread))
 
 
-def _fitted(counts: Any, mean: Any, spread: Any, log_shapes: Any, table: _Tables) -> ShapeFits:
+def _fitted(counts: Any, mean: Any, spread: Any, log_shapes: Any, table: _Tables) -> Any:
     xp = namespace(counts)
     sums = (counts @ table.terms.reshape(counts.shape[1], -1)).reshape(len(counts), 6, -1)
     log_likelihood, shift_score, stretch_score, first, cross, second = sums.transpose(1, 0, 2)

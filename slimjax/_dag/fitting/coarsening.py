@@ -22,6 +22,7 @@ from slimjax._dag.scores.draws import draw_parameters
 from slimjax._dag.scores.orders import OrderChains, is_complete, random_orders
 from slimjax._dag.scores.search import Space
 from slimjax._dag.scores.table import ScoreTable
+from slimjax._data.table import Table
 from slimjax._fitting.schedule import Schedule
 from slimjax._results.diagnostics import MAX_RHAT, MIN_ESS, diagnose
 
@@ -32,9 +33,9 @@ _LEAST_ROWS = 50
 _MOST_WORK, _MOST_SWEEPS = 2e8, 30_000
 
 
-def effective_rows(num_rows: int, checks: ResidualChecks) -> int:
-    """The rows whose evidence a coarsened fit claims: 1 / (1 / rows + misfit / `TOLERANCE`)."""
-    rows = 1 / (1 / num_rows + max(checks.misfit, 0) / TOLERANCE)
+def effective_rows(num_rows: int, checks: ResidualChecks, tolerance: float = TOLERANCE) -> int:
+    """The rows whose evidence a coarsened fit claims: 1 / (1 / rows + misfit / `tolerance`)."""
+    rows = 1 / (1 / num_rows + max(checks.misfit, 0) / tolerance)
     return round(min(max(rows, _LEAST_ROWS), num_rows, max(checks.effective_rows, 10)))
 
 
@@ -45,13 +46,11 @@ def coarsened_fit(widening: Widening, checks: ResidualChecks, graded: bool) -> D
     rows = effective_rows(num_rows, checks)
     table, plan, scorer = widening.model(widening.pilot, rows / num_rows)
     scores = space.table(scorer)
-    orders, sampled = _sample(scores, space, plan.schedule, settings.num_chains, generator)
+    orders, sampled = sample_graphs(scores, space, plan.schedule, settings.num_chains, generator)
     shape = orders.shape[:2]
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
-    is_discrete = table.known.nunique().to_numpy() < FEW_VALUES
-    ends = Ends(table.ever_set, np.array(checks.passed), is_discrete)
     if graded and not is_complete(space.before):
-        orders, edges = grade(edges, scores, space, ends, Grades(), generator)
+        orders, edges = grade(edges, scores, space, ends_of(table, checks), Grades(), generator)
     draws: Draws = draw_parameters(scorer, edges, generator)
     draws |= widening.transform_sites(widening.pilot, table, plan, len(edges))
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
@@ -64,6 +63,11 @@ def coarsened_fit(widening: Widening, checks: ResidualChecks, graded: bool) -> D
     return result_class(draws)(
         table, draws, settings.family, most_visited(orders), warnings, account=account
     )
+
+
+def ends_of(table: Table, checks: ResidualChecks) -> Ends:
+    is_discrete = table.known.nunique().to_numpy() < FEW_VALUES
+    return Ends(table.ever_set, np.array(checks.passed), is_discrete)
 
 
 def grade(
@@ -92,7 +96,7 @@ def grade(
     return orders, turned | (wanted & (moved[:, None] | moved[..., None]))
 
 
-def _sample(
+def sample_graphs(
     scores: ScoreTable,
     space: Space,
     schedule: Schedule,

@@ -38,7 +38,7 @@ def sample_dag(
     named = plan.transforms.centring(table), plan, settings, label
     if not plan.has_scores or (is_plain and not plan.latitude.any):
         return _done(exact_fit(*named, may_bag=may_adjust).fit)
-    widening = cache(lambda: Widening.of(table, plan, settings))
+    widening = cache(lambda: Widening.of(table, plan, settings, label))
     model = cache(lambda: widening().model(widening().full, 1.0))
 
     def holds() -> bool:

@@ -8,19 +8,19 @@ from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
 from slimjax._dag.fitting.plan import DagPlan
 from slimjax._dag.results.residual_checks import ResidualChecks, Residuals, check_residuals
+from slimjax._dag.scores.bends import least_gain
 from slimjax._dag.scores.cells import Cells
 from slimjax._dag.scores.draws import draw_parameters
 from slimjax._dag.scores.equations import Scoring
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._dag.scores.search import Found, Space, best_graph, climb, search
 from slimjax._data.table import Table
+from slimjax._fitting.runner import progress
 from slimjax._fitting.settings import Settings
 
 # The first search is coarsened to this many rows, so that misfit does not crowd its graph.
 _PILOT_ROWS = 250
 _PARENTS_EXPECTED = 2
-# The nats that curves, or scales, must add to the graph's score to be in the model.
-_LEAST_GAIN = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Widening:
     checks: ResidualChecks
 
     @classmethod
-    def of(cls, table: Table, plan: DagPlan, settings: Settings) -> "Widening":
+    def of(cls, table: Table, plan: DagPlan, settings: Settings, label: str) -> "Widening":
         generator, prior, latitude = settings.generator(20), settings.prior, plan.latitude
         space = _space(table, plan, prior, generator)
         scoring = Scoring(
@@ -47,8 +47,11 @@ class Widening:
             prior.scale_density * latitude.scales,
         )
         power = min(1.0, _PILOT_ROWS / space.cells.x.shape[1])
-        pilot = search(space, replace(scoring, power=power), generator)
-        full = climb(space.given(pilot.order), pilot.bends, scoring, generator)
+        with progress(2, "search", f"{label}: wider models", settings.progress_bar) as bar:
+            pilot = search(space, replace(scoring, power=power), generator)
+            bar.update()
+            full = climb(space.given(pilot.order), pilot.bends, scoring, generator)
+            bar.update()
         residuals = Residuals(space.scorer(full.bends, scoring).residuals(full.edges), full.edges)
         x = np.where(space.cells.counted, space.cells.x, np.nan).T
         checks = check_residuals(x, table.names, [residuals], is_wide=bool(scoring.curves))
@@ -57,9 +60,10 @@ class Widening:
     def model(self, found: Found, power: float) -> tuple[Table, DagPlan, Scorer]:
         """The model with the transforms of `found`, and the kinds of term that its graph needs."""
         scorer = self.space.scorer(found.bends, replace(self.scoring, power=power))
+        least = least_gain(power * self.space.cells.x.shape[1])
         for kind in ("scales",) if self.plan.nonlinear else ("scales", "curves"):
             without = replace(scorer, scoring=replace(scorer.scoring, **{kind: 0.0}))  # type: ignore[arg-type]
-            if scorer.total(found.edges) - without.total(found.edges) < _LEAST_GAIN:
+            if scorer.total(found.edges) - without.total(found.edges) < least:
                 scorer = without
         transforms = self.plan.transforms.only(found.bends != 0)
         kinds = bool(scorer.scoring.curves), bool(scorer.scoring.scales)

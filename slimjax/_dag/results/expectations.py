@@ -15,6 +15,7 @@ from slimjax._numerics.binning import grid
 
 # The noise is averaged over this many bins of it, each at its own mean.
 _BIN_EDGES = ndtr(np.linspace(-2.25, 2.25, 8))
+_GROUPS, _LEVELS = 24, 100
 
 
 class Basis(NamedTuple):
@@ -61,27 +62,34 @@ class Expectations:
         node, points = terms.nodes(draw).of([target]), np.append(values, self.x[source])
         if transforms is not None:
             points = transforms.columns([source]).forward(points[None])[0]
-        # Effects add up, so the source's can be found with any values of the other parents.
-        z = np.zeros((terms.size, len(points)), np.float32)
-        z[source] = points
-        mean = node.linear_predictor(terms.design(z))[0]
-        scale = node.noise_scale(terms.scale_design(z))[0] + 0 * mean
+        mean = node.coefficients[0, terms.edge_columns[source]] @ terms.edge_features(points)
+        scale = np.ones_like(mean)
+        if terms.scale_spans:
+            own = node.scale_coefficients[0, terms.scale_edge_columns[source]]
+            scale = np.exp(own @ terms.scale_edge_features(points))
         mean_rest = node.linear_predictor(basis.design)[0] - mean[len(values) :]
         scale_rest = node.noise_scale(basis.scale_design)[0] / scale[len(values) :]
         noise, shares = (part[node.shape[0]] for part in self._bins)
         # Given these two, the rows are averaged in a few groups.
-        groups = np.array_split(np.argsort(mean_rest), min(24, len(mean_rest)))
-        weights = np.array([self.weights[group].sum() for group in groups])
+        order = np.argsort(mean_rest)
+        starts = np.unique(np.arange(_GROUPS) * len(order) // _GROUPS)
+        weights = np.add.reduceat(self.weights[order], starts)
         mean_rest, scale_rest = (
-            np.array([np.average(part[group], weights=self.weights[group]) for group in groups])
+            np.add.reduceat((part * self.weights)[order], starts) / weights
             for part in (mean_rest, scale_rest)
         )
+        # The mean over the rows needs only some of their values, evenly spaced by rank.
+        by_rank = np.argsort(points[len(values) :])
+        levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
+        typical = by_rank[np.searchsorted(self.weights[by_rank].cumsum(), levels)]
+        wanted = np.append(np.arange(len(values)), len(values) + typical)
+        mean, scale = mean[wanted], scale[wanted]
         cells = (mean[:, None] + mean_rest)[..., None]
         cells = cells + (scale[:, None] * scale_rest)[..., None] * noise
         if transforms is not None:
             cells = transforms.columns([target]).inverse(cells.reshape(1, -1)).reshape(cells.shape)
         means = cells @ shares @ weights
-        return means[: len(values)] - means[len(values) :] @ self.weights
+        return means[: len(values)] - means[len(values) :].mean()
 
     def _parts(self, draw: Draws) -> list[tuple[Any, Any, Any]]:
         """For the mean and log scale: coefficients, regressors' slopes, and what a unit adds."""

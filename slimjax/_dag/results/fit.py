@@ -287,7 +287,8 @@ class DagFit(Fit):
             "0.5 or more."
         ]
         if len(links):
-            lines.append(render(links.head(_LINKS_IN_SUMMARY), index=False))
+            shown = links.assign(direction=arrows.shown_direction(links["direction"]))
+            lines.append(render(shown.head(_LINKS_IN_SUMMARY), index=False))
         if len(links) > _LINKS_IN_SUMMARY:
             lines.append(f"... and {len(links) - _LINKS_IN_SUMMARY} more in links().")
         lines += [*self._model_lines(), *self._further_lines()]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slimjax._core.sites import Draws
-from slimjax._dag.results import effects
+from slimjax._dag.results import arrows, effects
 from slimjax._dag.results.expectations import Expectations
 from slimjax._dag.results.fit import DagFit, Quantities
 from slimjax._dag.terms.basis import LENGTH_SCALES, feature_slopes, features
@@ -144,15 +144,19 @@ class WideDagFit(DagFit):
     def _model_lines(self) -> list[str]:
         names, lines = self._table.names, []
 
+        links = self.links()
+        signs = arrows.is_arrow(links["direction"]).map({True: "->", False: "--"})
+
         def edges(site: str) -> str:
-            return some([f"{names[a]} -> {names[b]}" for a, b in np.argwhere(self._likely(site))])
+            shown = links.assign(sign=signs)[self._likely(site)[self._ends(links)]]
+            return some([f"{own.source} {own.sign} {own.target}" for own in shown.itertuples()])
 
         if "curves" in self._draws:
             line = "Curved, so that the weight is only a mean slope (see edge_function): {}."
             shown = edges("curves")
             lines.append(line.format(shown) if shown else "No link is likely to be curved.")
         if shown := edges("scales"):
-            lines.append(f"The source changes the spread of the target: {shown}.")
+            lines.append(f"One end changes the spread of the other: {shown}.")
         for choice, scale in (("log", "a logarithmic"), ("learned", "a learned")):
             if shown := some(list(map(str, names[self.transforms == choice]))):
                 lines.append(

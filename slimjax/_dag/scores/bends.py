@@ -10,10 +10,14 @@ from slimjax._dag.scores.regressors import Regressors
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._dag.transform import KNOT_PERCENTILES, Transforms
 
-TRANSFORM_COST = 4.0
-"""The nats that a transform must gain: its prior odds, and the bend that it has to learn."""
+_LEAST_GAIN, _LEAST_GAIN_A_ROW = 4.0, 0.02
 _FINE_POINTS, _COARSE_POINTS = 41, 5
 _MOST_BEND = 30.0
+
+
+def least_gain(effective_rows: float) -> float:
+    """The nats that a transform or a kind of term must add. Scores err more with more rows."""
+    return max(_LEAST_GAIN, _LEAST_GAIN_A_ROW * min(effective_rows, 1000))
 
 
 def learned_knots(x: np.ndarray) -> np.ndarray:
@@ -50,7 +54,7 @@ def marginal_bends(cells: Cells, knots: np.ndarray, power: float) -> np.ndarray:
         )
         tried = Transforms(knots[:, [number]], grid[:, None])
         fit = tried.log_slope(own).sum((1, 2)) - own.size * np.log(tried.forward(own).std((1, 2)))
-        bends[number] = grid[(power * fit - TRANSFORM_COST * (grid != 0)).argmax()]
+        bends[number] = grid[(power * fit - least_gain(power * own.size) * (grid != 0)).argmax()]
     return bends
 
 
@@ -63,16 +67,16 @@ def refit_bend(
     grid = np.unique(
         [0, bend, *np.linspace(low, 0, 3)[:2] * 0.8, *np.linspace(0, high, 4)[1:] * 0.8]
     )
-    scores = score(grid)
+    scores, cost = score(grid), least_gain(scorer.scoring.power * cells.x.shape[1])
     for _ in range(2):
         best = scores.argmax()
         left, right = np.concatenate([[low], grid, [high]])[[best, best + 2]]
         finer = np.linspace(left, right, _COARSE_POINTS + 1)[1:-1]
         grid, first = np.unique(np.append(grid, finer), return_index=True)
         scores = np.append(scores, score(finer))[first]
-        if scores.max() < scores[grid == 0][0] + TRANSFORM_COST / 4:
+        if scores.max() < scores[grid == 0][0] + cost / 4:
             break
-    return float(grid[(scores - TRANSFORM_COST * (grid != 0)).argmax()])
+    return float(grid[(scores - cost * (grid != 0)).argmax()])
 
 
 def log_jacobian(cells: Cells, transforms: Transforms) -> np.ndarray:
@@ -89,8 +93,12 @@ def _bend_scores(
 ) -> np.ndarray:
     own = Cells(*(part[[column]] for part in cells))
     transforms, scoring = Transforms(knots[:, [column]], grid[:, None]), scorer.scoring
-    z, untied = (transforms.forward(part)[:, 0].astype(np.float32) for part in (own.x, own.untied))
-    scores = scoring.power * log_jacobian(own, transforms)[:, 0]
+    # With no bend a column keeps its scale too, on which the priors of its curves depend.
+    z, untied = (
+        np.where(grid[:, None] == 0, part, transforms.forward(part)[:, 0]).astype(np.float32)
+        for part in (own.x, own.untied)
+    )
+    scores = scoring.power * log_jacobian(own, transforms)[:, 0] * (grid != 0)
     children = np.flatnonzero(edges[column])
     bent = Regressors.of(z.astype(float)) if len(children) else None
     for target in (column, *children):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slimjax._dag.scores.bends import TRANSFORM_COST, log_jacobian, marginal_bends, refit_bend
+from slimjax._dag.scores.bends import least_gain, log_jacobian, marginal_bends, refit_bend
 from slimjax._dag.scores.cells import Cells
 from slimjax._dag.scores.equations import Scoring
 from slimjax._dag.scores.orders import OrderChains, is_complete
@@ -78,7 +78,8 @@ def climb(
             scorer = scorer.with_column(column, space.cells, space.transforms(bends))
     score = scorer.total(edges)
     score += scoring.power * log_jacobian(space.cells, space.transforms(bends)).sum()
-    score += space.log_odds * edges.sum() - TRANSFORM_COST * np.count_nonzero(bends)
+    cost = least_gain(scoring.power * space.cells.x.shape[1])
+    score += space.log_odds * edges.sum() - cost * np.count_nonzero(bends)
     return Found(order, edges, bends, score)
 
 

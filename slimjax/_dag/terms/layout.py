@@ -144,11 +144,11 @@ class Terms:
         """That of the variables `x` (variables x rows), each given the others."""
         return Likelihood(self.design(x), x, counted, family, self.scale_design(x))
 
-    def edge_features(self, values: Array) -> Array:
+    def edge_features(self, values: Any) -> Any:
         """... x features x rows: the regressors of `edge_columns`, for any values of a source."""
         return _features(self.mean_spans, values)
 
-    def scale_edge_features(self, values: Array) -> Array:
+    def scale_edge_features(self, values: Any) -> Any:
         """The same for `scale_edge_columns`."""
         return _features(self.scale_spans, values)
 
@@ -201,5 +201,6 @@ class Terms:
         return reduce(dict.__or__, [kind.sites() for kind in self.kinds], z)
 
 
-def _features(spans: list[Span], values: Array) -> Array:
-    return jnp.concatenate([s.kind.regressors(values) for s in spans if s.kind.are_edges], -2)
+def _features(spans: list[Span], values: Any) -> Any:
+    blocks = [span.kind.regressors(values) for span in spans if span.kind.are_edges]
+    return namespace(values).concatenate(blocks, -2)
