@@ -70,6 +70,8 @@ def test_knowledge_holds_in_every_draw_even_against_the_data():
         required=[("sun", "rain")],
         forbidden=[("sun", "crop")],
         tiers=[["soil"], ["rain"]],
+        nonlinear=False,
+        bagging=False,
         **QUICK,
     )
     probability = dag.edge_probabilities

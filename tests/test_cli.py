@@ -48,7 +48,7 @@ def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
 def test_dag_and_factors_take_their_options(file, tmp_path, capsys):
     common = [file, "--out", str(tmp_path), *SHORT]
     # Tiers give an order without the compilation that --order would need.
-    options = "--drop site --tier crop --tier soil --tier sun --tier rain --no-bagging"
+    options = "--drop site --tier crop --tier soil --tier sun --tier rain --no-bagging --linear"
     assert main(["dag", *common, *options.split(), "--progress-bar"]) == 0
     assert "400/400" in capsys.readouterr().err
     assert ("crop", "soil") in set(

@@ -23,7 +23,7 @@ from slimjax._dag.transform import Transforms
 SIZE = 4
 TABLE = ScoreTable(
     np.array([np.delete(np.arange(SIZE), own) for own in range(SIZE)]),
-    np.random.default_rng(0).normal(0, 1.5, (SIZE, 8)),
+    np.random.default_rng(0).normal(0, 3, (SIZE, 8)),
     np.zeros((SIZE, SIZE), bool),
 )
 

@@ -19,9 +19,10 @@ def skewed():
 
 
 def misfit():
-    """a -> c <- b and c -> d, with a size that all the noise shares."""
-    a, b, c, d = NOISE[:4] * np.exp(0.8 * NOISE[4])
-    return pd.DataFrame({"a": a, "b": b, "c": a + b + c, "d": a + b + c + d})
+    """a -> c <- b and c -> d, where the effects of a and b multiply."""
+    a, b = NOISE[:2]
+    c = a + b + a * b + 0.3 * NOISE[2]
+    return pd.DataFrame({"a": a, "b": b, "c": c, "d": c + NOISE[3]})
 
 
 @pytest.fixture(scope="module")
