@@ -14,6 +14,7 @@ from slimjax._data.checks.screening import screen_values
 from slimjax._data.columns import column_values, sort_columns
 from slimjax._data.frames import as_frame, is_array
 from slimjax._data.interventions import columns_ever_set, intervened_cells, marks_frame
+from slimjax._data.kinds import ColumnKinds
 from slimjax._data.times import Clock, take_times
 from slimjax._input.messages import DataError, listed, option, warn
 from slimjax._input.missing import Markers, MissingOption, apply_missing, checked_markers
@@ -43,6 +44,11 @@ class Table:
     findings: tuple[Finding, ...] = ()
     set_aside: np.ndarray | None = None
     markers: Markers = field(default_factory=Markers)
+    given_kinds: ColumnKinds | None = None
+
+    @property
+    def kinds(self) -> ColumnKinds:
+        return self.given_kinds or ColumnKinds.continuous(len(self.names))
 
     @property
     def names(self) -> pd.Index:

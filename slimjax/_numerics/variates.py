@@ -7,9 +7,11 @@ from functools import reduce
 import jax
 import jax.numpy as jnp
 from jax import lax, random
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 _FEW_OPTIONS = 8
+_FAR_TAIL = 11.0
 
 
 class Variates:
@@ -99,6 +101,19 @@ def reciprocal_inverse_gaussian(
     take_larger = uniform * (larger + reciprocal_mean) <= larger
     draw = jnp.where(take_larger, larger, reciprocal_mean**2 / larger)
     return jnp.maximum(draw, jnp.finfo(draw.dtype).eps)
+
+
+def truncated_normal(uniform: Array, low: Array, high: Array) -> Array:
+    """Turn uniform numbers into standard normal ones between bounds, by the inverse distribution.
+
+    It works in the lower tail, which keeps digits. Far out there, the tail is an exponential.
+    """
+    near, far = jnp.minimum(high, -low), jnp.minimum(low, -high)
+    uniform = jnp.clip(uniform, jnp.finfo(uniform.dtype).eps, 1 - jnp.finfo(uniform.dtype).eps)
+    value = ndtri(uniform * ndtr(near) + (1 - uniform) * ndtr(far))
+    tail = near - jnp.log1p(uniform * jnp.expm1(near * (near - far))) / near
+    value = jnp.clip(jnp.where(near < -_FAR_TAIL, tail, value), far, near)
+    return jnp.where(high <= -low, value, -value)
 
 
 def student_t4(key: PRNGKeyArray, shape: tuple[int, ...]) -> Float[Array, "..."]:

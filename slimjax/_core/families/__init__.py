@@ -1,0 +1,1 @@
+"""The distributions of discrete columns, given their linear predictors."""
