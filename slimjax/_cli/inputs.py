@@ -11,6 +11,7 @@ from slimjax import read_table
 from slimjax._input.cells import is_missing
 from slimjax._input.messages import listed, warn
 from slimjax._input.missing import Markers, apply_missing
+from slimjax._reading.files import read_frame
 
 _READING = ("transpose", "sheet", "header_line", "separator", "decimal", "encoding")
 _NOTHING_SET = ("-", "control", "observational")
@@ -20,7 +21,7 @@ def read_data(options: dict[str, Any]) -> pd.DataFrame:
     """Takes the options that it has used out of `options`, and may put `interventions` in."""
     reading = {name: options.pop(name) for name in _READING if name in options}
     markers = _markers(options.pop("missing", []))
-    data = read_table(options.pop("file"), missing=markers.without_codes(), **reading)
+    data = read_frame(options.pop("file"), missing=markers.without_codes(), **reading)
     # A code for every column, such as 0, is not meant for the times.
     codes = {name: markers.everywhere for name in data if name != options.get("time")}
     data = apply_missing(data, codes)

@@ -12,11 +12,15 @@ _MEMBER_SHARE = 1e-4
 
 def require_independent_columns(table: Table) -> None:
     """Raise a `DataError` that names every column in an exact linear relation."""
-    x = table.standardised
+    # The codes of categories are no amounts, so a sum of them means nothing.
+    is_amount = ~table.kinds.is_categorical
+    x, names = table.standardised[:, is_amount], table.names[is_amount]
+    if len(names) < 2:
+        return
     involved = _in_related_pairs(x) | _in_relations(x)
     if involved.any():
         raise DataError(
-            f"The columns {listed(sorted(map(str, table.names[involved])))} are exactly collinear: "
+            f"The columns {listed(sorted(map(str, names[involved])))} are exactly collinear: "
             "one can be computed from the others. Drop the derived column to fit a DAG."
         )
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from slimjax._input.messages import DataError, listed
 from slimjax._input.missing import Marker, Markers
-from slimjax._reading.files import read_table
+from slimjax._reading.files import read_frame
 
 
 def is_array(data: Any) -> bool:
@@ -24,7 +24,7 @@ def as_frame(data: Any, markers: Markers | None = None) -> pd.DataFrame:
     A file is read with the `markers` that are text, which would upset the guess at its layout.
     """
     if isinstance(data, str | os.PathLike):
-        frame = read_table(data, missing=_text_markers(markers or Markers()))
+        frame = read_frame(data, missing=_text_markers(markers or Markers()))
     elif isinstance(data, pd.DataFrame | dict):
         frame = pd.DataFrame(data)
         frame.columns = frame.columns.to_flat_index()
@@ -63,11 +63,15 @@ def _frame_of_arrow(data: Any) -> pd.DataFrame:
     return frame
 
 
-def _flat_values(column: Any) -> np.ndarray:
+def _flat_values(column: Any) -> np.ndarray | pd.Categorical:
     """One entry a row. Polars would spread a struct or an array over a second axis."""
     kind = getattr(column, "dtype", None)
     if hasattr(kind, "is_nested") and column.dtype.is_nested():
         return np.fromiter(column.to_list(), object, len(column))
+    if type(kind).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list(), ordered=True)
+    if type(kind).__name__ == "Categorical":
+        return pd.Categorical(column.to_list())
     return column.to_numpy()
 
 

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from slimjax._input.bounds import is_censored
+
 TRUTH_VALUES = {"true": "1", "false": "0"}
 _MISSING = frozenset(
     {"", "na", "nan", "n/a", "n.a.", "<na>", "null", "none", "?", "\\n"}
@@ -20,27 +22,23 @@ _MISSING = frozenset(
     | {"#n/a", "#n/a n/a", "#na", "#nv", "#n/d", "#n/b", "#н/д"}
 )
 _SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[^\W\da-z]{3,12}(?:/0)?[!?]|Err:5\d\d")
-_CENSORED = re.compile(
-    r"(?:[<>]=?|[≤≥])\s*(?:[-+−]?[.,]?\d.{0,30}|[LU]?LO[DQ]|M?DL)|BLO?[DQ]|BDL|BQL", re.IGNORECASE
-)
 
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING or bool(_SPREADSHEET_ERROR.fullmatch(cell))
 
 
-def is_censored(cell: str) -> bool:
-    """Whether the cell gives a bound in place of a value, as "<0.05" and "<LOD" do."""
-    return bool(_CENSORED.fullmatch(cell))
+def is_missing_label(cell: str) -> bool:
+    """Among labels, "none" and "Na" are answers like any other."""
+    return is_missing(cell) and cell.lower() != "none" and cell != "Na"
 
 
 def remedy_for(cell: str) -> str:
     """What to do about a cell that is no number, in a column of numbers."""
     if is_censored(cell.strip()):
         return (
-            "It is a censored value, and so not missing at random: treating it as missing would "
-            "bias the fit. If such cells are few, write the limit in their place; otherwise drop "
-            "the column."
+            "It is a censored value, and so not missing at random. Write its limit as a plain "
+            "number, as in '<0.05'."
         )
     return (
         f"Correct it. If it marks a missing value, give missing=[{cell.strip()!r}] or "
@@ -55,13 +53,14 @@ def cell_numbers(column: pd.Series) -> tuple[pd.Series, pd.Series]:
         return numbers, numbers.notna()
     text = [str(cell).strip() for cell in column.astype(object).where(column.notna(), "").tolist()]
     return (
-        pd.Series(list(map(_number, text)), column.index, float, column.name),
+        pd.Series(list(map(cell_number, text)), column.index, float, column.name),
         pd.Series([not is_missing(cell) for cell in text], column.index, bool, column.name),
     )
 
 
-def _number(cell: str) -> float:
-    """Python's parser gives the nearest float, which pandas' does not. It also takes 1_2."""
+def cell_number(cell: str) -> float:
+    """The number that the text is, or NaN."""
+    # Python's parser gives the nearest float, which pandas' does not. It also takes 1_2.
     if "_" not in cell:
         with suppress(ValueError):
             return float(TRUTH_VALUES.get(cell.lower(), cell.replace("\N{MINUS SIGN}", "-")))

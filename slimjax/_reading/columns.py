@@ -6,21 +6,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slimjax._input.cells import remedy_for
+from slimjax._input.bounds import limit_text
 from slimjax._input.messages import listed, warn
 from slimjax._reading.grid import Grid
-from slimjax._reading.numerals import CENSORED, DATE, DURATION, EMPTY, MARKED, MISSING, NUMBER, TEXT
+from slimjax._reading.numerals import (
+    CENSORED,
+    DATE,
+    DURATION,
+    EITHER_COMMA,
+    EITHER_POINT,
+    EMPTY,
+    MARKED,
+    MISSING,
+    NUMBER,
+    TEXT,
+    parse,
+)
 from slimjax._reading.units import CURRENCY
 
 
-def typed_frame(grid: Grid, names: dict[int, str]) -> pd.DataFrame:
+def typed_frame(grid: Grid, names: dict[int, str], has_comma: np.ndarray) -> pd.DataFrame:
     """Columns of numbers become floats. The rest stay text, for the fit to judge.
 
-    `names` gives the columns to take, by their place.
+    `names` gives the columns to take, by their place. `has_comma` marks those with a decimal comma.
     """
     _check_units(grid, names)
     _check_negatives(grid, names)
-    _warn_of_censoring(grid, names)
     kinds, places, known = grid.kinds, list(names), set(names.values())
     has_words = ((kinds >= MARKED) & (kinds < NUMBER)).any(axis=0)
     # Without any number, "Na" may be sodium.
@@ -29,7 +40,9 @@ def typed_frame(grid: Grid, names: dict[int, str]) -> pd.DataFrame:
     index = pd.Index(grid.lines, name="line")
     numbers = grid.meanings["value"][:, plain]
     frame = pd.DataFrame(numbers, index, pd.Index(plain, dtype=int), copy=False)
-    others = {place: _column(grid, place, known) for place in places if has_words[place]}
+    others = {
+        place: _column(grid, place, known, has_comma[place]) for place in places if has_words[place]
+    }
     if others:
         own = {place: pd.Series(cells, index, cells.dtype) for place, cells in others.items()}
         frame = pd.concat([frame, pd.DataFrame(own)], axis=1)[places]
@@ -37,7 +50,7 @@ def typed_frame(grid: Grid, names: dict[int, str]) -> pd.DataFrame:
     return frame
 
 
-def _column(grid: Grid, place: int, names: set[str]) -> np.ndarray:
+def _column(grid: Grid, place: int, names: set[str], has_comma: bool) -> np.ndarray:
     kinds, values = grid.kinds[:, place], grid.meanings["value"][:, place]
     cells: Any = grid.column(place).to_numpy(zero_copy_only=False)
     is_number, is_absent = kinds >= NUMBER, kinds <= MISSING
@@ -47,6 +60,8 @@ def _column(grid: Grid, place: int, names: set[str]) -> np.ndarray:
         return pd.to_timedelta(values, unit="s").to_numpy()
     if not is_number.any():
         words = (names & set(cells[kinds == MISSING])) | {"Na"}
+        # Beside "mild" and "severe", "none" is an answer.
+        words |= {"none", "None", "NONE"} if (kinds == TEXT).any() else set()
         is_absent &= (kinds == EMPTY) | ~pd.Series(cells, dtype=object).isin(words).to_numpy()
         if is_absent.all():
             return values.copy()
@@ -56,8 +71,23 @@ def _column(grid: Grid, place: int, names: set[str]) -> np.ndarray:
             cell if _is_python(cell, value) else repr(value).removesuffix(".0")
             for cell, value in zip(cells[is_number], values[is_number].tolist(), strict=True)
         ]
+        units = {"", *(grid.units[unit] for unit in np.unique(grid.meanings["unit"][:, place]))}
+        is_bound = kinds == CENSORED
+        cells[is_bound] = [_plain_bound(cell, has_comma, units) for cell in cells[is_bound]]
     cells[is_absent] = np.nan
     return cells
+
+
+def _plain_bound(cell: str, has_comma: bool, units: set[str]) -> str:
+    """A cell such as "<0,05 mg" with its number read as the column's are: "<0.05"."""
+    text = limit_text(cell)
+    kind, value, unit, _ = parse(text)
+    if kind < NUMBER or unit not in units:
+        return cell
+    if kind == (EITHER_POINT if has_comma else EITHER_COMMA):
+        value = float(round(1000 * value))
+    plain = repr(value).removesuffix(".0")
+    return cell if _is_python(text, value) else cell.removesuffix(text) + plain
 
 
 def _is_python(cell: str, value: float) -> bool:
@@ -105,21 +135,4 @@ def _check_negatives(grid: Grid, names: dict[int, str]) -> None:
         warn(
             f"Every number in {listed(doubtful)} has brackets or a minus after it, and was read "
             "as negative. If they are labels, drop the column."
-        )
-
-
-def _warn_of_censoring(grid: Grid, names: dict[int, str]) -> None:
-    is_censored = grid.kinds == CENSORED
-    # Beside "18-65", a cell "<18" is a label.
-    is_numeric = (grid.kinds >= NUMBER).sum(axis=0) > (grid.kinds == TEXT).sum(axis=0)
-    places = [
-        n for n in np.flatnonzero(is_censored.any(axis=0) & is_numeric).tolist() if n in names
-    ]
-    if places:
-        row = int(is_censored[:, places[0]].argmax())
-        cell, others = grid.row(row)[places[0]], listed(names[place] for place in places[1:])
-        warn(
-            f"Column {names[places[0]]!r}, line {grid.lines[row]}: {cell!r} stays text"
-            + (f", as do such cells in {others}. " if others else ". ")
-            + remedy_for(cell)
         )

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from slimjax._input.messages import DataError
-from slimjax._input.missing import MissingOption, apply_missing, checked_markers
+from slimjax._input.bounds import is_censored
+from slimjax._input.cells import cell_numbers
+from slimjax._input.messages import DataError, listed, warn
+from slimjax._input.missing import Markers, MissingOption, apply_missing, checked_markers
 from slimjax._input.options import require_count
 from slimjax._reading.columnar import folder_frame
 from slimjax._reading.delimited import prose_lines, split_lines
@@ -38,7 +40,8 @@ def read_table(
 
     It reads delimited and aligned text, workbooks, JSON, Parquet, Feather, Stata, SPSS, SAS and
     AnnData. Whatever is not given is detected, and a guess comes with a `DataWarning`. For text
-    and workbooks, the index is named `"line"` and holds each row's line in the file.
+    and workbooks, the index is named `"line"` and holds each row's line in the file. A column
+    with censored cells, such as `<0.05`, stays text, from which a fit reads its limits.
 
     Parameters
     ----------
@@ -63,6 +66,22 @@ def read_table(
     DataError
         If the file cannot be read as a table, could be read in two ways, or is too large.
     """
+    frame = read_frame(path, missing, transpose, sheet, header_line, separator, decimal, encoding)
+    _warn_of_censoring(frame)
+    return frame
+
+
+def read_frame(
+    path: str | os.PathLike[str],
+    missing: MissingOption | Markers = None,
+    transpose: bool = False,
+    sheet: str | None = None,
+    header_line: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """`read_table` for a fit, which has its own words for censored cells."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal is {decimal!r}; give '.' or ','.")
     if not isinstance(transpose, bool | np.bool_):
@@ -76,6 +95,26 @@ def read_table(
         return apply_missing(transposed(frame, layout.path) if transpose else frame, markers)
     except MemoryError:
         raise DataError(f"{path} does not fit in the memory that is free. {REMEDY}") from None
+
+
+def _warn_of_censoring(frame: pd.DataFrame) -> None:
+    """Say why a column of numbers is text, lest it be converted with its bounds as missing."""
+    firsts = {}
+    for name, column in frame.select_dtypes(exclude=["number", "bool", "datetime"]).items():
+        is_bound = np.array([isinstance(c, str) and is_censored(c) for c in column.tolist()], bool)
+        if is_bound.any():
+            numbers, present = cell_numbers(column[~is_bound])
+            # Beside "18-65", a cell "<18" is a label.
+            if 2 * numbers.count() > present.sum():
+                firsts[name] = column[is_bound].iloc[:1]
+    if firsts:
+        (name, cell), *others = firsts.items()
+        also = f", as do such cells in {listed(dict(others))}" if others else ""
+        warn(
+            f"Column {name!r}, {frame.index.name or 'row'} {cell.index[0]}: {cell.iloc[0]!r} stays "
+            f"text{also}. It is a censored value, and so not missing at random. Leave it as it "
+            "is: a fit models it as lying past that limit."
+        )
 
 
 def _frame(

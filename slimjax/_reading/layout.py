@@ -56,7 +56,7 @@ def table_of(grid: Grid, layout: Layout) -> pd.DataFrame:
     is_used = (rows.kinds != EMPTY).any(axis=0)
     places = [place for place in range(len(is_used)) if header[place] or is_used[place]]
     names = {place: header[place] or f"Unnamed: {n}" for n, place in enumerate(places)}
-    settle_marks(
+    has_comma = settle_marks(
         rows, [names.get(n, "") for n in range(len(header))], layout.decimal, layout.separator
     )
 
@@ -73,7 +73,7 @@ def table_of(grid: Grid, layout: Layout) -> pd.DataFrame:
                 * bool(rival)
             )
         )
-    return typed_frame(rows.rows(~np.isin(np.arange(len(rows)), summaries)), names)
+    return typed_frame(rows.rows(~np.isin(np.arange(len(rows)), summaries)), names, has_comma)
 
 
 def without_saved_index(table: pd.DataFrame) -> pd.DataFrame:

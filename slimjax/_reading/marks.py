@@ -7,10 +7,13 @@ from slimjax._reading.grid import Grid
 from slimjax._reading.numerals import COMMA, EITHER_COMMA, EITHER_POINT, NUMBER, POINT, TEXT
 
 
-def settle_marks(grid: Grid, names: list[str], decimal: str | None, separator: str | None) -> None:
+def settle_marks(
+    grid: Grid, names: list[str], decimal: str | None, separator: str | None
+) -> np.ndarray:
     """Give cells like 1,234 their value, in place. `separator` is None for a workbook.
 
-    A column that does not show its decimal mark has that of the others.
+    A column that does not show its decimal mark has that of the others. Returns whether each
+    column has a decimal comma.
     """
     kinds, values = grid.kinds, grid.meanings["value"]
     if decimal == ".":
@@ -61,3 +64,4 @@ def settle_marks(grid: Grid, names: list[str], decimal: str | None, separator: s
             warn(f"{doubt(places[0])}, and was taken for {taken}.{also} If that is wrong: {remedy}")
     is_grouped = kinds == np.where(has_comma, EITHER_POINT, EITHER_COMMA).astype(kinds.dtype)
     values[is_grouped] = (1000 * values[is_grouped]).round()
+    return has_comma

@@ -4,7 +4,8 @@ import math
 import re
 from typing import NamedTuple
 
-from slimjax._input.cells import TRUTH_VALUES, is_censored, is_missing
+from slimjax._input.bounds import is_censored
+from slimjax._input.cells import TRUTH_VALUES, is_missing
 from slimjax._reading.units import CURRENCY, UNIT
 
 # The kinds of cell. MARKED holds one of the user's markers of a missing cell.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from slimjax._input.bounds import is_censored
 from slimjax._input.cells import cell_numbers
 from slimjax._input.messages import listed, warn
 from slimjax._reading.limits import require_within
@@ -54,7 +55,8 @@ def _is_text(kind: object, frame: pd.DataFrame, place: int) -> bool:
     if types.is_numeric_dtype(kind):
         return False
     numbers, present = cell_numbers(frame.iloc[:, place])
-    return 2 * numbers.count() < present.sum()
+    num_bounds = sum(is_censored(str(cell)) for cell in frame.iloc[:, place])
+    return 2 * (numbers.count() + num_bounds) < present.sum()
 
 
 def _name(cell: object) -> str:

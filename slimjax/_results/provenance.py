@@ -51,7 +51,7 @@ def _source(value: Any, name: str) -> str:
         case Prior():
             changed = (f"{k}={v!r}" for k, v in asdict(value).items() if v != getattr(Prior, k))
             return f"slimjax.Prior({', '.join(changed)})"
-        case dict() if name in ("missing", "tiers"):
+        case dict() if name in ("missing", "tiers", "transform", "kinds", "limits"):
             pairs = (f"{_source(key, name)}: {_source(item, name)}" for key, item in value.items())
             return f"{{{', '.join(pairs)}}}"
         case list() | tuple() | set() | pd.Index() if name not in ("time", "mask", "interventions"):

@@ -3,34 +3,40 @@
 from slimjax._core.shapes import Dictionary, Mixtures
 from slimjax._core.sources import Laplace, LearnedShapes, Sources, StudentT
 from slimjax._data.checks.finding import Finding
+from slimjax._data.kinds import ColumnKinds
 from slimjax._data.table import Table
 from slimjax._data.times import Clock
 from slimjax._input.missing import Markers
 from slimjax._storage.records import Record
 
 _TABLE = ("frame", "centre", "scale", "intervened", "left_out", "time")
+_KINDS = ("names", "levels", "labels", "limits")
 _CLOCK = ("kind", "origin", "step", "column", "in_index")
 
 
 def table_record(table: Table) -> Record:
     clock = table.clock and {name: getattr(table.clock, name) for name in _CLOCK}
+    kinds = table.given_kinds and {name: getattr(table.kinds, name) for name in _KINDS}
     return {name: getattr(table, name) for name in _TABLE} | {
         "clock": clock,
         "findings": [tuple(finding) for finding in table.findings],
         "set_aside": table.set_aside,
         "markers": (table.markers.everywhere, dict(table.markers.by_column)),
+        "kinds": kinds,
     }
 
 
 def table_from(record: Record) -> Table:
     clock = record["clock"] and Clock(**record["clock"])
-    # Files of formats 1 and 2 may lack the last three.
+    kinds = record.get("kinds")
+    # Older files may lack the last four.
     return Table(
         **{name: record[name] for name in _TABLE},
         clock=clock,
         findings=tuple(Finding(*parts) for parts in record.get("findings", ())),
         set_aside=record.get("set_aside"),
         markers=Markers(*record.get("markers", ())),
+        given_kinds=kinds and ColumnKinds(**kinds),
     )
 
 

@@ -9,6 +9,7 @@ from slimjax._dag.fitting.plan import plan_dag
 from slimjax._dag.fitting.route import sample_dag
 from slimjax._dag.fitting.transforms import TransformOption, transformed_columns
 from slimjax._dag.results.fit import DagFit
+from slimjax._data.declared import KindsOption, LimitsOption
 from slimjax._data.table import prepare_table
 from slimjax._fitting.limits import MAX_DAG_VARIABLES
 from slimjax._fitting.settings import Settings
@@ -26,6 +27,8 @@ def fit_dag(
     num_latent: int = 0,
     nonlinear: bool | None = None,
     transform: TransformOption = None,
+    kinds: KindsOption = None,
+    limits: LimitsOption = None,
     required: Edges = (),
     forbidden: Edges = (),
     tiers: Tiers = (),
@@ -68,6 +71,16 @@ def fit_dag(
         By default a column gets a learned monotone scale if the data call for one; see
         `transforms`. False allows none. A dict, as in `{"dose": "log"}`, sets some columns to
         `"log"`, `"learned"` or `"none"`. Results are in the data's units either way.
+    kinds
+        By default binary, ordinal and count columns are detected among the numeric ones; see the
+        result's `kinds`. `"all"` also takes in text and categories, and `"continuous"` detects
+        nothing. A dict, as in `{"grade": "ordinal"}`, makes some columns `"continuous"`,
+        `"binary"`, `"ordinal"`, `"categorical"` or `"count"`, or lists their levels in order. Its
+        key `"*"` takes `"all"` or `"continuous"` for the other columns.
+    limits
+        Each column's lower and upper limit, as in `{"level": (0.05, None)}`. A value at or past one
+        is censored there. By default a pile at a column's end is a limit, and so is a cell such as
+        `"<0.05"`. `(None, None)` removes a limit that a pile would give.
     required, forbidden
         (source, target) pairs of names: edges that every draw has, and that none has.
     tiers
@@ -111,7 +124,18 @@ def fit_dag(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
     named = named_columns(order, required, forbidden, tiers) | transformed_columns(transform)
-    table = prepare_table(data, interventions, None, missing, named, screen, MAX_DAG_VARIABLES)
+    table = prepare_table(
+        data,
+        interventions,
+        None,
+        missing,
+        named,
+        screen,
+        MAX_DAG_VARIABLES,
+        kinds=kinds,
+        limits=limits,
+        transformed=transformed_columns(transform),
+    )
     plan = plan_dag(
         table,
         settings,

@@ -30,11 +30,24 @@ def rating_findings(names: pd.Index) -> list[Finding]:
     if names.empty:
         return []
     message = (
-        f"Only a few distinct values in {listed(names)}, as in ratings or classes. The model is "
-        "for continuous data, and can take the steps for a direction or a factor. Trust links "
-        "there more than arrows, give directions by tiers, or average items into scales."
+        f"Only a few distinct values in {listed(names)}, as in ratings or classes. They are "
+        "modelled as continuous, so the steps can pass for a direction or a factor. Trust links "
+        "there more than arrows, or give their kinds, as in "
+        f"kinds={{{str(names[0])!r}: 'ordinal'}}."
     )
     return [Finding("ratings", message)]
+
+
+def end_piles(values: np.ndarray) -> np.ndarray:
+    """The floor and the ceiling, or NaN: an end with a pile, up to which the other values run."""
+    levels, counts = np.unique(values, return_counts=True)
+    ends = np.full(2, np.nan)
+    if len(levels) > _FEW_VALUES:
+        piled = [at for at in (0, len(levels) - 1) if _is_pile(levels, counts, at)]
+        for at in piled:
+            if not _is_apart(levels[at], values[~np.isin(values, levels[piled])]):
+                ends[int(at > 0)] = levels[at]
+    return ends
 
 
 def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
@@ -50,11 +63,11 @@ def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
                 continue
             value = float(far[0])
         rest = values[values != value]
-        low, high, spread = rest.min(), rest.max(), np.ptp(np.quantile(rest, [0.25, 0.75]))
+        low, high = rest.min(), rest.max()
         share = 1 - len(rest) / len(values)
         text = f"{share:.{int(share < 0.01)}%} of {name!r} is {number(value)}"
         option = f"missing={{{name!r}: {number(value)}}}"
-        if max(low - value, value - high) > spread / 2:
+        if _is_apart(value, rest):
             apart[f"{text}, while the rest run from {low:.4g} to {high:.4g}"] = option
         else:
             end = ", its floor" if value < low else ", its ceiling" if value > high else ""
@@ -69,9 +82,9 @@ def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
         findings.append(Finding("pile", message))
     if within:
         message = (
-            f"A pile at one value: {several(list(within))}. The model has no floors or piles, and "
-            "can reverse an edge to explain one, so distrust the directions at that column or give "
-            "them by tiers. Only if the value stands for a missing cell, say so, as in "
+            f"A pile at one value: {several(list(within))}. It is not modelled, and an edge can be "
+            "reversed to explain it. Give limits= for a floor or a ceiling; otherwise distrust the "
+            "directions at that column. Only if the value stands for a missing cell, say so, as in "
             f"{next(iter(within.values()))}."
         )
         findings.append(Finding("pile", message))
@@ -83,6 +96,11 @@ def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
         )
         findings.append(Finding("pile", message))
     return findings
+
+
+def _is_apart(value: float, rest: np.ndarray) -> bool:
+    gap = max(rest.min() - value, value - rest.max())
+    return bool(gap > np.ptp(np.quantile(rest, [0.25, 0.75])) / 2)
 
 
 def _far_cluster(values: np.ndarray) -> np.ndarray:
@@ -103,15 +121,18 @@ def _pile(values: np.ndarray) -> float | None:
     if len(levels) < 3:
         return None
     at = int(counts.argmax())
+    return float(levels[at]) if _is_pile(levels, counts, at) else None
+
+
+def _is_pile(levels: np.ndarray, counts: np.ndarray, at: int) -> bool:
+    if counts[at] < max(_LEAST_CELLS, _LEAST_SHARE * counts.sum()):
+        return False
     neighbours = np.r_[counts[max(0, at - 2) : at], counts[at + 1 : at + 3]].max()
     # A value that is far from the next has no neighbours: rounding did not make its count.
     steps = np.diff(levels)
     if at in (0, len(steps)) and steps[min(at, len(steps) - 1)] > 10 * np.median(steps):
         neighbours = min(neighbours, np.median(counts))
     least = max(
-        _LEAST_CELLS,
-        _LEAST_SHARE * len(values),
-        _TIMES_ITS_NEIGHBOURS * neighbours,
-        neighbours + _DEVIATIONS * math.sqrt(neighbours),
+        _TIMES_ITS_NEIGHBOURS * neighbours, neighbours + _DEVIATIONS * math.sqrt(neighbours)
     )
-    return float(levels[at]) if counts[at] >= least else None
+    return bool(counts[at] >= least)

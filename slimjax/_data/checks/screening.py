@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from slimjax._data.censoring import is_at_limit
 from slimjax._data.checks.codes import code_findings, coded_cells
 from slimjax._data.checks.derived import derived_findings
 from slimjax._data.checks.finding import Finding
@@ -12,31 +13,68 @@ from slimjax._data.checks.repeats import repeat_findings
 from slimjax._data.checks.scores import present
 from slimjax._data.checks.trends import trend_findings
 from slimjax._data.checks.wild import wild_cells, wild_findings
+from slimjax._data.detection import can_be_counted, detected_kind
+from slimjax._data.kinds import ColumnKinds
+
+# Times the next value: the most that a count's tail is trusted to jump.
+_MOST_JUMP = 3
 
 
-def screen_values(
-    frame: pd.DataFrame, intervened: np.ndarray | None, has_time: bool, may_set_aside: bool
-) -> tuple[list[Finding], np.ndarray | None]:
-    """The findings, and the cells that the model is to take for missing, if there are any.
+def doubted_cells(
+    frame: pd.DataFrame,
+    is_set: np.ndarray,
+    has_labels: np.ndarray,
+    limits: np.ndarray,
+    may_set_aside: bool,
+) -> tuple[np.ndarray, list[Finding]]:
+    """The likely missing codes and wild cells, and the findings that name them.
 
-    Cells that were set from outside may pile up, lie far out and come in blocks, by design.
+    Labels are never doubted, however rare. Nor is a cell at one of the user's `limits`, or one
+    that was set from outside, which may lie far out by design.
     """
-    given, names = np.asfortranarray(frame.to_numpy()), frame.columns
-    is_set = np.zeros(given.shape, bool) if intervened is None else intervened
-    coded = coded_cells(np.where(is_set, np.nan, given))
-    wild = wild_cells(np.where(coded, np.nan, given), is_set)
-    doubted = coded | wild
-    x = np.where(doubted, np.nan, given)
-    is_coarse = np.array([has_few_values(present(column)) for column in x.T])
+    given, names = np.array(frame.to_numpy(), order="F"), frame.columns
+    given[:, has_labels] = np.nan
+    coded = coded_cells(np.where(is_set | (given == limits[:, None]).any(0), np.nan, given))
+    wild = wild_cells(np.where(coded, np.nan, given), is_set | is_at_limit(given, limits))
+    for place in np.flatnonzero((coded | wild).any(0)):
+        is_tail = _in_tail_of_count(given[:, place], coded[:, place] | wild[:, place])
+        coded[is_tail, place] = wild[is_tail, place] = False
+    findings = code_findings(given, coded, names, may_set_aside)
+    return coded | wild, findings + wild_findings(frame, wild, may_set_aside)
+
+
+def value_findings(
+    frame: pd.DataFrame, is_set: np.ndarray, kinds: ColumnKinds, has_time: bool
+) -> list[Finding]:
+    """What the model does not describe, in a frame without the doubted cells.
+
+    Cells that were set from outside may pile up and come in blocks, by design.
+    """
+    x, names = np.asfortranarray(frame.to_numpy()), frame.columns
+    is_count, is_amount = np.array(kinds.names) == "count", ~kinds.is_categorical
+    has_few = np.array([has_few_values(present(column)) for column in x.T])
+    is_coarse = has_few | (kinds.is_discrete & ~is_count)
+    is_smooth = ~has_few & ~kinds.is_discrete
+    measured = np.where(is_set | is_at_limit(x, kinds.limits), np.nan, x)
     findings = [
-        *code_findings(given, coded, names, may_set_aside),
-        *wild_findings(frame, wild, may_set_aside),
-        *rating_findings(names[is_coarse]),
-        *pile_findings(np.where(is_set, np.nan, x)[:, ~is_coarse], names[~is_coarse]),
-        *derived_findings(x, names),
+        *rating_findings(names[has_few & ~kinds.is_discrete]),
+        *pile_findings(measured[:, is_smooth], names[is_smooth]),
+        *(derived_findings(x[:, is_amount], names[is_amount]) if is_amount.any() else ()),
         *overlap_findings(x, names),
         *repeat_findings(x, frame.index),
     ]
     if not has_time and (natural := ~is_set.any(1)).any():
         findings += trend_findings(x[natural], names, ~is_coarse)
-    return findings, doubted if may_set_aside and doubted.any() else None
+    return findings
+
+
+def _in_tail_of_count(column: np.ndarray, doubted: np.ndarray) -> np.ndarray:
+    """The doubted cells that only go on from a count's tail: near it, and as rare as its end."""
+    rest = present(column[~doubted])
+    if not len(rest):
+        return np.zeros(len(column), bool)
+    is_near = doubted & can_be_counted(column) & (column <= _MOST_JUMP * (rest.max() + 1))
+    is_rare = is_near.sum() <= max(2, (rest == rest.max()).sum())
+    is_tail = is_rare and detected_kind(np.r_[rest, column[is_near]]) == "count"
+    # A 99 needs no pile to be a code.
+    return is_near & is_tail & (column % 100 != 99)
