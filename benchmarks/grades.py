@@ -10,7 +10,7 @@ from harness import Harness
 from real_data import add_options, iid_cases
 
 import slimjax
-from slimjax._dag.fitting import coarsening
+from slimjax._dag.fitting import tabulated
 from slimjax._dag.fitting.plan import plan_dag
 from slimjax._dag.fitting.widening import Widening
 from slimjax._dag.grading import Ends, Grades, grade_numbers
@@ -42,9 +42,7 @@ class Sample:
     def score(self, grades: Grades | None) -> dict:
         edges, generator = self.edges, np.random.default_rng(0)
         if grades is not None:
-            edges = coarsening.grade(edges, self.scores, self.space, self.ends, grades, generator)[
-                1
-            ]
+            edges = tabulated.grade(edges, self.scores, self.space, self.ends, grades, generator)[1]
         return real.score(pd.DataFrame(edges.mean(0), self.names, self.names), self.case)
 
     def sure_directions(self) -> pd.DataFrame:
@@ -100,12 +98,12 @@ def _samples(case: real.Case) -> list[Sample]:
     except slimjax.DataError:
         return []
     widening, samples = Widening.of(table, plan, settings, ""), []
-    space, ends = widening.space, coarsening.ends_of(table, widening.checks)
+    space, ends = widening.space, tabulated.ends_of(table, widening.checks)
     num_rows, generator = space.cells.x.shape[1], settings.generator(0)
     for tolerance in TOLERANCES:
-        rows = coarsening.effective_rows(num_rows, widening.checks, tolerance)
+        rows = tabulated.effective_rows(num_rows, widening.checks, tolerance)
         scores = space.table(widening.model(widening.pilot, rows / num_rows)[2])
-        edges = coarsening.sample_graphs(scores, space, plan.schedule, 4, generator)[1]
+        edges = tabulated.sample_graphs(scores, space, plan.schedule, 4, generator)[1]
         samples.append(Sample(case, table.names, np.concatenate(edges), scores, space, ends))
     return samples
 

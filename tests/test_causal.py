@@ -6,6 +6,7 @@ import pytest
 from conftest import QUICK, TRUE_WEIGHTS, edge_set, empty_graph, garden, with_gaps
 
 import slimjax
+from slimjax._core.sources import Laplace
 from slimjax._dag.fitting.restarts import ChainRestarts
 from slimjax._dag.results.residual_checks import check_draws
 from slimjax._dag.results.warnings import disputed_edges
@@ -140,7 +141,7 @@ def test_a_misfit_is_reported_and_bagged_on_request():
 
 def misfit_of(columns):
     table = prepare_table(np.column_stack(columns))
-    return check_draws(table, empty_graph(len(columns)))
+    return check_draws(table, empty_graph(len(columns)), Laplace())
 
 
 def test_the_checks_tell_dependence_from_autocorrelation_and_sorting():

@@ -11,6 +11,7 @@ from made_up import dag_with
 
 import slimjax
 from slimjax import DataWarning
+from slimjax._core.sources import Laplace
 from slimjax._dag.fitting import bagging, pilot_runs
 from slimjax._dag.fitting.knowledge import knowledge_arrays
 from slimjax._dag.fitting.plan import plan_dag
@@ -113,7 +114,7 @@ def test_a_sorted_column_does_not_excuse_random_walks():
     walks = NOISE[0].cumsum(0)
     with pytest.warns(DataWarning, match="trend"):
         table = prepare_table(np.column_stack([np.sort(NOISE[1, :, 0]), walks]))
-    assert check_draws(table, empty_graph(4)).autocorrelated
+    assert check_draws(table, empty_graph(4), Laplace()).autocorrelated
 
 
 @pytest.mark.parametrize("time", [None, np.arange(400)])

@@ -66,8 +66,10 @@ def learned_sources(sources: Sources, prior: Prior) -> Sources:
     return sources
 
 
-def source_shapes(sources: Sources, **axes: int) -> Array:
-    shape = site("source_shape", dist.Categorical(sources.shape_probabilities), **axes)
+def source_shapes(sources: Sources, is_free: Any = None, **axes: int) -> Array:
+    """Sample each source's shape. One that is not free has the first."""
+    shapes = dist.Categorical(sources.shape_probabilities)
+    shape = site("source_shape", shapes if is_free is None else Gated(shapes, is_free), **axes)
     for name, value in derived_sites(sources, shape).items():
         numpyro.deterministic(name, value)
     return shape

@@ -1,5 +1,6 @@
 """The DAG with non-Gaussian noise."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,12 +9,15 @@ from jax import Array
 
 from slimjax._core.declare import NotStored, observe, site
 from slimjax._core.distributions import Flat, Gated, Shifted
+from slimjax._core.families.columns import Columns, FamilyParameters, checked_columns
+from slimjax._core.families.limits import cell_bounds, checked_limits, is_censored
 from slimjax._core.prior import Prior, bend_prior, intercept_prior, signal_variance_prior
 from slimjax._core.problem import Sites, announce, checked_data, checked_mean
 from slimjax._core.rows import IntegratedRows
 from slimjax._core.sites import learned_sources, mixing_variables, source_shapes, sparse_weights
 from slimjax._core.sources import Sources, named_sources
-from slimjax._dag.equations import StructuralEquations
+from slimjax._dag.discrete import Discrete, odds_in_use, odds_prior
+from slimjax._dag.equations import Censored, StructuralEquations
 from slimjax._dag.knowledge import checked_knowledge
 from slimjax._dag.order import UniformOrder
 from slimjax._dag.predictive import dag_row
@@ -36,6 +40,9 @@ def dag(
     scales: bool = False,
     transform: Any = None,
     bend: Any = None,
+    kinds: Sequence[str] | None = None,
+    levels: Any = None,
+    limits: Any = None,
     required: Any = None,
     forbidden: Any = None,
     tiers: Any = None,
@@ -54,7 +61,8 @@ def dag(
         Standardised data, rows x variables, with NaN for a missing cell. None simulates it.
     mean
         Rows x variables, or anything that broadcasts to that: the DAG describes `x - mean`. It may
-        depend on your own sites. A cell that was set by intervention has none.
+        depend on your own sites. A cell that was set by intervention has none, and nor has a
+        discrete or censored column.
     order
         Column numbers, causes first. None makes the order a latent site with a uniform prior.
     sources
@@ -77,6 +85,16 @@ def dag(
     bend
         Fixes each column's bend, unless NaN: the log of its transform's slope at the first knot
         over that at the last.
+    kinds
+        For each column: `"continuous"`, `"binary"`, `"ordinal"`, `"count"` or `"categorical"`. The
+        site `"family_parameters"` then holds cut points and dispersions. A categorical column is
+        coded 0, 1, 2, ...; it acts through `"level_effects"`, and its parents through `"odds"`.
+    levels
+        Variables x levels, with NaN after a column's last: the values that it can take. For a count
+        give those that stand for 0 and 1. By default they are read from `x`, and counts are whole.
+    limits
+        2 x variables lower and upper limits, with NaN for none. A continuous value at or past one
+        is censored: its true value is in `"imputed"`, and is what acts on its children.
     required, forbidden
         Boolean source x target arrays of the edges that must, and that cannot, exist.
     tiers
@@ -93,7 +111,7 @@ def dag(
 
     Returns
     -------
-    The data, with its missing cells filled in.
+    The data, with its missing and censored cells filled in.
     """
     prior = Prior() if prior is None else prior
     x, (num_rows, size), has_gaps = checked_data(x, shape, has_gaps)
@@ -107,16 +125,35 @@ def dag(
             )
     require_count("num_latent", num_latent, 0)
     is_set = False if interventions is None else interventions
-    shift = jnp.where(is_set, 0, checked_mean(mean, (num_rows, size)))
+    columns = checked_columns(kinds, levels, x, size)
+    limits, kinds = checked_limits(limits, columns, size), tuple(kinds or ("continuous",) * size)
+    is_discrete, transforms = (
+        np.array(kinds) != "continuous",
+        checked_transforms(transform, bend, size),
+    )
+    has_no_mean = is_set | is_discrete | (limits is not None and (limits == limits).any(0))
+    shift = jnp.where(has_no_mean, 0, checked_mean(mean, (num_rows, size)))
+    centred, bounds = jnp.zeros((0, size)) if x is None else x - shift, None
+    if limits is not None and x is not None:
+        bounds = cell_bounds(jnp.where(is_set, jnp.nan, x), limits).mT
+        is_exact = jnp.where(is_set, True, ~is_censored(x, limits))
+        centred, has_gaps = jnp.where(is_exact, centred, jnp.nan), True
+    if columns is not None and transforms is not None:
+        transforms = transforms.without(is_discrete)
+    num_levels = 0 if columns is None else columns.levels.shape[1] * ("categorical" in kinds)
     problem = DagProblem(
-        jnp.zeros((0, size)) if x is None else x - shift,
+        centred,
         fixed_order,
         knowledge,
         interventions,
         prior,
         named_sources(sources, prior),
-        terms_for(size, int(num_latent), bool(nonlinear), bool(scales)),
-        checked_transforms(transform, bend, size),
+        terms_for(size, int(num_latent), bool(nonlinear), bool(scales), num_levels),
+        transforms,
+        columns,
+        limits,
+        bounds,
+        kinds,
         has_gaps,
     )
     announce(problem, UPDATES)
@@ -126,15 +163,19 @@ def dag(
     try:
         mixing = mixing_variables(family, z["source_shape"], num_rows, "column")
     except NotStored:
-        return observe(IntegratedRows(dag_row, z, x, shift, is_set, family, has_gaps), x)
+        unknown = x if limits is None else jnp.where(jnp.isnan(centred), jnp.nan, x)
+        return observe(IntegratedRows(dag_row, z, unknown, shift, is_set, family, has_gaps), x)
     for kind in problem.terms.read(z).kinds:
         z |= kind.declare_rows(family, num_rows)
     # A missing cell's density comes from the equations, so its own site adds none.
     imputed = site("imputed", Flat(), row=num_rows, column=size) if has_gaps else 0.0
     terms = problem.terms.read(z)
-    equations = StructuralEquations(terms, terms.nodes(z), Transforms.of(z), family, mixing, is_set)
-    x = observe(Shifted(equations, shift, imputed), x)
-    return jnp.where(jnp.isnan(x), shift + imputed, x) if has_gaps else jnp.asarray(x)
+    equations = StructuralEquations(
+        terms, terms.nodes(z), Transforms.of(z), family, mixing, is_set, Discrete.of(z, columns)
+    )
+    rows = Shifted(equations, shift, imputed)
+    x = observe(rows if limits is None else Censored(rows, limits, imputed, is_set), x)
+    return jnp.where(jnp.isnan(centred), shift + imputed, x) if has_gaps else jnp.asarray(x)
 
 
 def _parameters(problem: DagProblem, family: Sources) -> Sites:
@@ -144,11 +185,16 @@ def _parameters(problem: DagProblem, family: Sources) -> Sites:
         order = site("order", UniformOrder(problem.knowledge.before), position=size)
     z: Sites = {}
     for kind, span, _ in terms.spans:
-        z |= kind.declare(prior, family, problem.allowed(order)[:, span])
+        z |= kind.declare(
+            prior, family, problem.optional(order)[:, span], problem.required[:, span]
+        )
 
     weights = slice(1, terms.num_scalars)
     density = terms.per_term([kind.density for kind in terms.read(z).kinds], 1.0)
-    z["noise_variance"] = site("noise_variance", signal_variance_prior(prior), column=size)
+    variance, has_noise = signal_variance_prior(prior), None
+    if problem.columns is not None:
+        variance = Gated(variance, has_noise := ~problem.is_discrete, 1.0)
+    z["noise_variance"] = site("noise_variance", variance, column=size)
     z["weights"] = sparse_weights(
         "weights",
         density[weights, None],
@@ -165,7 +211,23 @@ def _parameters(problem: DagProblem, family: Sources) -> Sites:
         z["knots"], fixed = problem.transforms
         bend = Gated(bend_prior(prior), jnp.isnan(fixed), jnp.nan_to_num(fixed))
         z["bend"] = site("bend", bend, column=size)
-    return z | {"source_shape": source_shapes(family, column=size)}
+    if problem.columns is not None:
+        z |= _discrete_parameters(problem, problem.columns, z)
+    if problem.limits is not None:
+        z["limits"] = problem.limits
+    return z | {"source_shape": source_shapes(family, has_noise, column=size)}
+
+
+def _discrete_parameters(problem: DagProblem, columns: Columns, z: Sites) -> Sites:
+    (size, width), terms = columns.levels.shape, problem.terms
+    own = site("family_parameters", FamilyParameters(columns), column=size, level=width)
+    sites = {"family_parameters": own} | columns._asdict()
+    if len(targets := np.flatnonzero(np.array(problem.kinds) == "categorical")):
+        has_column = terms.included(z)[:, terms.term_of_column[: terms.num_odds_columns]]
+        odds = Gated(odds_prior(), odds_in_use(columns, has_column)[targets])
+        axes = {"categorical": len(targets), "level": width, "regressor": has_column.shape[1]}
+        sites["odds"] = site("odds", odds, **axes)
+    return sites
 
 
 def _checked_order(order: Any, size: int) -> Array | None:

@@ -6,16 +6,18 @@
 The design has a row for the intercept and for each regressor of each term that feeds the mean, and
 the scale design for those that feed the noise's scale (see `terms`). If a column is transformed,
 x is its value after that. The NumPyro model, the moves, the start, the simulator, the predictive
-density and the checks all come here.
+density and the checks all come here. A discrete node puts the same linear predictor through its
+family: see `discrete`.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, lax, random
 
 from slimjax._core.sources import Sources
+from slimjax._dag.discrete import Discrete
 from slimjax._numerics.arrays import namespace
 from slimjax._numerics.linalg import inner_products, row_sums
 
@@ -209,22 +211,36 @@ class Likelihood(NamedTuple):
         return NormalCells(deviation, self.counted / (self.noise_scale(nodes) ** 2 * variance))
 
 
-def solve(nodes: Nodes, terms: "Terms", residual: Any, is_set: Any, values: Any) -> Any:
+def solve(
+    nodes: Nodes,
+    terms: "Terms",
+    residual: Any,
+    is_set: Any,
+    values: Any,
+    discrete: Discrete | None = None,
+    generator: Any = None,
+) -> Any:
     """The cells (variables x rows) that have these residuals, and `values` where `is_set`.
 
-    Each pass settles one more generation, with none of the rounding of a pivoted solve.
+    Each pass settles one more generation, with none of the rounding of a pivoted solve. The
+    `discrete` nodes are drawn with the `generator`, which is a JAX key or NumPy's.
     """
-    xp = namespace(nodes.coefficients, residual)
+    xp, parents = namespace(nodes.coefficients, residual), terms.by_variable(nodes.included)
 
-    def generation(x: Array) -> Array:
-        mean = nodes.linear_predictor(terms.design(x))
-        return xp.where(is_set, values, mean + nodes.noise_scale(terms.scale_design(x)) * residual)
+    def generation(number: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        (x, settled), design = carry, terms.design(carry[0])
+        new = nodes.linear_predictor(design) + nodes.noise_scale(terms.scale_design(x)) * residual
+        if discrete is not None:
+            own = random.fold_in(generator, number) if xp is jnp else generator
+            drawn = discrete.sample(own, discrete.predictors(nodes.coefficients, design))
+            new = xp.where(discrete.columns.is_discrete[:, None], drawn, new)
+        ready = ~(parents & ~settled).any(1)
+        return xp.where((ready & ~settled)[:, None], xp.where(is_set, values, new), x), ready
 
-    x = xp.zeros_like(residual)
+    carry = xp.zeros_like(residual), xp.zeros(len(residual), bool)
     if xp is jnp:
-        return lax.fori_loop(0, len(x), lambda _, x: generation(x), x)
-    for _ in range(len(x)):
-        x, before = generation(x), x
-        if (x == before).all():
-            break
-    return x
+        return lax.fori_loop(0, len(residual), generation, carry)[0]
+    for number in range(len(residual)):
+        if not carry[1].all():
+            carry = generation(number, carry)
+    return carry[0]

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
+from slimjax._core.families.limits import cell_bounds, is_censored
+from slimjax._core.families.ordinal import log_normal_mass
 from slimjax._core.problem import Sites
 from slimjax._core.rows import RowEstimates, RowModel, averaged, source_terms
 from slimjax._core.sources import Sources, hidden_sources
+from slimjax._dag.discrete import Discrete, Predictors
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.terms.hidden import HiddenCauses
 from slimjax._dag.terms.layout import Terms
@@ -18,13 +21,17 @@ from slimjax._dag.terms.registry import terms_of
 from slimjax._dag.transform import Transforms
 from slimjax._numerics import importance
 from slimjax._numerics.permutations import positions, respecting
+from slimjax._numerics.variates import truncated_normal
 
 # Draws that take no notice of a value's children are cheap, and most of them count for little.
 _OVERSAMPLING = 8
 
 
 class _Row(NamedTuple):
-    """One row under one draw. In `likelihood` it is transformed, with zero for a missing value."""
+    """One row under one draw. In `likelihood` it is transformed, with zero for a missing value.
+
+    A censored value is missing too, and has `bounds`, which are 2 x variables and transformed.
+    """
 
     is_missing: Array
     terms: Terms
@@ -33,6 +40,9 @@ class _Row(NamedTuple):
     likelihood: Likelihood
     loadings: Array
     hidden_shape: Array
+    is_set: Array
+    discrete: Discrete | None
+    bounds: Array | None
 
 
 class _Samples(NamedTuple):
@@ -51,20 +61,31 @@ def _estimate(
 ) -> RowEstimates:
     """Estimate one row, exactly if nothing is hidden or missing. Set cells have no density."""
     terms, transforms, is_missing = terms_of(draw), Transforms.of(draw), jnp.isnan(x)
-    nodes, filled, log_jacobian = terms.nodes(draw), jnp.nan_to_num(x)[:, None], jnp.zeros(())
+    discrete, bounds = Discrete.of(draw), None
+    if "limits" in draw:
+        is_missing |= is_censored(x, draw["limits"]) & ~is_set
+        bounds = cell_bounds(x, draw["limits"])[..., None]
+        bounds = (bounds if transforms is None else transforms.forward(bounds))[..., 0]
+    nodes, filled, log_jacobian = terms.nodes(draw), jnp.where(is_missing, 0, x)[:, None], 0.0
     if transforms is not None:
         log_jacobian = transforms.log_slope(filled)[:, 0] @ ~(is_missing | is_set)
         filled = jnp.where(is_missing[:, None], 0, transforms.forward(filled))
-    likelihood = terms.likelihood(filled, ~is_set[:, None], sources)
+    counted = ~is_set if discrete is None else ~(is_set | discrete.columns.is_discrete)
+    likelihood = terms.likelihood(filled, counted[:, None], sources)
     loadings, hidden_shape = jnp.zeros((len(x), 0)), draw.get("hidden_shape", jnp.zeros(0, int))
     if terms.has(HiddenCauses):
         loadings = nodes.coefficients[:, terms.span_of(HiddenCauses).columns]
     elif not max_missing:
-        return RowEstimates(likelihood.log_cells(nodes).sum() + log_jacobian, x, x, x[:0])
+        cells = likelihood.log_cells(nodes)
+        if discrete is not None:
+            predictors = discrete.predictors(nodes.coefficients, likelihood.design)
+            cells += jnp.where(is_set[:, None], 0, discrete.log_cells(filled, predictors))
+        return RowEstimates(cells.sum() + log_jacobian, x, x, x[:0])
 
     sample_key, choice_key = random.split(key)
-    row = _Row(is_missing, terms, nodes, transforms, likelihood, loadings, hidden_shape)
-    method = _by_fitted_proposal if terms.is_linear or not max_missing else _by_likelihood_weighting
+    causes = loadings, hidden_shape
+    row = _Row(is_missing, terms, nodes, transforms, likelihood, *causes, is_set, discrete, bounds)
+    method = _by_fitted_proposal if _is_linear(draw, max_missing) else _by_likelihood_weighting
     missing, latents, log_weights = method(sample_key, row, max_missing, count)
     if transforms is not None:
         values = transforms.columns(missing).inverse(latents[:, :max_missing].T)
@@ -74,6 +95,12 @@ def _estimate(
         jnp.where(is_missing, x.at[missing].set(part[:max_missing]), x) for part in estimates
     )
     return RowEstimates(log_density + log_jacobian, mean, sample, estimates[0][max_missing:])
+
+
+def _is_linear(draws: Mapping[str, Any], max_missing: int) -> bool:
+    """Whether every residual is linear in the unknowns, which have no bounds."""
+    is_plain = terms_of(draws).is_linear and "limits" not in draws
+    return "family" not in draws and (is_plain or not max_missing)
 
 
 def _by_fitted_proposal(key: Array, row: _Row, max_missing: int, count: int) -> _Samples:
@@ -114,42 +141,83 @@ def _by_likelihood_weighting(key: Array, row: _Row, max_missing: int, count: int
     hidden = hidden_sources(sources).sample(hidden_key, jnp.tile(row.hidden_shape[:, None], count))
     position = positions(respecting(jnp.arange(size), terms.by_variable(nodes.included).T))
     missing = jnp.argsort(jnp.where(row.is_missing, position, size))[:max_missing]
-    residuals = sources.sample(noise_key, jnp.tile(nodes.shape[missing, None], count))
-    set_values = random.normal(set_key, residuals.shape)
+    set_values, discrete = random.normal(set_key, (max_missing, count)), row.discrete
     if row.transforms is not None:
         set_values = row.transforms.columns(missing).forward(set_values)
 
-    # The carry is the likelihood with the values so far in place of zeros, as sources only.
-    def fill(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
-        (x, log_spread), (node, residual, set_value) = carry, inputs
-        own = likelihood._replace(x=x, scale_design=None, held_spread=log_spread).of(node)
-        value = own.noise_scale(nodes.of(node)) * residual - own.noise(nodes.of(node))
-        value = jnp.where(own.counted, value, set_value)
+    # The carry holds the predictors and log spreads, with the values so far in place of zeros.
+    def fill(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
+        (predictors, log_spread), (node, key, set_value) = carry, inputs
+        scale = likelihood._replace(scale_design=None, held_spread=log_spread).of(node)
+        scale = scale.noise_scale(nodes.of(node))
+        value, log_weight = _drawn_value(key, row, node, predictors.of(node[None]), scale)
+        value = jnp.where(row.is_set[node], set_value, value)
 
         def effect(coefficients: Array, columns: np.ndarray, features: Callable) -> Array:
-            slopes = row.is_missing[node] * coefficients[:, columns][:, node]
-            return slopes @ (features(value) - features(zero))
+            slopes = row.is_missing[node] * coefficients[..., columns][..., node, :]
+            return slopes @ (features(value) - features(zero))[: columns.shape[1]]
 
-        x -= effect(nodes.coefficients, terms.edge_columns, terms.edge_features)
+        mean, logits = predictors
+        mean += effect(nodes.coefficients, terms.edge_columns, terms.edge_features)
+        if discrete is not None and logits is not None:
+            columns = terms.edge_columns[:, terms.edge_columns[0] < terms.num_odds_columns]
+            logits += effect(discrete.odds, columns, terms.edge_features)
         if log_spread is not None:
             columns, features = terms.scale_edge_columns, terms.scale_edge_features
             log_spread += effect(nodes.scale_coefficients, columns, features)
-        return (x, log_spread), value
+        return (Predictors(mean, logits), log_spread), (value, log_weight)
 
-    start = likelihood.x - row.loadings @ hidden, likelihood.log_spread(nodes)
-    start = jax.tree.map(lambda part: jnp.broadcast_to(part, (size, count)), start)
-    (x, log_spread), values = lax.scan(fill, start, (missing, residuals, set_values))
-    counted = likelihood.counted & ~row.is_missing[:, None]
-    seen = likelihood._replace(x=x, counted=counted, scale_design=None, held_spread=log_spread)
-    return _Samples(missing, jnp.vstack([values, hidden]).T, seen.log_cells(nodes).sum(0))
+    first = Predictors(nodes.linear_predictor(likelihood.design), None)
+    if discrete is not None:
+        first = discrete.predictors(nodes.coefficients, likelihood.design)
+    start = first._replace(mean=first.mean + row.loadings @ hidden), likelihood.log_spread(nodes)
+    start = jax.tree.map(lambda part: jnp.broadcast_to(part, (*part.shape[:-1], count)), start)
+    inputs = missing, random.split(noise_key, max_missing), set_values
+    (predictors, log_spread), (values, log_weights) = lax.scan(fill, start, inputs)
+
+    # What the unknowns add to a cell's predictor is taken off the cell.
+    is_seen, x = (
+        ~(row.is_missing | row.is_set)[:, None],
+        likelihood.x - predictors.mean + first.mean,
+    )
+    seen = likelihood._replace(x=x, scale_design=None, held_spread=log_spread)
+    cells = seen.log_cells(nodes)
+    if discrete is not None:
+        cells += discrete.log_cells(jnp.broadcast_to(likelihood.x, x.shape), predictors)
+    log_weights = jnp.where(is_seen, cells, 0).sum(0) + log_weights.sum(0)
+    return _Samples(missing, jnp.vstack([values, hidden]).T, log_weights)
+
+
+def _drawn_value(
+    key: Array, row: _Row, node: Array, predictors: Predictors, scale: Array
+) -> tuple[Array, Array]:
+    """Draws of a node from its equation, within its bounds; and the log probability of those."""
+    mixing_key, noise_key, discrete_key = random.split(key, 3)
+    sources, mean = row.likelihood.family, predictors.mean[0]
+    shape, log_weight = jnp.full(mean.shape, row.nodes.shape[node]), jnp.zeros_like(mean)
+    if row.bounds is None:
+        value = mean + scale * sources.sample(noise_key, shape)
+    else:
+        mixing = sources.mixing_prior(shape).expand(shape.shape).sample(mixing_key)
+        centre, variance = sources.moments(shape, mixing)
+        mean, scale = mean + scale * centre, scale * jnp.sqrt(variance)
+        low, high = (row.bounds[:, node, None] - mean) / scale
+        value = mean + scale * truncated_normal(random.uniform(noise_key, mean.shape), low, high)
+        is_bounded = row.is_missing[node] & row.likelihood.counted[node]
+        log_weight = jnp.where(is_bounded, log_normal_mass(low, high), 0)
+    if row.discrete is not None:
+        own = row.discrete.take(node[None])
+        value = jnp.where(own.columns.is_discrete, own.sample(discrete_key, predictors)[0], value)
+    return value, log_weight
 
 
 def _floats_a_row(draws: Mapping[str, Any], max_missing: int, count: int) -> int:
     terms = terms_of(draws)
     num_latents = max_missing + terms.num_scalars - 1 - terms.size
-    if terms.is_linear or not max_missing:
+    if _is_linear(draws, max_missing):
         return terms.size * (num_latents + count)
     width = sum(terms.size * kind.feeds_scale + kind.width for kind, _, _ in terms.edge_spans)
+    width += terms.size * draws["levels"].shape[-1] if "levels" in draws else 0
     return (terms.size + width) * (num_latents + count * _OVERSAMPLING)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slimjax._core.families.columns import Columns
 from slimjax._core.prior import Prior
 from slimjax._core.problem import static
 from slimjax._core.sources import Sources
@@ -23,7 +24,8 @@ from slimjax._numerics.permutations import precedes
 class DagProblem:
     """What is fixed in a chain. `x` is rows x variables, centred. `order` is None if sampled.
 
-    In `transforms`, a bend is NaN if it is sampled.
+    In `transforms`, a bend is NaN if it is sampled. A censored cell is missing from `x`, and has
+    `bounds`, which are 2 x variables x rows.
     """
 
     x: Array
@@ -34,10 +36,23 @@ class DagProblem:
     sources: Sources
     terms: Terms
     transforms: Transforms | None
+    columns: Columns | None
+    limits: Array | None
+    bounds: Array | None
+    kinds: tuple[str, ...] = static()
     has_gaps: bool = static()
 
     @property
+    def is_discrete(self) -> np.ndarray:
+        return np.array(self.kinds) != "continuous"
+
+    @property
     def counted(self) -> Array:
+        """`unset`, for the continuous variables alone."""
+        return self.unset if self.columns is None else self.unset * ~self.is_discrete[:, None]
+
+    @property
+    def unset(self) -> Array:
         """Variables x rows: one if a cell has a density, zero if set. One column if none can be."""
         if self.interventions is None:
             return jnp.ones((self.terms.size, 1))
@@ -66,4 +81,8 @@ class DagProblem:
         return self.allowed(order) & ~self.required
 
     def _per_term(self, values: list[Array | bool]) -> Array:
-        return self.terms.per_term(values, True, (self.terms.size,))
+        masks = self.terms.per_term(values, True, (self.terms.size,))
+        if self.columns is None:
+            return masks
+        permitted = [kind.permitted(self.kinds) for kind in self.terms.kinds]
+        return masks & self.terms.per_term(permitted, True, (self.terms.size,))

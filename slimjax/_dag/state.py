@@ -11,11 +11,14 @@ from slimjax._core.problem import Sites
 from slimjax._core.slab import Slab
 from slimjax._core.sources import Sources
 from slimjax._core.updates.sources import with_gaussian_share
+from slimjax._dag.discrete import Discrete
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import BasisPrior, LinkPrior, NodePrior
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.terms.layout import Span, Terms
 from slimjax._dag.transform import Transforms
+from slimjax._numerics.arrays import select
+from slimjax._numerics.linalg import row_sums
 
 _HYPERPARAMETERS = ("slab_location", "slab_rate", "gaussian_share")
 
@@ -35,6 +38,7 @@ class DagState(NamedTuple):
     slab_location: Array | None
     slab_rate: Array | None
     gaussian_share: Array | None
+    discrete: Discrete | None = None
 
     @classmethod
     def read(cls, z: Sites, problem: DagProblem) -> "DagState":
@@ -46,7 +50,8 @@ class DagState(NamedTuple):
         order = z["order"] if problem.order is None else problem.order
         terms, transforms = problem.terms.read(z), problem.transforms_at(z)
         x = x.T if transforms is None else transforms.forward(x.T)
-        return cls(x, order, terms.nodes(z), terms, transforms, *map(z.get, _HYPERPARAMETERS))
+        shared, discrete = map(z.get, _HYPERPARAMETERS), Discrete.of(z, problem.columns)
+        return cls(x, order, terms.nodes(z), terms, transforms, *shared)._replace(discrete=discrete)
 
     def sites(self, problem: DagProblem) -> Sites:
         """The inverse of `read`."""
@@ -54,19 +59,45 @@ class DagState(NamedTuple):
         optional["order"] = self.order if problem.order is None else None
         optional["imputed"] = self.untransformed(problem).T if problem.has_gaps else None
         optional["bend"] = None if self.transforms is None else self.transforms.bend
+        if self.discrete is not None:
+            optional |= self.discrete.sites(np.array(problem.kinds) == "categorical")
         return self.terms.sites(self.nodes) | {n: v for n, v in optional.items() if v is not None}
 
     def untransformed(self, problem: DagProblem) -> Array:
         """`x` on the scale of the data."""
-        if self.transforms is None:
-            return self.x
         if not problem.has_gaps:
             return problem.x.T
-        return jnp.where(jnp.isnan(problem.x.T), self.transforms.inverse(self.x), problem.x.T)
+        x = self.x if self.transforms is None else self.transforms.inverse(self.x)
+        # Rounding can leave a censored value just outside its bounds.
+        x = x if problem.bounds is None else jnp.clip(x, *problem.bounds)
+        return jnp.where(jnp.isnan(problem.x.T), x, problem.x.T)
+
+    def bounds(self, problem: DagProblem) -> Array | None:
+        """Those of the censored and missing cells, on the scale of `x`."""
+        if problem.bounds is None or self.transforms is None:
+            return problem.bounds
+        return self.transforms.forward(problem.bounds)
+
+    def with_continuous(self, nodes: Nodes, problem: DagProblem) -> "DagState":
+        """Take the continuous ones of `nodes`. Their moves are blind to a discrete node's cells."""
+        if self.discrete is not None:
+            nodes = select(jnp.asarray(problem.is_discrete), self.nodes, nodes)
+        return self._replace(nodes=nodes)
+
+    def discrete_cells(self, problem: DagProblem) -> Array:
+        """The log probability of each discrete cell that was not set, and zero for the others."""
+        assert self.discrete is not None
+        predictors = self.discrete.predictors(self.nodes.coefficients, self.terms.design(self.x))
+        return problem.unset * self.discrete.log_cells(self.x, predictors)
+
+    def log_cells(self, problem: DagProblem) -> Array:
+        """The log density of each cell of `x` that was not set."""
+        cells = self.likelihood(problem).log_cells(self.nodes)
+        return cells if self.discrete is None else cells + self.discrete_cells(problem)
 
     def log_likelihood(self, problem: DagProblem) -> Array:
         """The log density of all the cells that were not set, on the scale of the data."""
-        total = self.likelihood(problem).log_density(self.nodes).sum()
+        total = row_sums(self.log_cells(problem)).sum()
         if self.transforms is None:
             return total
         log_slope = self.transforms.log_slope(self.untransformed(problem))

@@ -6,6 +6,7 @@ from jax import Array, random
 from slimjax._core.problem import Downstream, Sites
 from slimjax._dag.moves.augmentation import draw_noise_mixing
 from slimjax._dag.moves.bends import update_bends
+from slimjax._dag.moves.discrete import update_discrete
 from slimjax._dag.moves.hyperparameters import update_shares, update_slab
 from slimjax._dag.moves.missing import update_missing_values
 from slimjax._dag.moves.nodes import update_nodes
@@ -19,10 +20,11 @@ def sweep(
 ) -> DagState:
     """Update every field of the state once."""
     kinds = problem.terms.kinds
-    keys = iter(random.split(key, 2 * len(kinds) + 6 + (problem.transforms is not None)))
+    num_optional = (problem.transforms is not None) + (state.discrete is not None)
+    keys = iter(random.split(key, 2 * len(kinds) + 6 + num_optional))
 
-    # Given the mixing variables every equation is a normal regression. If no move needs them,
-    # the compiler drops their draw.
+    # Given the mixing variables every continuous equation is a normal regression. If no move
+    # needs them, the compiler drops their draw.
     mixing = draw_noise_mixing(next(keys), state, problem)
     for kind in kinds:
         state = kind.update_given_mixing(next(keys), state, mixing, problem)
@@ -31,6 +33,8 @@ def sweep(
 
     # From here on they are integrated out.
     state = update_nodes(next(keys), state, problem)
+    if state.discrete is not None:
+        state = update_discrete(next(keys), state, problem)
     for kind in kinds:
         state = kind.update(next(keys), state, problem)
     if problem.transforms is not None:
@@ -54,4 +58,8 @@ def sweep_info(state: DagState, problem: DagProblem) -> Sites:
     }
     if state.transforms is not None:
         info["knots"] = state.transforms.knots
+    if problem.columns is not None:
+        info |= {name: jnp.asarray(own) for name, own in problem.columns._asdict().items()}
+    if problem.limits is not None:
+        info["limits"] = jnp.asarray(problem.limits)
     return info | {name: value for kind in terms.kinds for name, value in kind.info().items()}

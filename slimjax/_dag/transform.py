@@ -43,6 +43,11 @@ class Transforms(NamedTuple):
     def columns(self, chosen: Any) -> "Transforms":
         return Transforms(self.knots[:, chosen], self.bend[..., chosen])
 
+    def without(self, columns: np.ndarray) -> "Transforms":
+        """With these columns left as they are."""
+        xp = namespace(*self)
+        return Transforms(xp.where(columns, np.nan, self.knots), xp.where(columns, 0, self.bend))
+
     def forward(self, x: Any) -> Any:
         """From a column's own values to those that its equation describes."""
         curve = _Curve.of(self, x)

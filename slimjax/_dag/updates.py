@@ -1,6 +1,7 @@
 """The DAG's sampler in the kernel's terms: sites in, sites out."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, random
 
 from slimjax._core.problem import Downstream, Sites, Updates
@@ -58,11 +59,14 @@ def _reconcile(z: Sites, initial: Sites, problem: DagProblem) -> Sites:
     for kind, span, _ in terms.basis_spans + terms.scale_spans:
         indicator, coefficients = kind.indicator_site, z[kind.coefficient_site]
         included = z[indicator] != 0 if indicator in initial else (coefficients != 0).any(2)
-        included &= optional[span]
+        included = included & optional[span] | problem.required.T[span]
         z[indicator] = included.astype(int)
         z[kind.coefficient_site] = coefficients * included[..., None]
     if (transforms := problem.transforms_at(z)) is not None:
         z["bend"] = transforms.bend
+    if "odds" in z:
+        has_column = terms.included(z)[:, terms.term_of_column[: terms.num_odds_columns]]
+        z["odds"] *= has_column[np.array(problem.kinds) == "categorical", None]
     return z | ({"order": order} if problem.order is None else {})
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 from slimjax._figures.canvas import AS_TEXT, BLUE, GREY, label, panels
 
-_MOST_TICKS = 500
+_MOST_TICKS, _FEW_POINTS = 500, 11
 
 
 def edge_function_figure(
@@ -20,8 +20,7 @@ def edge_function_figure(
     """Plot each edge's function. `edges` are as `graph_figure` takes them, with a `direction`."""
     figure, every = panels(len(edges), "No link is this probable.")
     for axes, edge, function in zip(every, edges.itertuples(), functions, strict=True):
-        _band(axes, function)
-        _rug(axes, data[edge.source])
+        _function(axes, function, data[edge.source])
         title = (
             f"{'' if edge.is_arrow else 'if '}{label(edge.source, 14)} → {label(edge.target, 14)}\n"
             f"link {edge.probability:.2f}, this way {edge.direction:.2f}"
@@ -71,11 +70,39 @@ def shape_figure(densities: Mapping[Hashable, pd.DataFrame], what: str | None) -
     return figure
 
 
-def _band(axes: Axes, curve: pd.DataFrame) -> None:
-    axes.fill_between(
-        curve["x"], curve["lower"], curve["upper"], color=BLUE, alpha=0.2, linewidth=0
+def _function(axes: Axes, function: pd.DataFrame, values: pd.Series) -> None:
+    """A band, or points with intervals for a source of few levels; one for each target `level`."""
+    by_level = (
+        [(None, function)] if "level" not in function else function.groupby("level", sort=False)
     )
-    axes.plot(curve["x"], curve["median"], color=BLUE)
+    curves, x = [*by_level], pd.unique(function["x"])
+    has_labels = not pd.api.types.is_numeric_dtype(function["x"])
+    for number, (level, curve) in enumerate(curves):
+        colour = BLUE if level is None else f"C{number}"
+        if has_labels or len(x) <= _FEW_POINTS:
+            places = np.arange(len(x)) + 0.6 * ((number + 0.5) / len(curves) - 0.5)
+            axes.vlines(places, curve["lower"], curve["upper"], color=colour)
+            axes.plot(places, curve["median"], "o", color=colour, markersize=4)
+        else:
+            _band(axes, curve, colour)
+    if has_labels or len(x) <= _FEW_POINTS:
+        ticks = [label(own if has_labels else f"{own:g}", 10) for own in x]
+        turned = 90 * (sum(map(len, ticks)) > 24)
+        axes.set_xticks(range(len(x)), ticks, rotation=turned, fontsize=8, **AS_TEXT)
+        axes.set_xlim(-0.5, len(x) - 0.5)
+    else:
+        _rug(axes, values)
+    if "level" in function and len(curves) <= _FEW_POINTS:
+        legend = axes.legend(axes.lines, [""] * len(curves), fontsize=6, frameon=False)
+        for text, (level, _) in zip(legend.get_texts(), curves, strict=True):
+            text.set(text=label(level, 10), **AS_TEXT)
+
+
+def _band(axes: Axes, curve: pd.DataFrame, colour: str = BLUE) -> None:
+    axes.fill_between(
+        curve["x"], curve["lower"], curve["upper"], color=colour, alpha=0.2, linewidth=0
+    )
+    axes.plot(curve["x"], curve["median"], color=colour)
 
 
 def _rug(axes: Axes, values: pd.Series) -> None:

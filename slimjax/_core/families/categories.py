@@ -34,6 +34,12 @@ class Categories(Family):
         is_lower = np.arange(parameters.shape[-1])[:, None] < codes[..., None, :]
         return (np.exp(self.log_shares(predictor, parameters)) * is_lower).sum(-2)
 
+    def mean(self, predictor: np.ndarray, parameters: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_shares(predictor, parameters))[..., ~np.isnan(levels), :]
+
+    def num_outputs(self, width: int) -> int:
+        return width
+
     def start(self, codes: Any, weights: Any, unused: Any) -> Any:
         xp, in_use = namespace(codes, weights, unused), unused == 0
         logits = xp.log(one_hot(codes, len(unused), weights) @ weights + 0.5)

@@ -44,9 +44,21 @@ class Columns(NamedTuple):
         """Those of one draw of a fit, if any column is discrete."""
         return cls(draw["family"], draw["levels"]) if "family" in draw else None
 
+    @classmethod
+    def continuous(cls, size: int) -> "Columns":
+        return cls(np.full(size, CONTINUOUS), np.full((size, 2), np.nan))
+
     @property
     def is_discrete(self) -> Any:
         return self.family != CONTINUOUS
+
+    @property
+    def is_categorical(self) -> Any:
+        return self.family == CATEGORICAL
+
+    @property
+    def is_binary(self) -> Any:
+        return (self.family == ORDINAL) & (self.num_levels == 2)
 
     @property
     def num_levels(self) -> Any:

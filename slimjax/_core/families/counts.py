@@ -54,6 +54,10 @@ class Counts(Family):
         size, log_odds = self._size_and_log_odds(predictor, parameters)
         return (codes > 0) * betainc(size, np.maximum(codes, 1), special(size).expit(-log_odds))
 
+    def mean(self, predictor: np.ndarray, parameters: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        count = np.exp(self.log_mean(predictor, parameters))[..., None, :]
+        return levels[0] + (levels[1] - levels[0]) * count
+
     def start(self, codes: Any, weights: Any, unused: Any) -> Any:
         xp, total = namespace(codes, weights, unused), weights.sum() + 1
         mean = (weights @ codes + 1) / total

@@ -56,6 +56,13 @@ class Family(ABC):
     ) -> Derivatives:
         """Of the weighted cells, for a `design` of ... x columns x rows that feeds each output."""
 
+    @abstractmethod
+    def mean(self, predictor: np.ndarray, parameters: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """... x outputs x rows: one column's expected value, or each category's probability."""
+
+    def num_outputs(self, width: int) -> int:
+        return 1
+
     def mended(self, parameters: Any) -> Any:
         """The parameters, moved into their support."""
         return parameters

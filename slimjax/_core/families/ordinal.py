@@ -44,6 +44,11 @@ class Ordinal(Family):
     def below(self, codes: np.ndarray, predictor: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         return special(predictor).ndtr(self.bounds(codes, parameters)[0] - predictor[..., 0, :])
 
+    def mean(self, predictor: np.ndarray, parameters: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        steps = np.diff(levels[~np.isnan(levels)])
+        above = special(predictor).ndtr(predictor - parameters[..., : len(steps), None])
+        return levels[0] + (steps @ above)[..., None, :]
+
     def start(self, codes: Any, weights: Any, unused: Any) -> Any:
         xp = namespace(codes, weights, unused)
         exists = xp.concatenate([xp.ones(1), unused[:-1] == 0])

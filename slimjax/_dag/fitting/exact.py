@@ -76,7 +76,10 @@ def exact_fit(
         chains = settings.chains(3, sampler, arguments, [{"start": own} for own in starts])
     with Run(chains, plan.schedule, label, settings.progress_bar) as run:
         run.warm_up(restarts if plan.order is None and not plan.num_latent else None)
-        checks, gaussian = check_draws(table, _later_half(run.recent)), _gaussian(run.recent)
+        checks, gaussian = (
+            check_draws(table, _later_half(run.recent), settings.family),
+            _gaussian(run.recent),
+        )
         if not goes_on(checks):
             return Outcome(None, checks)
         if not (checks.found if plan.bagging is None else plan.bagging):

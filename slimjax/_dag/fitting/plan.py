@@ -17,9 +17,12 @@ from slimjax._dag.model import dag
 from slimjax._dag.results.effects import paths
 from slimjax._dag.terms.hidden import HiddenCauses
 from slimjax._dag.terms.layout import Terms
+from slimjax._dag.terms.levels import Levels
 from slimjax._dag.terms.registry import terms_for
 from slimjax._data.collinearity import require_independent_columns
+from slimjax._data.kinds import ColumnKinds
 from slimjax._data.table import Table
+from slimjax._fitting.columns import kind_arguments, kind_options
 from slimjax._fitting.limits import (
     MAX_CURVED_VARIABLES,
     MAX_DAG_VARIABLES,
@@ -68,10 +71,11 @@ class DagPlan:
     transforms: ColumnTransforms
     latitude: Latitude
     schedule: Schedule
+    kinds: ColumnKinds
 
     @property
     def terms(self) -> Terms:
-        return terms_for(len(self.before), self.num_latent, self.nonlinear, self.scales)
+        return _terms(self.kinds, self.num_latent, self.nonlinear, self.scales)
 
     @property
     def has_scores(self) -> bool:
@@ -111,7 +115,11 @@ class DagPlan:
         """What a result keeps of each draw."""
         kept = (name for kind in self.terms.kinds for name in kind.kept)
         transforms = ("bend", "knots") * self.transforms.any
-        return ("weights", "intercept", "noise_variance", "source_shape", *kept, *transforms)
+        kinds = ("family", "levels", "family_parameters") * bool(self.kinds.is_discrete.any())
+        kinds += ("odds",) * bool(self.kinds.is_categorical.any())
+        kinds += ("limits",) * bool(self.kinds.has_limit.any())
+        shared = ("weights", "intercept", "noise_variance", "source_shape")
+        return (*shared, *kept, *transforms, *kinds)
 
     def sampler(self, table: Table, settings: Settings) -> Sampler:
         options = (
@@ -120,13 +128,14 @@ class DagPlan:
             ("num_latent", self.num_latent),
             ("nonlinear", self.nonlinear),
             ("scales", self.scales),
+            *kind_options(table),
         )
         order = ("order",) if self.order is None and self.order_search == "joint" else ()
         return Sampler(dag, options, self.fields + SCORE_FIELDS + order)
 
     def arguments(self, table: Table, settings: Settings) -> dict[str, Any]:
         """The traced arguments of `models.dag`."""
-        data = {"x": table.standardised, "interventions": table.intervened}
+        data = {"x": table.standardised, "interventions": table.intervened} | kind_arguments(table)
         if self.transforms.any:
             data["transform"], data["bend"] = self.transforms.on_scale_of(table)
         return {**data, **self.knowledge, "order": self.order, "prior": settings.prior}
@@ -166,7 +175,7 @@ def plan_dag(
     if search == "factor" and table.intervened is not None:
         raise ValueError(f"The factor search cannot use interventions. {_USE_JOINT}")
     options = int(num_latent), bool(nonlinear)
-    terms = terms_for(size, *options)
+    terms = _terms(table.kinds, *options, False)
     schedule = _affordable_schedule(table, settings, search, terms, bool(bagging))
     require_independent_columns(table)
 
@@ -188,12 +197,18 @@ def plan_dag(
         transforms,
         latitude,
         schedule,
+        table.kinds,
     )
+
+
+def _terms(kinds: ColumnKinds, num_latent: int, nonlinear: bool, scales: bool) -> Terms:
+    num_levels = max(map(len, kinds.levels)) if kinds.is_categorical.any() else 0
+    return terms_for(len(kinds.names), num_latent, nonlinear, scales, num_levels)
 
 
 def _has_room_to_widen(table: Table, settings: Settings) -> bool:
     """Whether the widest model is within the limits. If not, the table is fitted without it."""
-    widest = terms_for(len(table.names), 0, True, True)
+    widest = _terms(table.kinds, 0, True, True)
     try:
         _affordable_schedule(table, replace(settings, _footprints=[]), "joint", widest, False)
     except DataError:
@@ -207,7 +222,11 @@ def _affordable_schedule(
     """Or a refusal, if the table is past the limits."""
     shape, size = table.frame.shape, len(table.names)
     width = sum(kind.count * kind.width for kind in terms.kinds)
-    default = _SCHEDULE.sized_for(shape, width, _FLOATS_A_CHAIN // (size * width))
+    floats = size * width
+    if terms.has(Levels):
+        levels = terms.span_of(Levels).kind.width
+        floats += int(table.kinds.is_categorical.sum()) * levels * terms.num_odds_columns
+    default = _SCHEDULE.sized_for(shape, width, _FLOATS_A_CHAIN // floats)
     # With linear effects alone, each sweep gives nearly independent weights.
     schedule = settings.schedule(default, least_thinning=1 if len(terms.kinds) == 1 else 2)
     # With interventions, the starting search has cross products for each target's own rows.

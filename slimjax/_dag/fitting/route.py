@@ -4,17 +4,20 @@
 2. Otherwise search for the curves, scales and transforms that the table calls for. If that model
    fits, run the exact kernel on it.
 3. Otherwise coarsen its posterior, and grade the directions.
+
+A table with discrete columns begins at the second step. If its model fits, its graphs still come
+from the score table, whose chains cross between them far more quickly, unless it is too long for that.
 """
 
 from functools import cache
 
-from slimjax._dag.fitting.coarsening import coarsened_fit
 from slimjax._dag.fitting.exact import exact_fit
 from slimjax._dag.fitting.plan import DagPlan
+from slimjax._dag.fitting.tabulated import tabulated_fit
 from slimjax._dag.fitting.widening import Widening
 from slimjax._dag.results.fit import DagFit
 from slimjax._dag.results.residual_checks import ResidualChecks
-from slimjax._dag.scores.cells import is_tied
+from slimjax._dag.scores.cells import MAX_ROWS, is_tied
 from slimjax._data.table import Table
 from slimjax._fitting.settings import Settings
 
@@ -53,9 +56,14 @@ def sample_dag(
             return is_plain and needs_no_more()
         return not checks.is_suspect or needs_no_more()
 
-    searches_first = expects_misfit or is_tied(table.standardised.T).any()
-    if (not searches_first or needs_no_more()) and (fit := exact_fit(*named, suffices).fit):
-        return fit
+    if table.kinds.is_discrete.any():
+        if not is_plain and len(table.frame) <= MAX_ROWS and holds():
+            return tabulated_fit(widening())
+    else:
+        is_rounded = is_tied(table.standardised.T) & ~table.kinds.has_limit
+        searches_first = expects_misfit or is_rounded.any()
+        if (not searches_first or needs_no_more()) and (fit := exact_fit(*named, suffices).fit):
+            return fit
     checks = widening().checks
     if holds():
         wide_table, wide_plan, scorer = model()
@@ -65,7 +73,7 @@ def sample_dag(
         )
         if fit is not None:
             return fit
-    return coarsened_fit(widening(), checks, graded=may_adjust)
+    return tabulated_fit(widening(), checks, graded=may_adjust)
 
 
 def _done(fit: DagFit | None) -> DagFit:

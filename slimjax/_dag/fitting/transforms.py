@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
+from slimjax._core.families.limits import censored
 from slimjax._dag.scores.bends import learned_knots
 from slimjax._dag.transform import KNOT_PERCENTILES, Transforms
 from slimjax._data.table import Table
@@ -57,7 +58,7 @@ def transformed_columns(transform: Any) -> set[str]:
 
 def checked_transforms(table: Table, transform: Any) -> tuple[ColumnTransforms, np.ndarray]:
     """The transforms that the user asked for, and which columns are left to the data."""
-    size, values = len(table.names), table.known.to_numpy().T
+    size, values = len(table.names), censored(table.known.to_numpy(), table.kinds.limits).T
     choices, is_open = np.full(size, "none", "U7"), np.full(size, transform is not False)
     if isinstance(transform, Mapping | pd.Series):
         by_name = dict(transform.items())
@@ -72,7 +73,13 @@ def checked_transforms(table: Table, transform: Any) -> tuple[ColumnTransforms, 
             f"transform is {transform!r}; give None to let the data decide, False, or a choice for "
             "some columns, as in {'dose': 'log'}."
         )
+    if (unfit := (choices != "none") & table.kinds.is_discrete).any():
+        raise DataError(
+            f"{listed(table.names[unfit])} cannot be transformed, as only a continuous column can. "
+            f"Leave that out of transform, or give kinds={{{table.names[unfit][0]!r}: 'continuous'}}."
+        )
     knots = learned_knots(values)
+    knots[:, table.kinds.is_discrete] = np.nan
     for position in np.flatnonzero(choices == "log").tolist():
         knots[:, position] = _log_knots(values[position], table.names[position])
     if (unfit := (choices == "learned") & np.isnan(knots[0])).any():

@@ -15,12 +15,15 @@ from slimjax._dag.scores.equations import Scoring
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._dag.scores.search import Found, Space, best_graph, climb, search
 from slimjax._data.table import Table
+from slimjax._fitting.columns import model_columns, model_limits
 from slimjax._fitting.runner import progress
 from slimjax._fitting.settings import Settings
 
 # The first search is coarsened to this many rows, so that misfit does not crowd its graph.
 _PILOT_ROWS = 250
 _PARENTS_EXPECTED = 2
+# A fit's draws hold these, but the model takes them as arguments.
+_GIVEN = ("knots", "family", "levels", "limits")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,9 +55,11 @@ class Widening:
             bar.update()
             full = climb(space.given(pilot.order), pilot.bends, scoring, generator)
             bar.update()
-        residuals = Residuals(space.scorer(full.bends, scoring).residuals(full.edges), full.edges)
+        values = space.scorer(full.bends, scoring).residuals(full.edges, generator)
         x = np.where(space.cells.counted, space.cells.x, np.nan).T
-        checks = check_residuals(x, table.names, [residuals], is_wide=bool(scoring.curves))
+        checks = check_residuals(
+            x, table.names, [Residuals(values, full.edges)], is_wide=bool(scoring.curves)
+        )
         return cls(table, plan, settings, space, scoring, pilot, full, checks)
 
     def model(self, found: Found, power: float) -> tuple[Table, DagPlan, Scorer]:
@@ -70,13 +75,19 @@ class Widening:
         plan = self.plan.widened(*kinds, transforms, self.table, self.settings)
         return transforms.centring(self.table, found.bends), plan, scorer
 
-    def transform_sites(self, found: Found, table: Table, plan: DagPlan, count: int) -> Draws:
-        """`count` equal draws of the transforms of `found`, for the table and plan of its model."""
-        if not plan.transforms.any:
-            return {}
-        knots, fixed = plan.transforms.on_scale_of(table)
-        sites = {"knots": knots, "bend": np.where(np.isnan(fixed), found.bends, fixed)}
-        return {name: np.repeat(own[None], count, 0).astype("f4") for name, own in sites.items()}
+    def column_sites(self, found: Found, table: Table, plan: DagPlan, count: int) -> Draws:
+        """`count` equal draws of each column's kind, limits, and transform as in `found`."""
+        sites = {"limits": model_limits(table)}
+        if (columns := model_columns(table)) is not None:
+            sites |= columns._asdict()
+        if plan.transforms.any:
+            knots, fixed = plan.transforms.on_scale_of(table)
+            sites |= {"knots": knots, "bend": np.where(np.isnan(fixed), found.bends, fixed)}
+        return {
+            name: np.repeat(own[None], count, 0).astype("i4" if name == "family" else "f4")
+            for name, own in sites.items()
+            if own is not None
+        }
 
     def starts(self, table: Table, plan: DagPlan, scorer: Scorer) -> list[Draws]:
         """A first draw for each chain of the exact model, from an order search of its own."""
@@ -85,8 +96,8 @@ class Widening:
         graphs = (best_graph(scores, self.space.before, generator) for _ in range(count))
         orders, edges = map(np.stack, zip(*graphs, strict=True))
         draws = draw_parameters(scorer, edges, generator) | {"order": orders}
-        draws |= self.transform_sites(self.full, table, plan, count)
-        draws.pop("knots", None)
+        draws |= self.column_sites(self.full, table, plan, count)
+        draws = {name: own for name, own in draws.items() if name not in _GIVEN}
         return [{name: values[chain] for name, values in draws.items()} for chain in range(count)]
 
 
@@ -97,12 +108,13 @@ def _space(table: Table, plan: DagPlan, prior: Prior, generator: np.random.Gener
         density = min(0.5, _PARENTS_EXPECTED / size)
     may_bend = plan.latitude.bends | (transforms.choices == "learned")
     space = Space(
-        Cells.of(table.standardised, table.set_cells, generator),
+        Cells.of(table.standardised, table.set_cells, generator, model_limits(table)),
         ~(plan.knowledge["forbidden"] | plan.before.T | np.eye(size, dtype=bool)),
         plan.knowledge["required"],
         plan.before,
         float(np.log(density / (1 - density))),
         transforms.only(np.zeros(size, bool)).on_scale_of(table),
         np.where(may_bend, transforms.scaled(table), np.nan),
+        model_columns(table),
     )
     return space if plan.order is None else space.given(plan.order)

@@ -17,14 +17,14 @@ from slimjax._numerics.variates import categorical
 def draw_noise_mixing(
     key: PRNGKeyArray, state: DagState, problem: DagProblem
 ) -> Shaped[Array, "variables rows"]:
-    """Draw each cell's υ given its residual by `draw_mixing`, or from its prior if it was set."""
+    """Draw each cell's υ given its residual by `draw_mixing`, or its prior if it has none."""
     mixing_key, prior_key = random.split(key)
     shape, residual = state.nodes.shape, state.likelihood(problem).residual(state.nodes)
     mixing = draw_mixing(mixing_key, shape, residual, problem.sources)
-    if problem.interventions is None:
+    if problem.interventions is None and problem.columns is None:
         return mixing
     unused = problem.sources.mixing_prior(shape[:, None]).expand(mixing.shape).sample(prior_key)
-    return jnp.where(problem.interventions.T, unused, mixing)
+    return jnp.where(problem.counted == 0, unused, mixing)
 
 
 def draw_slab_mixing(

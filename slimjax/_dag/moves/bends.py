@@ -28,7 +28,8 @@ def update_bends(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
     """Take random-walk steps in the bends, in rounds of columns that share no equation.
 
     A column's ratio is that of its bend's prior and its Jacobian, times that of `transport_nodes`
-    for each node that it touches. Missing values stay where they are on the scale of the data.
+    for each node that it touches. Missing values stay where they are on the scale of the data,
+    and so do the parameters of discrete nodes.
     """
     assert state.transforms is not None and problem.transforms is not None
     schedule_key, rounds_key = random.split(key)
@@ -49,6 +50,10 @@ def update_bends(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
         new, log_ratio = transport_nodes(
             nodes_key, both.forward(x), moves, moves & is_long, present, problem
         )
+        if state.discrete is not None:
+            new = present.with_continuous(new, problem).nodes
+            before, after = (present._replace(x=z).discrete_cells(problem) for z in both.forward(x))
+            log_ratio = jnp.where(problem.is_discrete, row_sums(after - before), log_ratio)
         log_ratio = jnp.where(touches, log_ratio[:, None], 0).sum(0)
         log_ratio += row_sums(problem.counted * jnp.diff(both.log_slope(x), axis=0)[0])
         log_ratio += jnp.diff(bend_prior(problem.prior).log_prob(both.bend), axis=0)[0]

@@ -80,7 +80,10 @@ def update_shares(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Da
             BetaConditional(beta.concentration1 + count, beta.concentration0 + (total - count))
         )
     if state.gaussian_share is not None:
-        shapes = jnp.concatenate([state.nodes.shape, *(kind.shapes() for kind in terms.kinds)])
+        own = (
+            state.nodes.shape if state.discrete is None else state.nodes.shape[~problem.is_discrete]
+        )
+        shapes = jnp.concatenate([own, *(kind.shapes() for kind in terms.kinds)])
         conditionals.append(gaussian_share_conditional(shapes, prior))
 
     draws = draw_betas(beta_key, conditionals)

@@ -11,12 +11,11 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Shaped
 from slimjax._core.problem import Downstream
 from slimjax._core.updates.downstream import accept_rows
 from slimjax._core.updates.latents import update_latents
+from slimjax._dag.moves.missing_rows import STEP_SIZES, by_row_density
 from slimjax._dag.node import NormalCells
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
 from slimjax._numerics.variates import accept, log_uniform
-
-_STEP_SIZES = (0.02, 2.0)
 
 
 def update_missing_values(
@@ -26,10 +25,11 @@ def update_missing_values(
     problem: DagProblem,
     downstream: Downstream | None = None,
 ) -> DagState:
-    """Draw the missing values given the mixing variables (Tanner and Wong, 1987).
+    """Draw missing and censored values given the mixing variables (Tanner and Wong, 1987).
 
-    With linear edges this is a Gibbs draw by `update_latents`; otherwise see `_by_metropolis`.
-    Either works on the transformed values, whose density has no Jacobian.
+    With linear edges this is a Gibbs draw by `update_latents`; otherwise see `_by_metropolis`,
+    or `by_row_density` if there are discrete nodes.
+    Each works on the transformed values, whose density has no Jacobian.
     With `downstream` sites one value of each row is proposed so, and accepted by their ratio.
     """
     choice_key, values_key, accept_key = random.split(key, 3)
@@ -40,7 +40,9 @@ def update_missing_values(
         free &= jnp.arange(len(x))[:, None] == chosen
     cells = state.likelihood(problem).given_mixing(state.nodes, mixing)
     coefficients = state.nodes.coefficients[:, terms.edge_columns].swapaxes(0, 1)
-    if terms.is_linear and (transforms is None or problem.interventions is None):
+    if state.discrete is not None:
+        new = by_row_density(values_key, state, problem, free)
+    elif terms.is_linear and (transforms is None or problem.interventions is None):
         # A value that was set by intervention is standard normal.
         new = update_latents(
             values_key,
@@ -50,6 +52,7 @@ def update_missing_values(
             prior_mean=jnp.zeros_like(x),
             prior_precision=jnp.broadcast_to(1 - problem.counted, x.shape),
             free=free,
+            bounds=state.bounds(problem),
         )
     else:
         new = _by_metropolis(values_key, state, problem, free, coefficients, cells)
@@ -80,7 +83,7 @@ def _by_metropolis(
     (size, num_rows), terms, nodes = state.x.shape, state.terms, state.nodes
     order_key, key = random.split(key)
     # In a random order the two steps are reversible, which a later correction may need.
-    first = random.bernoulli(order_key).astype(int)
+    first, bounds = random.bernoulli(order_key).astype(int), state.bounds(problem)
 
     def step(number: Array, carry: tuple) -> tuple:
         x, residual, scaled = carry
@@ -93,7 +96,7 @@ def _by_metropolis(
         distance = jnp.where(is_set, set_value, residual[node])
         node_precision = jnp.where(is_set, 1, precision[node])
         noise = random.normal(noise_key, (num_rows,))
-        step_size = log_uniform(size_key, (num_rows,), *_STEP_SIZES)
+        step_size = log_uniform(size_key, (num_rows,), *STEP_SIZES)
         change = jnp.where(walks, step_size * noise, noise * lax.rsqrt(node_precision) - distance)
         log_ratio = -(walks * node_precision * change * (distance + change / 2))
         if transform is not None:
@@ -108,6 +111,8 @@ def _by_metropolis(
             log_ratio += _log_stretch_ratio(residual - effect, precision, stretch)
         log_ratio += (precision * effect * (residual - effect / 2)).sum(0)
         moved = free[node] & accept(accept_key, log_ratio)
+        if bounds is not None:
+            moved &= (bounds[0, node] <= old + change) & (old + change <= bounds[1, node])
         if scaled is not None:
             scaled = jax.tree.map(partial(jnp.where, moved), stretched, scaled)
         change *= moved

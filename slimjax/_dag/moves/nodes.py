@@ -49,7 +49,7 @@ def update_nodes(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
         coefficients: 1,
     }
     nodes = metropolis_steps(key, state.nodes.leading(count), tries, likelihood, prior, links)
-    return state._replace(nodes=state.nodes.with_leading(nodes))
+    return state.with_continuous(state.nodes.with_leading(nodes), problem)
 
 
 def metropolis_steps(

@@ -5,6 +5,7 @@ import numpy as np
 from jax import lax, random
 from jaxtyping import Array, PRNGKeyArray
 
+from slimjax._dag.moves.discrete import Equations
 from slimjax._dag.moves.reversal import reverse_edges
 from slimjax._dag.node import Nodes
 from slimjax._dag.problem import DagProblem
@@ -27,7 +28,8 @@ def update_order(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
     """
     shuffle_key, parity_key, rounds_key = random.split(key, 3)
     terms, before, (size, num_rows) = state.terms, problem.knowledge.before, state.x.shape
-    likelihood, prior = state.likelihood(problem), state.node_prior(problem)
+    # A discrete node's cells count too, since their least squares deal out its parents.
+    likelihood = state.likelihood(problem)._replace(counted=problem.unset)
     links = state.link_prior(problem, problem.allowed(None))
     first_parity = random.bernoulli(parity_key).astype(int)
     num_pairs, num_rounds = _effort(size, num_rows, has_basis=bool(terms.basis_spans))
@@ -38,8 +40,8 @@ def update_order(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
         blocked = terms.by_variable(nodes.included).T | before
         return jnp.where(blocked, -jnp.inf, log_absent - log_absent.T)
 
-    def one_round(number: Array, carry: tuple[Array, Nodes]) -> tuple[Array, Nodes]:
-        order, nodes = carry
+    def one_round(number: Array, carry: tuple[Array, Equations]) -> tuple[Array, Equations]:
+        (order, equations), nodes = carry, carry[1].nodes
         choice_key, reversal_key = random.split(random.fold_in(rounds_key, number))
         variates, parity = Variates(choice_key, 2 * size), (first_parity + number) % 2
         swap = shuffle_round(jnp.log(variates.uniform(size)), order, free_swap_ratio(nodes), parity)
@@ -51,19 +53,19 @@ def update_order(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
         priority, places = lax.top_k(joined * variates.uniform(size), num_pairs)
         ends = jnp.stack([order, following])[:, places]
         proposed, accepted = reverse_edges(
-            reversal_key, ends, nodes, terms, likelihood, links, prior
+            reversal_key, ends, equations.into(state), problem, likelihood, links
         )
         accepted &= priority > 0
 
         is_end = (accepted & (ends == np.arange(size)[:, None, None])).reshape(size, -1)
-        nodes = select(is_end.any(1), proposed.of(is_end.argmax(1)), nodes)
+        equations = select(is_end.any(1), proposed.take(is_end.argmax(1)), equations)
         swap |= (accepted & (places == np.arange(size)[:, None])).any(1)
-        return swap_neighbours(order, swap), nodes
+        return swap_neighbours(order, swap), equations
 
     order = shuffle(shuffle_key, state.order, free_swap_ratio(state.nodes), size)
     if num_pairs:
-        order, nodes = lax.fori_loop(0, num_rounds, one_round, (order, state.nodes))
-        state = state._replace(nodes=nodes)
+        order, equations = lax.fori_loop(0, num_rounds, one_round, (order, Equations.of(state)))
+        state = equations.into(state)
     return state._replace(order=order)
 
 

@@ -13,11 +13,15 @@ import numpy as np
 from jax import random
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from slimjax._dag.moves.discrete import Equations, redraw
 from slimjax._dag.moves.edge_scales import EdgeScales, cells_of
 from slimjax._dag.moves.proposal import NormalEquations, propose_nodes, term_evidence, term_slots
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import LinkPrior, NodePrior
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
 from slimjax._dag.terms.layout import Terms
+from slimjax._numerics.arrays import select
 from slimjax._numerics.variates import Variates, student_t4
 
 # Normal-noise evidence can be far off, so no assignment is proposed more rarely than this.
@@ -31,24 +35,27 @@ _LOG_ODDS_OF_A_SCALE, _LOG_ODDS_OF_A_LONE_SCALE = math.log(0.6), math.log(0.03)
 def reverse_edges(
     key: PRNGKeyArray,
     ends: Int[Array, "2 pairs"],
-    nodes: Nodes,
-    terms: Terms,
+    state: DagState,
+    problem: DagProblem,
     likelihood: Likelihood,
     links: LinkPrior,
-    prior: NodePrior,
-) -> tuple[Nodes, Bool[Array, " pairs"]]:
+) -> tuple[Equations, Bool[Array, " pairs"]]:
     """Propose `ends[1] -> ends[0]` in place of `ends[0] -> ends[1]`, and decide on each pair.
 
     Each other parent goes to the first end, the second or both, by its evidence. So their union
     stays the same, and the proposal q depends on nothing else. The acceptance ratio is that of an
     independence sampler: (p / q)(reversed) over (p / q)(as is), where p is the two nodes' density.
     The edge's own scale terms are proposed first, and the rest given those. Other scale terms stay.
+    A discrete end takes its proposal from `redraw`.
 
     Returns
     -------
-    The proposed nodes of all first ends and then all second ends, and the decisions.
+    The proposed equations of all first ends and then all second ends, and the decisions.
     """
     own_key, nodes_key = random.split(key)
+    if state.discrete is not None:
+        discrete_key, nodes_key = random.split(nodes_key)
+    nodes, terms, prior = state.nodes, state.terms, state.node_prior(problem)
     num_pairs, num_terms = ends.shape[1], nodes.included.shape[1]
     forms = _edge_forms(terms)
     log_forms = _log_form(terms, forms & (terms.variable_of_term == 0))
@@ -79,7 +86,9 @@ def reverse_edges(
     log_present = links.log_present + term_evidence(equations, available, terms, prior)
     log_shares = _assignment_shares(log_present, links.log_absent)
     number = variates.categorical(log_shares[1]) + 1
-    form = forms[variates.categorical(jnp.tile(log_forms, (num_pairs, 1)))]
+    is_barred = (forms & (is_edge & (links.log_present == -jnp.inf))[:, None]).any(2)
+    log_forms = jnp.where(is_barred, -jnp.inf, log_forms)
+    form = forms[variates.categorical(log_forms[:num_pairs])]
     new = jnp.where(dealt, jnp.concatenate([number % 2 == 1, number >= 2]), current.included)
     new = jnp.where(is_edge | is_own, is_edge & is_child[1] & both_ends(form), new)
     included = jnp.stack([current.included, new])
@@ -100,13 +109,21 @@ def reverse_edges(
     if scales is not None:
         both = both._replace(scale_coefficients=scales)
         log_proposal += log_scales_proposal
-    log_target = likelihood.log_density(both) + prior.log_density(both)
-    log_target += jnp.where(available, links.log_terms(included), 0).sum(2)
-    log_proposal += _log_form(terms, included & is_edge)
+    log_weight = likelihood.log_density(both) + prior.log_density(both) - log_proposal
+    proposed = Equations.of(state).take(targets)._replace(nodes=both.of(1))
+    if state.discrete is not None:
+        is_discrete = jnp.asarray(problem.is_discrete)[targets]
+        redrawn, own_weight = redraw(discrete_key, targets, included, subset, state, problem)
+        proposed = select(is_discrete, redrawn, proposed)
+        log_weight = jnp.where(is_discrete, own_weight, log_weight)
+    log_weight += jnp.where(available, links.log_terms(included), 0).sum(2)
+    if len(forms) > 1:
+        log_total = jnp.where(is_child[..., 0], jax.nn.logsumexp(log_forms, 1), 0)
+        log_weight -= _log_form(terms, included & is_edge) - log_total
     assignment = jnp.stack([first + 2 * second, number])[..., None] == np.arange(1, 4)
     log_deal = jnp.where(assignment & dealt[:num_pairs, :, None], log_shares, 0).sum((2, 3))
-    before, after = (log_target - log_proposal).reshape(2, 2, num_pairs).sum(1) - log_deal
-    return both.of(1), variates.accept(after - before)
+    before, after = log_weight.reshape(2, 2, num_pairs).sum(1) - log_deal
+    return proposed, variates.accept(after - before)
 
 
 def _propose_edge_scales(

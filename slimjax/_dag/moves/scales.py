@@ -64,7 +64,7 @@ def update_scales(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Da
     # The weights stay with the nodes, since their prior depends on σ.
     start = nodes._replace(coefficients=nodes.coefficients[:, :count])
     end = metropolis_steps(key, start, tries, likelihood, prior, links)
-    return state._replace(nodes=end._replace(coefficients=nodes.coefficients))
+    return state.with_continuous(end._replace(coefficients=nodes.coefficients), problem)
 
 
 def _values(nodes: Nodes) -> Array:

@@ -18,7 +18,7 @@ class Account(NamedTuple):
     effective_rows
         In a coarsened fit, the rows whose evidence it claims.
     sampled_edges
-        In a coarsened fit, chains x draws x source x target: the graphs before they were graded.
+        If they come from a score table, chains x draws x source x target: the graphs, ungraded.
     """
 
     directed: np.ndarray | None = None

@@ -24,6 +24,6 @@ def spread_alone(draws: Draws, probabilities: np.ndarray) -> np.ndarray:
     if "scales" not in draws:
         return np.zeros(probabilities.shape, bool)
     in_mean = draws["weights"][:, :, : len(probabilities)] != 0
-    if "curves" in draws:
-        in_mean |= (draws["curves"] != 0).any(-1)
+    for name in draws.keys() & {"curves", "level_effects"}:
+        in_mean |= (draws[name] != 0).any(-1)
     return in_mean.mean((0, 1)) < probabilities / 2

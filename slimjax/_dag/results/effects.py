@@ -6,6 +6,7 @@ from jax import random
 
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources, hidden_sources
+from slimjax._dag.discrete import Discrete
 from slimjax._dag.node import solve
 from slimjax._dag.terms.hidden import HiddenCauses
 from slimjax._dag.terms.registry import terms_of
@@ -21,14 +22,6 @@ def edges_of(draws: Draws) -> np.ndarray:
 
 def each_draw(draws: Draws) -> list[Draws]:
     return [{name: own[at] for name, own in draws.items()} for at in range(len(draws["weights"]))]
-
-
-def noise_of(draw: Draws, x: np.ndarray) -> np.ndarray:
-    """Rows x variables: each cell's residual. Hidden causes' effects stay in it."""
-    terms, transforms = terms_of(draw), Transforms.of(draw)
-    nodes, z = terms.nodes(draw), x.T if transforms is None else transforms.forward(x.T)
-    noise = z - nodes.linear_predictor(terms.design(z))
-    return (noise / nodes.noise_scale(terms.scale_design(z))).T
 
 
 def paths(edges: np.ndarray) -> np.ndarray:
@@ -59,7 +52,7 @@ def simulate_rows(
     """Standardised rows, each from a draw of its own. `fixed` columns lose their equations."""
     choice_key, noise_key, hidden_key = random.split(fast_key(random.key(seed)), 3)
     chosen = np.asarray(random.randint(choice_key, (num_rows,), 0, len(draws["weights"])))
-    terms, by_row = terms_of(draws), {}
+    terms, by_row, generator = terms_of(draws), {}, np.random.default_rng(seed)
     rows = np.array(sources.sample(noise_key, jnp.asarray(draws["source_shape"][chosen])), float)
     if terms.has(HiddenCauses):
         shapes = jnp.asarray(draws["hidden_shape"][chosen])
@@ -69,8 +62,8 @@ def simulate_rows(
     for number in np.unique(chosen):
         draw, where = {name: values[number] for name, values in draws.items()}, chosen == number
         own_terms = terms.read({name: values[where] for name, values in by_row.items()})
-        transforms = Transforms.of(draw)
+        transforms, discrete = Transforms.of(draw), Discrete.of(draw)
         held = values if transforms is None else transforms.forward(values)
-        z = solve(terms.nodes(draw), own_terms, rows[where].T, is_set, held)
+        z = solve(terms.nodes(draw), own_terms, rows[where].T, is_set, held, discrete, generator)
         rows[where] = (z if transforms is None else transforms.inverse(z)).T
     return rows

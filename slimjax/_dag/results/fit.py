@@ -14,13 +14,14 @@ from slimjax._core.sources import Sources, hidden_sources
 from slimjax._dag.predictive import dag_row
 from slimjax._dag.results import arrows, effects
 from slimjax._dag.results.account import Account
+from slimjax._dag.results.discrete import function_points, function_table
 from slimjax._dag.results.evidence import evidence_for, links_of
 from slimjax._dag.results.hidden import HiddenCauses
 from slimjax._dag.results.orders import best_order
 from slimjax._data.table import Table
 from slimjax._input.options import require_count, require_seed
 from slimjax._results.arviz import Group
-from slimjax._results.bands import band, shape_bands
+from slimjax._results.bands import shape_bands
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.fit import Fit
 from slimjax._results.links import link_table, quantiles_given_link, where_linked, without_cycles
@@ -38,7 +39,6 @@ Quantities = dict[str, tuple[np.ndarray, list[Any]]]
 """What `diagnose` takes."""
 
 _LINKS_IN_SUMMARY = 10
-_POINTS_A_FUNCTION = 101
 
 
 class DagFit(Fit):
@@ -103,6 +103,8 @@ class DagFit(Fit):
         `lower` and `upper` bound a 95 % interval, given that the edge exists. With a threshold of
         0.5 or more the edges are acyclic. A curved link's weight is its mean slope over the fitted
         rows, so it can be near zero although the link is strong: see `edge_function`.
+        To or from a categorical column it is a size with no sign: the largest difference between
+        two levels' effects, or the share of rows that change level.
         """
         return self._links(self._weights_given_edge, self._probabilities, self._selected(threshold))
 
@@ -128,14 +130,15 @@ class DagFit(Fit):
         """What `source` adds to `target`, over its fitted range, given that the edge exists.
 
         The columns are `x`, the `median`, and `lower` and `upper` for a 95 % band. The function
-        averages zero over the fitted rows. It is zero throughout if no draw has the edge.
+        averages zero over the fitted rows. It is zero throughout if no draw has the edge. A
+        discrete source has a row for each level. For a categorical target the function is in the
+        probability of each `level`, which is a further column.
         """
         table = self._table
         cause, effect = table.positions([source, target], "edge_function")
-        values = table.known.iloc[:, cause]
-        x = np.linspace(values.min(), values.max(), _POINTS_A_FUNCTION)
-        draws = self._function_draws(cause, effect, (x - table.centre[cause]) / table.scale[cause])
-        return band(x, draws * table.scale[effect] if len(draws) else 0 * x[None])
+        x = (function_points(table, cause) - table.centre[cause]) / table.scale[cause]
+        draws = self._function_draws(cause, effect, x) * table.scale[effect]
+        return function_table(table, cause, effect, draws)
 
     def plot(self, threshold: float = 0.5) -> "Figure":
         """Draw `links(threshold)` in layers, and any hidden causes in dashed boxes.
@@ -180,7 +183,7 @@ class DagFit(Fit):
         return order_figure(self._candidates, self._best_order, names)
 
     def plot_shapes(self) -> "Figure":
-        """The density of each variable's own noise, with its 95 % band."""
+        """The density of each continuous variable's own noise, with its 95 % band."""
         return self._shape_figure(self._table.names)
 
     def simulate(
@@ -191,10 +194,12 @@ class DagFit(Fit):
         require_count("num_rows", num_rows, 1)
         require_seed(seed)
         require_own_threads()
-        for name, value in do.items():
-            if not isinstance(value, Real) or not math.isfinite(value):
-                raise ValueError(f"do sets {name!r} to {value!r}; give a finite number.")
         values = dict(zip(table.positions(do, "do"), do.values(), strict=True))
+        for at, value in values.items():
+            if table.kinds.labels[at] is not None or table.kinds.is_categorical[at]:
+                values[at] = table.number_of(at, value)
+            elif not isinstance(value, Real) or not math.isfinite(value):
+                raise ValueError(f"do sets {table.names[at]!r} to {value!r}; give a finite number.")
         fixed = {at: (value - table.centre[at]) / table.scale[at] for at, value in values.items()}
         rows = table.centre + table.scale * effects.simulate_rows(
             self._some_draws(None), self._sources, num_rows, fixed, seed
@@ -204,7 +209,11 @@ class DagFit(Fit):
         is_positive = (self.transforms != "none").to_numpy() & (least > 0)
         rows = np.where(is_positive & (rows <= 0), least / 2, rows)
         rows[:, list(values)] = list(values.values())
-        return pd.DataFrame(rows, columns=table.names)
+        frame = table.labelled(rows)
+        for at, value in values.items():
+            if table.kinds.labels[at] is None:
+                frame.isetitem(at, np.full(num_rows, float(value)))
+        return frame
 
     def to_networkx(self, threshold: float = 0.5) -> "DiGraph":
         """Every variable, with `edges(threshold)` and `latent_edges(threshold)` and their columns.
@@ -297,6 +306,7 @@ class DagFit(Fit):
     def _shape_figure(self, names: pd.Index, what: str | None = "noise") -> "Figure":
         from slimjax._figures.bands import shape_figure
 
+        names = names[names.isin(self._table.names[~self._table.kinds.is_discrete])]
         shapes = self._pooled(self._draws["source_shape"])[:, self._table.positions(names, "names")]
         return shape_figure(shape_bands(self._sources, shapes, names), what)
 
@@ -355,9 +365,9 @@ class DagFit(Fit):
         return where_linked(effects.total_effects(self._pooled(self._edge_draws)))
 
     def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
-        """An edge's function as draws that have it x points, on the standardised scale."""
+        """An edge's function as draws that have it x outputs x points, standardised."""
         weights = self._pooled(self._edge_draws)[:, source, target]
-        return weights[weights != 0, None] * x
+        return weights[weights != 0, None, None] * x
 
     def _model_lines(self) -> list[str]:
         """Sentences on what the model has beyond straight links."""

@@ -10,7 +10,9 @@ from numpy.polynomial import legendre
 from scipy import special
 
 from slimjax._core.sites import Draws
-from slimjax._dag.results.effects import each_draw, edges_of, noise_of, paths
+from slimjax._core.sources import Sources
+from slimjax._dag.results.effects import each_draw, edges_of, paths
+from slimjax._dag.results.residuals import residuals
 from slimjax._data.sorting import sort_keys, without_keys
 from slimjax._data.table import Table
 from slimjax._input.messages import listed
@@ -72,19 +74,11 @@ class Residuals(NamedTuple):
     edges: np.ndarray
 
 
-def residuals(table: Table, draw: Draws) -> np.ndarray:
-    """The residuals, as rows x variables; NaN if a cell is set, or it or a parent is missing."""
-    x = table.standardised
-    filled, missing = np.nan_to_num(x), np.isnan(x)
-    unknown = missing | table.set_cells | (missing.astype(float) @ edges_of(draw) > 0)
-    return np.where(unknown, np.nan, noise_of(draw, filled))
-
-
-def check_draws(table: Table, draws: Draws) -> ResidualChecks:
+def check_draws(table: Table, draws: Draws, sources: Sources) -> ResidualChecks:
     """Check the residuals of a few of the draws."""
     few = np.linspace(0, len(draws["weights"]) - 1, _NUM_DRAWS).astype(int)
     draws = {name: values[few] for name, values in draws.items()}
-    fits = [Residuals(residuals(table, draw), edges_of(draw)) for draw in each_draw(draws)]
+    fits = [Residuals(residuals(table, draw, sources), edges_of(draw)) for draw in each_draw(draws)]
     hidden = draws["weights"][:, len(table.names) :] != 0
     return check_residuals(table.standardised, table.names, fits, "curves" in draws, hidden)
 

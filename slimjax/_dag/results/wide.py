@@ -1,4 +1,4 @@
-"""The result of `fit_dag` when the model has curves, scales or transforms."""
+"""The result of `fit_dag` if the model has curves, scales, transforms or discrete nodes."""
 
 from functools import cached_property
 from typing import Any
@@ -8,6 +8,7 @@ import pandas as pd
 
 from slimjax._core.sites import Draws
 from slimjax._dag.results import arrows, effects
+from slimjax._dag.results.discrete import discrete_means, discrete_posterior
 from slimjax._dag.results.expectations import Expectations
 from slimjax._dag.results.fit import DagFit, Quantities
 from slimjax._dag.terms.basis import LENGTH_SCALES, feature_slopes, features
@@ -26,7 +27,7 @@ _TURNING_BACK = 0.2
 
 
 def result_class(draws: Draws) -> type[DagFit]:
-    return WideDagFit if draws.keys() & {"curves", "scales", "bend"} else DagFit
+    return WideDagFit if draws.keys() & {"curves", "scales", "bend", "family"} else DagFit
 
 
 class WideDagFit(DagFit):
@@ -44,7 +45,7 @@ class WideDagFit(DagFit):
     @property
     def _is_additive(self) -> bool:
         """Whether the mean is the sum of each parent's function, and nothing else depends on it."""
-        return not self._draws.keys() & {"scales", "bend"}
+        return not self._draws.keys() & {"scales", "bend", "family"}
 
     @cached_property
     def _expectations(self) -> Expectations:
@@ -98,21 +99,22 @@ class WideDagFit(DagFit):
         if "scales" in self._draws:
             rises = self._draws["scales"][..., 0]
             quantities["the effect of {} on the spread of {}"] = (rises, [names, names])
+        if "level_effects" in self._draws:
+            steps = np.diff(self._draws["level_effects"][..., :2])[..., 0]
+            quantities["the effects of the levels of {} on {}"] = (steps, [names, names])
         if "bend" in self._draws:
             quantities["the transform of {}"] = (self._draws["bend"], [names])
         return quantities
 
     def _total_effects(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's slopes are multiplied along the paths, and then averaged over the rows."""
-        size, draws = len(self._table.names), self._some_draws(PREDICTIVE_DRAWS)
+        kinds, draws = self._table.kinds, self._some_draws(PREDICTIVE_DRAWS)
+        size = np.where(kinds.is_categorical, list(map(len, kinds.levels)), 1).sum()
         rows = self._expectations_over(max(_LEAST_ROWS_FOR_PATHS, _SLOPES_A_DRAW // size**2))
-
-        def totals(draw: Draws) -> np.ndarray:
-            return np.tensordot(rows.weights, effects.total_effects(rows.slopes(draw)[None])[0], 1)
 
         paths = effects.paths(self._pooled(self._included))
         thinned = self._pooled(self._by_chain(paths), PREDICTIVE_DRAWS)
-        found = np.stack(on_every_core(totals, effects.each_draw(draws)))
+        found = np.stack(on_every_core(rows.total_effects, effects.each_draw(draws)))
         return np.where(thinned, found, np.nan), paths.mean(0)
 
     def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
@@ -120,14 +122,16 @@ class WideDagFit(DagFit):
         if self._is_additive:
             basis = features(x) - self._feature_means[source][:, None]
             straight = draws["weights"][chosen, source, target, None] * x
-            return straight + draws["curves"][chosen, source, target] @ basis
+            return (straight + draws["curves"][chosen, source, target] @ basis)[:, None]
         numbers = np.flatnonzero(chosen)[:: max(1, chosen.sum() // _FUNCTION_DRAWS)]
         each = ({name: values[number] for name, values in draws.items()} for number in numbers)
         found = [self._expectations.function(draw, source, target, x) for draw in each]
-        return np.reshape(found, (-1, len(x)))
+        return np.array(found)
 
     def _signed_edges(self, threshold: float) -> pd.DataFrame:
         edges, table = super()._signed_edges(threshold), self._table
+        categories = table.names[table.kinds.is_categorical]
+        edges.loc[edges["source"].isin(categories) | edges["target"].isin(categories), "sign"] = 0
         if "curves" not in self._draws:
             return edges
         weights, curves = self._draws["weights"].mean((0, 1)), self._draws["curves"].mean((0, 1))
@@ -162,6 +166,10 @@ class WideDagFit(DagFit):
                 lines.append(
                     f"Modelled on {scale} scale, with weights in the data's units: {shown}."
                 )
+        if categories := some(list(map(str, names[self._table.kinds.is_categorical]))):
+            lines.append(f"A weight to or from {categories} is a size, with no sign.")
+        if self._account.sampled_edges is not None and not self.coarsened:
+            lines.append("Drawn from approximate scores; bagging=False runs the exact sampler.")
         return lines
 
     @cached_property
@@ -169,11 +177,17 @@ class WideDagFit(DagFit):
         """Chains x draws x variables: the linear predictor, averaged over the rows."""
         straight = np.nanmean(self._z, 1).astype(np.float32) @ super()._edge_draws
         curved = self._through_curves(self._feature_means).sum(2)
+        if (by_level := self._draws.get("level_effects")) is not None:
+            shares = (self._z[..., None] == np.arange(by_level.shape[-1])).sum(1, dtype=np.float32)
+            shares /= shares.sum(1, keepdims=True).clip(1)
+            curved += np.einsum("cdstl,sl->cdt", by_level, shares)
         return self._draws["intercept"] + straight + curved
 
     def _intercept(self) -> np.ndarray:
-        """The intercept that goes with edge functions that average zero."""
+        """The intercept that goes with edge functions that average zero. A category has none."""
         level = self._levels
+        if "family" in self._draws:
+            level = discrete_means(self._draws, level)
         if "bend" in self._draws:
             level = self._all_transforms.inverse(level[..., None])[..., 0]
         return self._table.centre + self._table.scale * level
@@ -205,4 +219,7 @@ class WideDagFit(DagFit):
             posterior["scaled"] = (self._has("scales").astype(np.int8), axes)
         if "bend" in self._draws:
             posterior["bend"] = (self._draws["bend"], ["column"])
+        if "family" in self._draws:
+            own, own_coords = discrete_posterior(self._draws, self._levels, self._table)
+            posterior, coords = posterior | own, coords | own_coords
         return posterior, coords

@@ -5,9 +5,8 @@ from functools import partial
 import numpy as np
 
 from slimjax._dag.scores.cells import FEW_VALUES, Cells
-from slimjax._dag.scores.equations import fit_equations, mean_width
 from slimjax._dag.scores.regressors import Regressors
-from slimjax._dag.scores.scorer import Scorer
+from slimjax._dag.scores.scorer import Changed, Scorer
 from slimjax._dag.transform import KNOT_PERCENTILES, Transforms
 
 _LEAST_GAIN, _LEAST_GAIN_A_ROW = 4.0, 0.02
@@ -102,16 +101,7 @@ def _bend_scores(
     children = np.flatnonzero(edges[column])
     bent = Regressors.of(z.astype(float)) if len(children) else None
     for target in (column, *children):
-        parents, rows = np.flatnonzero(edges[:, target]), scorer.counted[target]
-        width, tiled = mean_width(len(parents), scoring), np.tile(parents, (len(grid), 1))
-        mean, scale = scorer.regressors.mean[tiled, :width], scorer.regressors.scale[tiled]
-        y, jitter = z, untied - z
-        if not rows.any():
-            continue
-        if bent is not None and target != column:
-            y, jitter = scorer.z[target], scorer.jitter[target]
-            slot = np.searchsorted(parents, column)
-            mean[:, slot], scale[:, slot] = bent.mean[:, :width], bent.scale
-        y, jitter, mean, scale = (part[..., rows] for part in (y, jitter, mean, scale))
-        scores += fit_equations(y, jitter, mean, scale, scoring, bool(scorer.is_tied[target])).score
+        parents = np.tile(np.flatnonzero(edges[:, target]), (len(grid), 1))
+        if scorer.counted[target].any():
+            scores += scorer.fit(target, parents, Changed(column, z, untied - z, bent)).score
     return scores

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
+from slimjax._dag.scores.censored import uncensored
+
 MAX_ROWS = 3000
 """The scores of a longer table are those of a random sample of its rows."""
 FEW_VALUES = 8
@@ -27,11 +29,19 @@ class Cells(NamedTuple):
     counted: np.ndarray
 
     @classmethod
-    def of(cls, x: np.ndarray, is_set: np.ndarray, generator: np.random.Generator) -> "Cells":
-        """From rows x variables, with NaN in the gaps."""
+    def of(
+        cls,
+        x: np.ndarray,
+        is_set: np.ndarray,
+        generator: np.random.Generator,
+        limits: np.ndarray | None = None,
+    ) -> "Cells":
+        """From rows x variables, with NaN in the gaps. A censored cell gets a draw too."""
         rows = _some_rows(np.isnan(x), generator)
         x, is_set = x[rows].T, is_set[rows].T
         whole = filled(x, generator)
+        if limits is not None:
+            whole = uncensored(whole, limits, is_set, generator)
         untied = np.stack([_untied(column, generator) for column in whole])
         return cls(whole, untied, ~np.isnan(x) & ~is_set)
 

@@ -83,16 +83,18 @@ def fit_equations(
     jitter: np.ndarray,
     mean: np.ndarray,
     scale: np.ndarray,
+    levels: np.ndarray,
     scoring: Scoring,
     is_tied: bool,
 ) -> Equations:
     """`mean` and `scale` are sets x parents x features x rows; `y` is rows, or sets x rows.
 
-    The `jitter` that spreads ties is added to the noise alone, so that it blurs no weight. If `y`
-    `is_tied`, its mean is fitted by least squares, since a robust fit would follow the pile.
+    `levels` is sets x indicators x rows, for the categorical parents. The `jitter` that spreads ties
+    is added to the noise alone, so that it blurs no weight. If `y` `is_tied`, its mean is fitted by
+    least squares, since a robust fit would follow the pile.
     """
     count, num_parents, width, num_rows = mean.shape
-    design, y = _with_intercept(mean), np.broadcast_to(y, (count, num_rows))
+    design, y = design_of(mean, levels), np.broadcast_to(y, (count, num_rows))
     gram, cross = _normal_equations(design, design, y)
     ridge = _TYPICAL_NOISE * np.eye(design.shape[1])
     noise = y + jitter - _predicted(np.linalg.solve(gram + ridge, cross[..., None])[..., 0], design)
@@ -140,7 +142,7 @@ class _ScaleRegression:
     """Fisher scoring for the log scale of Student-t noise."""
 
     def __init__(self, features: np.ndarray, log_scale: np.ndarray, scoring: Scoring) -> None:
-        self._design, self._scoring = _with_intercept(features), scoring
+        self._design, self._scoring = design_of(features), scoring
         self._blocks = 1 + np.arange(features[0, ..., 0].size).reshape(features.shape[1:3])
         gram = (self._design @ self._design.mT).astype(float)
         self._information = scoring.power * 2 * _FREEDOM / (_FREEDOM + 3) * gram
@@ -240,10 +242,13 @@ def _normal_fit(
     return Terms(level, deviations, unit * deviations, precision, score), evidence
 
 
-def _with_intercept(features: np.ndarray) -> np.ndarray:
+def design_of(features: np.ndarray, *levels: np.ndarray) -> np.ndarray:
+    """Sets x columns x rows: the intercept, each parent's features in turn, and any `levels`."""
     count, num_parents, width, num_rows = features.shape
     ones = np.ones((count, 1, num_rows), features.dtype)
-    return np.concatenate([ones, features.reshape(count, num_parents * width, num_rows)], 1)
+    return np.concatenate(
+        [ones, features.reshape(count, num_parents * width, num_rows), *levels], 1
+    )
 
 
 def _normal_equations(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from slimjax._core.families.columns import Columns
 from slimjax._dag.scores.bends import least_gain, log_jacobian, marginal_bends, refit_bend
 from slimjax._dag.scores.cells import Cells
 from slimjax._dag.scores.equations import Scoring
@@ -31,6 +32,7 @@ class Space:
     log_odds: float
     fixed: Transforms
     knots: np.ndarray
+    columns: Columns | None
 
     def transforms(self, bends: np.ndarray) -> Transforms:
         """The fixed transforms, and the learned ones whose bend is not zero."""
@@ -38,7 +40,7 @@ class Space:
         return Transforms(knots, np.where(bends != 0, bends, self.fixed.bend))
 
     def scorer(self, bends: np.ndarray, scoring: Scoring) -> Scorer:
-        return Scorer.of(self.cells, self.transforms(bends), scoring)
+        return Scorer.of(self.cells, self.transforms(bends), scoring, self.columns)
 
     def table(self, scorer: Scorer) -> ScoreTable:
         return tabulate(scorer, self.possible, self.required, self.log_odds)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slimjax._dag.scores.candidates import choose_candidates
+from slimjax._dag.scores.candidates import choose_candidates, with_ordered_levels
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._running.cores import on_every_core
 
@@ -67,7 +67,8 @@ def tabulate(
 
     `possible` and `required` are source x target.
     """
-    candidates = choose_candidates(scorer.z, scorer.counted, possible & ~required)
+    z = with_ordered_levels(scorer.z, scorer.columns.is_categorical)
+    candidates = choose_candidates(z, scorer.counted, possible & ~required)
 
     def of_node(target: int) -> np.ndarray:
         own = candidates[target]

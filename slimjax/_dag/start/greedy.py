@@ -151,7 +151,9 @@ def _cross_products(x: Array, counted: Array) -> Array:
 
 
 def fill_gaps(
-    key: PRNGKeyArray, x: Float[Array, "variables rows"]
+    key: PRNGKeyArray,
+    x: Float[Array, "variables rows"],
+    bounds: Float[Array, "2 variables rows"] | None = None,
 ) -> Float[Array, "variables rows"]:
     """Draw the missing cells from a multivariate normal fitted along the way.
 
@@ -163,9 +165,9 @@ def fill_gaps(
         centred = filled - filled.mean(1, keepdims=True)
         covariance = (centred @ centred.T + jnp.eye(size)) / num_rows
         root = inverse_root(covariance, jnp.ones(size, bool))
+        terms = -root.T, root @ centred, jnp.ones((size, 1))
         round_key = random.fold_in(key, number)
-        return update_latents(
-            round_key, filled, -root.T, root @ centred, jnp.ones((size, 1)), free=jnp.isnan(x)
-        )
+        return update_latents(round_key, filled, *terms, free=jnp.isnan(x), bounds=bounds)
 
-    return lax.fori_loop(0, _FILLING_ROUNDS, redraw, jnp.nan_to_num(x))
+    start = jnp.nan_to_num(x) if bounds is None else jnp.clip(jnp.nan_to_num(x), *bounds)
+    return lax.fori_loop(0, _FILLING_ROUNDS, redraw, start)

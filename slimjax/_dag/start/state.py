@@ -11,6 +11,7 @@ from slimjax._core.sources import LearnedShapes
 from slimjax._core.updates.shape_scores import fit_shapes
 from slimjax._dag.node import Nodes
 from slimjax._dag.problem import DagProblem
+from slimjax._dag.start.discrete import dithered, on_levels, with_discrete_nodes
 from slimjax._dag.start.greedy import fill_gaps, search_graph
 from slimjax._dag.state import DagState
 from slimjax._dag.terms.layout import Terms
@@ -27,8 +28,16 @@ def initial_state(key: Array, problem: DagProblem, draw: Sites | None = None) ->
         transforms = problem.transforms_at(draw or {"bend": _least_skewed(transforms, problem)})
         x = x if transforms is None else transforms.forward(x)
     if problem.has_gaps:
-        x = fill_gaps(filling_key, x)
-    order, nodes = _searched(search_key, x, problem) if draw is None else _given(draw, problem)
+        bounds = problem.bounds
+        if bounds is not None and transforms is not None:
+            bounds = transforms.forward(bounds)
+        x = fill_gaps(filling_key, x, bounds)
+    spread = x
+    if problem.columns is not None:
+        search_key, dither_key, discrete_key = random.split(search_key, 3)
+        x = on_levels(x, problem)
+        spread = dithered(dither_key, x, problem)
+    order, nodes = _searched(search_key, spread, problem) if draw is None else _given(draw, problem)
     slab = (prior.slab_location, prior.learned_slab_rate) if prior.learn_slab else (None, None)
     share = prior.gaussian_share if isinstance(problem.sources, LearnedShapes) else None
     shared = (None if value is None else jnp.asarray(value, float) for value in (*slab, share))
@@ -40,6 +49,8 @@ def initial_state(key: Array, problem: DagProblem, draw: Sites | None = None) ->
     # Terms that are not edges have just taken over a part of the noise.
     if draw is None or not all(kind.are_edges for kind in terms.kinds):
         state = _with_noise(state, problem)
+    if problem.columns is not None:
+        state = with_discrete_nodes(discrete_key, state, problem)
     return _with_densities(state, problem)
 
 
@@ -65,7 +76,7 @@ def _searched(key: Array, x: Array, problem: DagProblem) -> tuple[Array, Nodes]:
     order, found = search_graph(
         key,
         terms.edge_features(x),
-        problem.counted,
+        problem.unset,
         ~knowledge.forbidden,
         knowledge.before,
         problem.sources,

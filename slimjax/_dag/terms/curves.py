@@ -34,6 +34,7 @@ class Curves(BasisKind):
     kept = ("curves", "curve_kind")
     width = NUM_FEATURES
     effective_weights = 4
+    barred_sources, barred_targets = ("binary", "categorical"), ("categorical",)
 
     kernel: Any = None
 
@@ -49,10 +50,10 @@ class Curves(BasisKind):
     def variances(self) -> Array:
         return jnp.asarray(feature_variances())[self.kernel]
 
-    def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
-        z, count = super().declare(prior, family, allowed), len(feature_variances())
+    def declare(self, prior: Prior, family: Sources, optional: Array, required: Array) -> Sites:
+        z, count = super().declare(prior, family, optional, required), len(feature_variances())
         axes = {"source": self.count, "target": self.count}
-        curved = site("curved", Gated(dist.Bernoulli(z["curve_density"]), allowed.T), **axes)
+        curved = site("curved", Gated(dist.Bernoulli(z["curve_density"]), optional.T), **axes)
         z["curve_kind"] = site("curve_kind", dist.Categorical(jnp.ones(count) / count), **axes)
         normal = Gated(dist.Normal(0, jnp.sqrt(self.read(z).variances())), curved[..., None])
         return z | {"curves": site("curves", normal, **axes, feature=self.width)}
@@ -65,7 +66,7 @@ class Curves(BasisKind):
         self, key: Array, state: DagState, mixing: Array, problem: DagProblem
     ) -> DagState:
         """Redraw some links whole, weight and curve together: see `update_curves`."""
-        slab_key, curves_key = random.split(key)
+        slab_key, curves_key, *spare = random.split(key, 2 + (state.discrete is not None))
         nodes, size, straight = state.nodes, self.count, state.terms.spans[0].terms
         kind, terms, columns = state.terms.span_of(Curves)
         log_odds = state.link_prior(problem, problem.allowed(state.order)).log_odds
@@ -93,7 +94,12 @@ class Curves(BasisKind):
         included = nodes.included.at[:, straight].set(links.included).at[:, terms].set(links.curved)
         coefficients = nodes.coefficients.at[:, 0].set(intercept).at[:, straight].set(links.weights)
         coefficients = coefficients.at[:, columns].set(links.curves.reshape(size, -1))
-        return state._replace(
-            nodes=nodes._replace(included=included, coefficients=coefficients),
-            terms=state.terms.replacing(replace(kind, kernel=links.kind.T)),
-        )
+        kernel = links.kind
+        if state.discrete is not None:
+            # A discrete node keeps its curves, and an absent one's kind comes from the prior.
+            fresh = random.randint(spare[0], kernel.shape, 0, len(feature_variances()))
+            own = jnp.where(nodes.included[:, terms], kind.kernel.T, fresh)
+            kernel = jnp.where(problem.is_discrete[:, None], own, kernel)
+        state = state._replace(terms=state.terms.replacing(replace(kind, kernel=kernel.T)))
+        new = nodes._replace(included=included, coefficients=coefficients)
+        return state.with_continuous(new, problem)

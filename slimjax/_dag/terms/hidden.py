@@ -27,6 +27,7 @@ from slimjax._dag.start.hidden import plant_hidden_causes
 from slimjax._dag.state import DagState
 from slimjax._dag.terms.kind import Kind
 from slimjax._numerics.arrays import namespace, select
+from slimjax._numerics.variates import accept
 
 
 @jax.tree_util.register_dataclass
@@ -40,6 +41,7 @@ class HiddenCauses(Kind):
         "values": "hidden",
     }
     kept = ("hidden_shape", "hidden_spread")
+    barred_targets = ("categorical",)
 
     shape: Any = None
     values: Any = None
@@ -55,9 +57,9 @@ class HiddenCauses(Kind):
     def density_axes(self, prior: Prior) -> dict[str, int]:
         return {"cause": self.count}
 
-    def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
+    def declare(self, prior: Prior, family: Sources, optional: Array, required: Array) -> Sites:
         shapes = dist.Categorical(hidden_sources(family).shape_probabilities)
-        z = super().declare(prior, family, allowed)
+        z = super().declare(prior, family, optional, required)
         return z | {"hidden_shape": site("hidden_shape", shapes, cause=self.count)}
 
     def declare_rows(self, family: Sources, num_rows: int) -> Sites:
@@ -90,8 +92,16 @@ class HiddenCauses(Kind):
     def update_given_mixing(
         self, key: Array, state: DagState, mixing: Array, problem: DagProblem
     ) -> DagState:
-        """Draw the causes' mixing variables by `draw_mixing`, then values by `update_latents`."""
+        """Draw the causes' mixing variables by `draw_mixing`, then values by `update_latents`.
+
+        With discrete nodes, one cause of each row is proposed so, and accepted by their ratio.
+        """
         mixing_key, values_key = random.split(key)
+        free = None
+        if state.discrete is not None:
+            values_key, choice_key, accept_key = random.split(values_key, 3)
+            chosen = random.randint(choice_key, state.x.shape[1:], 0, self.count)
+            free = jnp.arange(self.count)[:, None] == chosen
         causes, span, _ = state.terms.span_of(HiddenCauses)
         hidden_mixing = causes.complete(mixing_key, problem.sources)["hidden_mixing"].T
         mean, variance = hidden_sources(problem.sources).moments(
@@ -104,7 +114,12 @@ class HiddenCauses(Kind):
             *state.likelihood(problem).given_mixing(state.nodes, mixing),
             prior_mean=mean,
             prior_precision=1 / variance,
+            free=free,
         )
+        if state.discrete is not None:
+            after = _with_causes(state, values=values.T).discrete_cells(problem)
+            moved = accept(accept_key, (after - state.discrete_cells(problem)).sum(0))
+            values = jnp.where(moved, values, causes.values.T)
         return _with_causes(state, values=values.T)
 
     def update(self, key: Array, state: DagState, problem: DagProblem) -> DagState:

@@ -38,12 +38,16 @@ class Kind(ABC):
         Its terms add to the log scale of the noise, not to the mean. It must be a `BasisKind`.
     kept
         What a fit stores of each draw, besides the weights.
+    barred_sources, barred_targets
+        The kinds of column that its edges cannot come from, and that its terms cannot act on.
     """
 
     site_names: ClassVar[Mapping[str, str]]
     are_edges: ClassVar[bool] = False
     feeds_scale: ClassVar[bool] = False
     kept: ClassVar[tuple[str, ...]] = ()
+    barred_sources: ClassVar[tuple[str, ...]] = ()
+    barred_targets: ClassVar[tuple[str, ...]] = ()
     width: ClassVar[int] = 1
     effective_weights: ClassVar[int] = 1
 
@@ -70,12 +74,17 @@ class Kind(ABC):
         """The prior probability that an optional term is included."""
         return inclusion_probability(self.density, prior)
 
+    def permitted(self, kinds: tuple[str, ...]) -> np.ndarray:
+        """Targets x terms: those that suit these kinds of column."""
+        sources = ~np.isin(kinds, self.barred_sources) if self.are_edges else True
+        return ~np.isin(kinds, self.barred_targets)[:, None] & sources
+
     def required(self, problem: "DagProblem") -> Array | bool:
         """Targets x terms: those that must be included."""
         return False
 
-    def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
-        """Sample its sites that do not grow with the rows. `allowed` is targets x terms."""
+    def declare(self, prior: Prior, family: Sources, optional: Array, required: Array) -> Sites:
+        """Sample its sites that do not grow with the rows. The masks are targets x terms."""
         name = self.site_names["density"]
         return {name: site(name, self.density_prior(prior), **self.density_axes(prior))}
 

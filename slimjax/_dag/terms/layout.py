@@ -78,6 +78,12 @@ class Terms:
         return 1 + sum(kind.count for kind in self.kinds if not isinstance(kind, BasisKind))
 
     @property
+    def num_odds_columns(self) -> int:
+        """The leading columns, among which are all that can act on a categorical node."""
+        spans = self.mean_spans
+        return max(s.columns.stop for s in spans if "categorical" not in s.kind.barred_targets)
+
+    @property
     def term_of_column(self) -> np.ndarray:
         widths = self.per_term([0 if kind.feeds_scale else kind.width for kind in self.kinds], 1)
         return np.repeat(np.arange(len(widths)), widths)

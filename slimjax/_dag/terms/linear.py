@@ -18,6 +18,7 @@ from slimjax._dag.terms.kind import Kind
 class Linear(Kind):
     site_names: ClassVar = {"density": "density"}
     are_edges = True
+    barred_sources = ("categorical",)
 
     def regressors(self, x: Array) -> Array:
         return x[..., None, :]

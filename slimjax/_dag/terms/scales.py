@@ -30,6 +30,7 @@ class Scales(BasisKind):
     indicator_site, coefficient_site = "scaled", "scales"
     are_edges = feeds_scale = True
     kept = ("scales",)
+    barred_sources, barred_targets = ("categorical",), ("binary", "ordinal", "count", "categorical")
     width = effective_weights = len(SCALE_VARIANCES)
 
     def regressors(self, x: Array) -> Array:
@@ -44,10 +45,10 @@ class Scales(BasisKind):
     def variances(self) -> Array:
         return jnp.broadcast_to(SCALE_VARIANCES, (self.count, self.count, self.width))
 
-    def declare(self, prior: Prior, family: Sources, allowed: Array) -> Sites:
-        z = super().declare(prior, family, allowed)
+    def declare(self, prior: Prior, family: Sources, optional: Array, required: Array) -> Sites:
+        z = super().declare(prior, family, optional, required)
         axes = {"source": self.count, "target": self.count}
-        scaled = site("scaled", Gated(dist.Bernoulli(z["scale_density"]), allowed.T), **axes)
+        scaled = site("scaled", Gated(dist.Bernoulli(z["scale_density"]), optional.T), **axes)
         normal = Gated(dist.Normal(0, jnp.sqrt(self.variances())), scaled[..., None])
         return z | {"scales": site("scales", normal, **axes, scale_feature=self.width)}
 

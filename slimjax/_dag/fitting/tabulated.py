@@ -1,8 +1,8 @@
-"""The coarsened posterior (Miller and Dunson, 2019), for a table that no model of ours fits.
+"""Posteriors whose graphs are drawn from a score table, which makes them approximations.
 
-It supposes that the rows come from near the model, not from it. That raises the likelihood to a
-power below one, as if there were fewer rows: the fewer, the more dependence the residuals show. The
-graphs are drawn from a score table, so this posterior is an approximation. Each edge has a fixed
+The coarsened one (Miller and Dunson, 2019) is for a table that no model of ours fits. It supposes
+that the rows come from near the model, not from it. That raises the likelihood to a power below one,
+as if there were fewer rows: the fewer, the more dependence the residuals show. Each edge has a fixed
 prior probability, which no number of false edges can raise.
 """
 
@@ -39,27 +39,31 @@ def effective_rows(num_rows: int, checks: ResidualChecks, tolerance: float = TOL
     return round(min(max(rows, _LEAST_ROWS), num_rows, max(checks.effective_rows, 10)))
 
 
-def coarsened_fit(widening: Widening, checks: ResidualChecks, graded: bool) -> DagFit:
-    """Draw graphs, grade their directions if asked to, and then draw each graph's parameters."""
-    space, settings = widening.space, widening.settings
+def tabulated_fit(
+    widening: Widening, misfit: ResidualChecks | None = None, graded: bool = False
+) -> DagFit:
+    """Draw graphs, grade their directions if asked to, and then draw each graph's parameters.
+
+    With the checks of a `misfit`, the posterior is coarsened.
+    """
+    space, settings, checks = widening.space, widening.settings, misfit or widening.checks
     generator, num_rows = settings.generator(22), space.cells.x.shape[1]
-    rows = effective_rows(num_rows, checks)
-    table, plan, scorer = widening.model(widening.pilot, rows / num_rows)
+    rows, found = (
+        (effective_rows(num_rows, misfit), widening.pilot) if misfit else (0, widening.full)
+    )
+    table, plan, scorer = widening.model(found, rows / num_rows or 1.0)
     scores = space.table(scorer)
     orders, sampled = sample_graphs(scores, space, plan.schedule, settings.num_chains, generator)
     shape = orders.shape[:2]
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
-    if graded and not is_complete(space.before):
+    if graded := graded and not is_complete(space.before):
         orders, edges = grade(edges, scores, space, ends_of(table, checks), Grades(), generator)
     draws: Draws = draw_parameters(scorer, edges, generator)
-    draws |= widening.transform_sites(widening.pilot, table, plan, len(edges))
+    draws |= widening.column_sites(found, table, plan, len(edges))
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
-    warnings = [
-        *checks.warnings,
-        _warning(rows, len(table.frame), graded and not is_complete(space.before)),
-        *disputed_edges(sampled.mean(1), table.names),
-    ]
-    account = Account(plan.directed, plan.transforms.choices.tolist(), rows, sampled)
+    warnings = [*checks.warnings, *([_warning(rows, len(table.frame), graded)] if misfit else [])]
+    warnings += disputed_edges(sampled.mean(1), table.names)
+    account = Account(plan.directed, plan.transforms.choices.tolist(), rows or None, sampled)
     return result_class(draws)(
         table, draws, settings.family, most_visited(orders), warnings, account=account
     )
@@ -67,6 +71,7 @@ def coarsened_fit(widening: Widening, checks: ResidualChecks, graded: bool) -> D
 
 def ends_of(table: Table, checks: ResidualChecks) -> Ends:
     is_discrete = table.known.nunique().to_numpy() < FEW_VALUES
+    is_discrete |= table.kinds.is_discrete
     return Ends(table.ever_set, np.array(checks.passed), is_discrete)
 
 
