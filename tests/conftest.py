@@ -28,7 +28,7 @@ SHARED_FITS = (
     ("causal", "claims", "cli", "dag_fit", "graphs", "hidden", "resuming", "saving"),
     ("factor_fit", "sklearn"),
 )
-LONG = ("devices", "downstream", "geweke", "joint_search", "steps")
+LONG = ("devices", "discrete_kernel", "downstream", "geweke", "joint_search", "steps")
 SAVED = Path(__file__).parent / "saved"
 QUICK = {"num_warmup": 200, "num_samples": 200}
 TRUE_WEIGHTS = {("rain", "soil"): 0.05, ("soil", "crop"): -300.0, ("sun", "crop"): 40.0}

@@ -95,6 +95,14 @@ KERNELS = {
         GAPPY,
         {"scales": True, "transform": np.percentile(WIDE, [0, 16, 84, 100], axis=0)},
     ),
+    "discrete and censored columns": (
+        models.dag,
+        np.column_stack([WIDE[:, :3].round().clip(0, 2), GAPPY[:, 3]]),
+        {
+            "kinds": ("ordinal", "count", "categorical", "continuous"),
+            "limits": np.array([[np.nan] * 3 + [-1], [np.nan] * 4]),
+        },
+    ),
     "factors and order search": (models.factor, GAPPY, {}),
     "series": (models.factor, GAPPY, {"num_factors": 2, "time": np.arange(30.0)}),
     "user's terms": (with_outcome, WIDE, {}),

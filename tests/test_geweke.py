@@ -27,6 +27,7 @@ from oracle import (
 )
 
 from slimjax import SlimGibbs, models
+from slimjax._core.families.limits import censored
 from slimjax._core.sources import hidden_sources
 from slimjax._core.updates import sources
 from slimjax._dag import model as dag_model
@@ -88,6 +89,8 @@ def statistics(model, z, x):
             values["sources given mixing"] = values["sources"] ** 2 * state.unit_normal(problem)[1]
         else:
             values["shocks of the paths"] = series.whitened(state, problem)[0]
+    if "family_parameters" in z:
+        values["discrete cells"] = state.discrete_cells(problem)
     if "scales" in z:
         values["log spread"] = likelihood.log_spread(state.nodes)
     if "curves" in z:
@@ -106,7 +109,12 @@ def geweke_scores(model, gaps, moves=None, moving=None, count=NUM_CHAINS):
 def geweke_test(model, gaps, moves, moving, count, prepare=lambda _: None):
     """The scores as a function of a number, which `prepare` sees traced. It compiles once."""
     kernel = SlimGibbs(partial(model, has_gaps=gaps))
-    imputes = gaps and model.func is models.dag
+    imputes, limits = gaps and model.func is models.dag, model.keywords.get("limits")
+    if imputes and limits is not None:
+        # The data are drawn as they truly are, and censored only for the kernel.
+        model = partial(model, limits=None)
+
+    is_set = model.keywords.get("interventions", False)
 
     def advance(state, x):
         if moves is None:
@@ -120,8 +128,9 @@ def geweke_test(model, gaps, moves, moving, count, prepare=lambda _: None):
     def one_round(carry, key):
         state, x = carry
         z = state.z | ({"imputed": x} if imputes else {})
-        state = advance(state._replace(z=z), jnp.where(GAPS & gaps, jnp.nan, x))
-        swept = jnp.where(GAPS, state.z["imputed"], x) if imputes else x
+        seen = x if limits is None else jnp.where(is_set, x, censored(x, limits))
+        state = advance(state._replace(z=z), jnp.where(GAPS & gaps, jnp.nan, seen))
+        swept = state.z["imputed"] if imputes else x
         state.z.pop("imputed", None)
         _, fresh = prior_draw(key, handlers.substitute(model, state.z), SHAPE)
         return (state, fresh), (swept, fresh)
@@ -337,7 +346,17 @@ SCALED_MOVES = {
 def test_a_move_with_scale_terms_is_exact_and_its_wrong_terms_are_caught(
     monkeypatch, few_slots, move
 ):
-    *arguments, wrong_terms = SCALED_MOVES[move]
+    check_with_wrong_terms(monkeypatch, *SCALED_MOVES[move])
+
+
+def scaled_by(factor):
+    return lambda right: factor * right
+
+
+def check_with_wrong_terms(monkeypatch, *case):
+    """The moves must pass as they are, and fail with each wrong term. All share one compilation."""
+    *arguments, wrong_terms = case
+    monkeypatch.setattr(gibbs, "_advance", gibbs._advance.__wrapped__)
 
     def spoiled(right, spoil, is_wrong):
         def function(*args):

@@ -6,7 +6,8 @@
 3. Otherwise coarsen its posterior, and grade the directions.
 
 A table with discrete columns begins at the second step. If its model fits, its graphs still come
-from the score table, whose chains cross between them far more quickly, unless it is too long for that.
+from the score table, whose chains cross between them far more quickly. A long table is the
+exception, since the scores take only some of its rows.
 """
 
 from functools import cache

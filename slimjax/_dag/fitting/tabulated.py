@@ -1,9 +1,9 @@
 """Posteriors whose graphs are drawn from a score table, which makes them approximations.
 
 The coarsened one (Miller and Dunson, 2019) is for a table that no model of ours fits. It supposes
-that the rows come from near the model, not from it. That raises the likelihood to a power below one,
-as if there were fewer rows: the fewer, the more dependence the residuals show. Each edge has a fixed
-prior probability, which no number of false edges can raise.
+that the rows come from near the model, not from it. That raises the likelihood to a power below
+one, as if there were fewer rows: the fewer, the more dependence the residuals show. Each edge has a
+fixed prior probability, which no number of false edges can raise.
 """
 
 import numpy as np

@@ -76,7 +76,7 @@ def checked_transforms(table: Table, transform: Any) -> tuple[ColumnTransforms, 
     if (unfit := (choices != "none") & table.kinds.is_discrete).any():
         raise DataError(
             f"{listed(table.names[unfit])} cannot be transformed, as only a continuous column can. "
-            f"Leave that out of transform, or give kinds={{{table.names[unfit][0]!r}: 'continuous'}}."
+            f"Drop that choice, or give kinds={{{table.names[unfit][0]!r}: 'continuous'}}."
         )
     knots = learned_knots(values)
     knots[:, table.kinds.is_discrete] = np.nan

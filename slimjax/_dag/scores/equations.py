@@ -89,9 +89,9 @@ def fit_equations(
 ) -> Equations:
     """`mean` and `scale` are sets x parents x features x rows; `y` is rows, or sets x rows.
 
-    `levels` is sets x indicators x rows, for the categorical parents. The `jitter` that spreads ties
-    is added to the noise alone, so that it blurs no weight. If `y` `is_tied`, its mean is fitted by
-    least squares, since a robust fit would follow the pile.
+    `levels` is sets x indicators x rows, for the categorical parents. The `jitter` that spreads
+    ties is added to the noise alone, so that it blurs no weight. If `y` `is_tied`, its mean is
+    fitted by least squares, since a robust fit would follow the pile.
     """
     count, num_parents, width, num_rows = mean.shape
     design, y = design_of(mean, levels), np.broadcast_to(y, (count, num_rows))

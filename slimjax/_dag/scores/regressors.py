@@ -43,7 +43,7 @@ class Regressors(NamedTuple):
 class Indicators(NamedTuple):
     """A regressor for each level of each categorical variable, centred and scaled likewise.
 
-    `source`, `level` and `share` say which it is and how common. A last one of zeros is for padding.
+    `source`, `level` and `share` say which it is and how common. The last is zero, for padding.
     """
 
     rows: np.ndarray
