@@ -25,6 +25,15 @@ def flop(flopsearch: ModuleType, x: np.ndarray) -> np.ndarray:
     return (graph == 1) + 0.5 * ((graph == 2) | (graph.T == 2))
 
 
+def lim(lingam: ModuleType, x: np.ndarray) -> np.ndarray:
+    """It takes binary and continuous columns, so ratings and counts are given as continuous."""
+    is_continuous = np.array([len(np.unique(column)) > 2 for column in x.T])
+    x = np.where(is_continuous, (x - x.mean(0)) / x.std(0), x)
+    model = lingam.LiM()
+    model.fit(x, is_continuous[None].astype(int), only_global=True)
+    return model.adjacency_matrix_.T != 0
+
+
 def rcd(lingam: ModuleType, x: np.ndarray) -> np.ndarray:
     return np.nan_to_num(lingam.RCD().fit(x).adjacency_matrix_.T) != 0
 
@@ -45,6 +54,7 @@ METHODS = {
     "DirectLiNGAM": ("lingam", direct_lingam),
     "ICA-LiNGAM": ("lingam", ica_lingam),
     "FLOP": ("flopsearch", flop),
+    "LiM": ("lingam", lim),
     "RCD": ("lingam", rcd),
     "CAM-UV": ("lingam", cam_uv),
     "RESIT": ("lingam", resit),

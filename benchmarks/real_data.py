@@ -51,7 +51,7 @@ def iid(harness: Harness) -> None:
 def iid_cases(harness: Harness) -> dict[str, real.Case]:
     """The chosen sets of independent rows, by name."""
     root, cases = harness.data.path("real"), {}
-    for name in _chosen_sets(harness, root):
+    for name in chosen_sets(harness, root):
         case = real.load(name, root, SACHS_OBSERVATIONAL_ROWS if name == "sachs" else MAX_ROWS)
         if case.truth.to_numpy().any():
             cases[name] = case
@@ -83,7 +83,7 @@ def summarise(rows: list[Row], keys: list[str]) -> list[Row]:
     return summaries
 
 
-def _chosen_sets(harness: Harness, root: Path) -> list[str]:
+def chosen_sets(harness: Harness, root: Path) -> list[str]:
     names = real.names("iid", root)
     if unknown := sorted(set(harness.options.sets or []) - set(names)):
         raise ValueError(f"--sets has {', '.join(unknown)}; choose from {', '.join(names)}.")

@@ -14,6 +14,7 @@ SCRIPTS = (
     "latent_models",
     "nonlinear_dag",
     "real_data",
+    "column_kinds",
     "grades",
     "pairs",
     "false_alarms",

@@ -31,7 +31,7 @@ CASES = {
         None,
         None,
         2000,
-        [(discrete, "log_student_t", scaled_by(0)), (Counts, "log_prob", scaled_by(0.5))],
+        [(discrete, "log_student_t", scaled_by(0)), (Counts, "log_prob", scaled_by(0))],
     ),
     "categories and a binary column": (
         dag(

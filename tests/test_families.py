@@ -65,7 +65,7 @@ def test_newtons_method_ends_where_the_gradient_is_zero_with_about_its_curvature
     generator, family, parameters = np.random.default_rng(0), FAMILIES[number], PARAMETERS[number]
     design = np.vstack([np.ones(2000), generator.normal(size=2000)])
     codes = family.sample(generator, predictor_of(number, 2000) * design[1], parameters) * 1.0
-    regression = Regression(family, codes, np.full(2000, 0.5), design, np.ones(2), 4)
+    regression = Regression(family, codes, np.full(2000, 0.5), design.astype("f4"), np.ones(2), 4)
     mode = regression.mode(regression.start(parameters * (abs(parameters) == FAR)), 9)
     mode = regression.mode(mode.values, 1)
     precision = regression.prior_precision(mode.values)
@@ -120,7 +120,7 @@ def mixed_draw():
 def test_a_rows_missing_and_censored_cells_are_integrated_out():
     @jax.jit
     def estimates(draw, x):
-        options = np.zeros(4, bool), Laplace(), 3, 32
+        options = jnp.zeros(4, bool), Laplace(), 3, 32
         return jax.vmap(lambda key: dag_row.estimate(key, draw, x, *options))(keys(300))
 
     value = np.linspace(-12, -0.3, 20_001)

@@ -165,7 +165,7 @@ def padded(levels: Sequence[Any]) -> np.ndarray:
 
 def _levels_in(family: int, column: np.ndarray) -> Any:
     if family in (CONTINUOUS, COUNT):
-        return [0, 1] * (family == COUNT)
+        return [0, 1] if family == COUNT else []
     return np.unique(column[~np.isnan(column)])
 
 
