@@ -38,9 +38,10 @@ def test_columns_that_are_not_measurements_are_left_out(column, reason):
 
 
 @pytest.mark.parametrize("column", [[0, 1] * 15, [True, False] * 15, [1, 2, 3, 4, 5] * 6])
-def test_few_valued_columns_are_used_with_a_warning(column):
+def test_few_valued_columns_are_continuous_only_with_a_warning(column):
     with pytest.warns(DataWarning, match="'odd'.*continuous"):
-        assert prepare_table(DATA.assign(odd=column)).frame["odd"].tolist() == column
+        table = prepare_table(DATA.assign(odd=column), kinds="continuous")
+    assert table.frame["odd"].tolist() == column
 
 
 def test_markers_are_missing_and_only_empty_rows_go():
@@ -54,7 +55,7 @@ def test_markers_are_missing_and_only_empty_rows_go():
     pd.testing.assert_frame_equal(data, before)
 
 
-@pytest.mark.parametrize("value", ["<0.5", "12 mm", np.inf, "-inf"])
+@pytest.mark.parametrize("value", ["<0.5 or so", "12 mm", np.inf, "-inf"])
 def test_other_text_and_infinity_are_named(value):
     data = DATA.astype({"soil": object})
     data.loc[17, "soil"] = value
@@ -65,7 +66,7 @@ def test_other_text_and_infinity_are_named(value):
 @pytest.mark.parametrize(
     ("value", "remedy"),
     [
-        ("<0.5", "censored.*not missing at random"),
+        ("<0,5", "censored.*not missing at random"),
         ("n.d.", r"missing=\['n.d.'\] or --missing n.d."),
     ],
 )

@@ -30,7 +30,7 @@ def test_neither_order_nor_company_nor_batches_change_a_density(make, monkeypatc
 
 def test_the_room_for_missing_values_comes_from_the_row_itself():
     x = np.where(np.arange(20) < np.array([0, 1, 4, 5, 16, 17])[:, None], np.nan, 0)
-    assert rows._missing_slots(x).tolist() == [0, 4, 4, 16, 16, 20]
+    assert rows._missing_slots(x, {}).tolist() == [0, 4, 4, 16, 16, 20]
 
 
 def test_only_equal_rows_share_a_seed():

@@ -158,8 +158,8 @@ def test_cells_that_were_set_from_outside_are_no_fault():
         (CLEAN.b.mask(ROWS % 10 == 0, 0), "missing={'b': 0}"),
     ],
 )
-def test_piles_are_named_and_kept(column, words):
-    table, found = look(CLEAN.assign(b=column))
+def test_piles_that_are_not_modelled_are_named_and_kept(column, words):
+    table, found = look(CLEAN.assign(b=column), kinds="continuous")
     assert list(found) == ["pile"]
     assert words in found["pile"]
     assert table.set_aside is None
@@ -177,8 +177,10 @@ def test_too_many_far_cells_to_be_wild_are_named(values, message):
 
 @pytest.mark.parametrize("step", [1, 0.5, 0.1, 10])
 def test_a_scale_of_eleven_points_is_a_rating(step):
-    found = look(CLEAN.assign(b=step * (2 * CLEAN.b - 34).round().clip(0, 10)))[1]
-    assert list(found) == ["ratings"]
+    data = CLEAN.assign(b=step * (2 * CLEAN.b - 34).round().clip(0, 10))
+    table, found = look(data)
+    assert (table.kinds.names[1], list(found)) == ("ordinal", ["kinds"])
+    assert list(look(data, kinds="continuous")[1]) == ["ratings"]
 
 
 @pytest.mark.parametrize(
@@ -332,6 +334,6 @@ def test_markers_hold_for_new_rows_but_not_for_times():
 
 
 def test_a_table_far_too_wide_for_a_dag_is_refused_before_its_checks(monkeypatch):
-    monkeypatch.setattr("slimjax._data.table.screen_values", None)
+    monkeypatch.setattr("slimjax._data.table._examined", None)
     with pytest.raises(DataError, match=r"20000 variables.*1000 at most"):
         slimjax.fit_dag(rng().normal(size=(30, 20_000)))

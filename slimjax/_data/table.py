@@ -24,6 +24,7 @@ from slimjax._input.messages import DataError, listed, option, warn
 from slimjax._input.missing import Markers, MissingOption, apply_missing, checked_markers
 
 MIN_ROWS = 5
+_ROUNDING = 2e-7
 _TEXT_HINT = ' To take in text and categories, give kinds="all" or --kinds all.'
 
 
@@ -99,7 +100,11 @@ class Table:
         A column of labels becomes a pandas categorical. NaN stays missing.
         """
         kinds, values = self.kinds, np.asarray(values, float)
-        frame = pd.DataFrame(values, index, self.names, copy=True)
+        for limits in kinds.limits:
+            # A value that was censored on the model's scale comes back a little off its limit.
+            rounding = _ROUNDING * (self.scale + np.abs(limits - self.centre))
+            values = np.where(np.abs(values - limits) <= rounding, limits, values)
+        frame = pd.DataFrame(values, index, self.names)
         for position in np.flatnonzero(kinds.is_discrete | kinds.has_limit).tolist():
             frame.isetitem(position, user_values(kinds, position, values[:, position]))
         return frame

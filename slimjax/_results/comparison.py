@@ -9,6 +9,7 @@ import pandas as pd
 from slimjax._data.table import Table
 from slimjax._input.messages import listed, warn
 from slimjax._results.fit import Fit, HeldOut
+from slimjax._results.kinds import kinds_of, limit_words
 
 
 def compare(
@@ -23,7 +24,8 @@ def compare(
     Parameters
     ----------
     models
-        Fits by name. A warning says if some are bagged, or were fitted to fewer rows than others.
+        Fits by name, which give each column the same kind and limits. A warning says if some are
+        bagged, or were fitted to fewer rows than others.
     new_data, held_out, interventions
         As in a fit's `log_density`. A factor model has no notion of interventions, so beside one,
         every model is judged on the rows that have none.
@@ -104,14 +106,34 @@ def _require_same_cells(models: Mapping[str, Fit], data: Any) -> None:
     """Raise unless the models take the same cells for missing, since those cost nothing."""
     (first_name, first), *others = ((name, model._table) for name, model in models.items())
     for name, table in others:
-        if table.markers == first.markers:
+        if table.markers == first.markers and table.kinds.labels == first.kinds.labels:
             continue
         frame, rival = (fitted.like(data).frame.rename(columns=str) for fitted in (first, table))
         if not frame.isna().equals(rival[frame.columns].isna()):
             raise ValueError(
                 f"{first_name!r} and {name!r} take different cells of the new data for missing. "
-                "Fit both with the same missing=, or set those cells to NaN."
+                "Fit both with the same missing= and to rows with the same labels, or set those "
+                "cells to NaN."
             )
+
+
+def _require_same_kinds(tables: Mapping[str, Table]) -> None:
+    """Raise unless two tables with the same columns model each of them alike."""
+    (first_name, first), (name, other) = ((n, _described(own)) for n, own in tables.items())
+    if unlike := [column for column in first if first[column] != other[column]]:
+        column, rest = unlike[0], f" So it is with {listed(unlike[1:])}." * (len(unlike) > 1)
+        raise ValueError(
+            f"{column!r} is {first[column]} in {first_name!r} and {other[column]} in {name!r}, so "
+            f"their densities cannot be compared.{rest} Fit both with the same kinds= and limits=. "
+            'To match a fit that takes every column for continuous, give kinds="continuous".'
+        )
+
+
+def _described(table: Table) -> dict[str, str]:
+    return {
+        str(name): ("a count" if kind == "count" else kind) + limit_words(table, position)
+        for position, (name, kind) in enumerate(kinds_of(table).items())
+    }
 
 
 def _require_same_question(models: Mapping[str, Fit], held_out: HeldOut) -> None:
@@ -123,8 +145,9 @@ def _require_same_question(models: Mapping[str, Fit], held_out: HeldOut) -> None
                 f"Only one of {first_name!r} and {name!r} has {listed(sorted(unshared))}, so their "
                 "densities cannot be compared. Fit both to the same columns."
             )
+        _require_same_kinds({first_name: first, name: table})
         if held_out == "cells":
-            missing = first.like(table.frame).frame.isna()
+            missing = first.like(table.labelled(table.frame.to_numpy())).frame.isna()
             if not np.array_equal(missing, first.frame.isna()):
                 raise ValueError(
                     f"{first_name!r} and {name!r} did not miss the same cells. "

@@ -16,6 +16,8 @@ from slimjax._data.table import Table
 from slimjax._input.messages import DataError
 from slimjax._results.arviz import Group, container, dataset, row_labels
 from slimjax._results.diagnostics import Diagnostics
+from slimjax._results.imputation import discrete_estimates, filled_frame, quantiles
+from slimjax._results.kinds import kind_sentences, kinds_of
 from slimjax._results.predictive import Predictive
 from slimjax._results.provenance import Provenance
 from slimjax._results.rows import estimate_rows
@@ -95,6 +97,15 @@ class Fit(Summarised):
         """The inverse of `_model_record`."""
         return record
 
+    @property
+    def kinds(self) -> pd.Series:
+        """How each column was modelled.
+
+        It is `"continuous"`, `"binary"`, `"ordinal"`, `"categorical"` or `"count"`, or `"censored"`
+        for a continuous column with a limit.
+        """
+        return kinds_of(self._table)
+
     def log_density(
         self,
         new_data: Any,
@@ -104,6 +115,8 @@ class Fit(Summarised):
         interventions: Any = None,
     ) -> pd.Series | pd.DataFrame:
         """The log predictive density of each row, in the user's units.
+
+        A discrete or censored cell counts with its probability.
 
         Parameters
         ----------
@@ -128,18 +141,16 @@ class Fit(Summarised):
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """The data with each missing cell replaced by its posterior mean.
 
-        So is a cell that the checks of the table took for missing.
+        So is a cell that the checks of the table took for missing. A binary or categorical cell
+        gets its likeliest level, an ordinal one or a count its median, and none passes a limit.
         With an `interval` such as 0.95, returns that frame, the lower and the upper limits.
         """
         require_interval(interval)
-        filled = self._fill("mean", None)
-        if interval is None:
-            return filled
-        return (
-            filled,
-            self._fill("sample", 0.5 - interval / 2),
-            self._fill("sample", 0.5 + interval / 2),
-        )
+        shares = [] if interval is None else [0.5 - interval / 2, 0.5 + interval / 2]
+        table = self._table
+        rows = np.flatnonzero(table.known.isna().to_numpy().any(1))
+        filled, *ends = (filled_frame(table, rows, own) for own in self._imputed(rows, shares))
+        return filled if interval is None else (filled, ends[0], ends[1])
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
         """The draws in the user's units, as ArviZ's container with named dimensions.
@@ -170,7 +181,12 @@ class Fit(Summarised):
         table = self._table.rows(np.flatnonzero(self._table.modelled_cells.any(1)))
         posterior, coords = self._posterior()
         posterior["intercept"] = (self._intercept(), ["column"])
-        posterior["noise_scale"] = (np.sqrt(self._unique_variance) * table.scale, ["column"])
+        # A discrete column has no noise in its own units, and ArviZ would warn of a NaN.
+        has_noise = ~table.kinds.is_discrete
+        axis = "column" if has_noise.all() else "continuous_column"
+        if has_noise.any():
+            scales = np.sqrt(self._unique_variance) * table.scale
+            posterior["noise_scale"] = (scales[..., has_noise], [axis])
         if "source_shape" in self._draws:
             if isinstance(self._sources, StudentT):
                 require_own_threads()
@@ -185,6 +201,7 @@ class Fit(Summarised):
             pointwise = self._by_chain(self._log_densities(table, None))
             groups["log_likelihood"] = {"x": (pointwise, ["row"])}
         labels = {"column": list(map(str, table.names)), "row": row_labels(table.frame.index)}
+        labels["continuous_column"] = list(map(str, table.names[has_noise]))
         return {name: dataset(group, labels | coords) for name, group in groups.items()}
 
     @property
@@ -203,6 +220,10 @@ class Fit(Summarised):
         num_missing = int(self._table.known.isna().to_numpy().sum())
         missing = f" ({counted(num_missing, 'cell')} missing)" if num_missing else ""
         return f"{size} variables and {num_rows} rows{missing}"
+
+    def _kind_lines(self) -> list[str]:
+        """A line that names the columns which are not plainly continuous, if there are any."""
+        return [sentences] if (sentences := kind_sentences(self._table)) else []
 
     def _pooled(self, values: np.ndarray, limit: int | None = None) -> np.ndarray:
         """All chains along one axis, evenly thinned to at most `limit` draws."""
@@ -228,7 +249,9 @@ class Fit(Summarised):
     ) -> np.ndarray:
         standardised = np.concatenate(list(self._estimates(table, "log_density", limit, count)), 1)
         present = table.modelled_cells
-        return np.where(present.any(1), standardised - present @ np.log(table.scale), 0)
+        # A probability, unlike a density, does not depend on the units.
+        has_density = present & ~table.kinds.is_discrete & ~table.censored_cells
+        return np.where(present.any(1), standardised - has_density @ np.log(table.scale), 0)
 
     def _predictive(
         self, new_data: Any, held_out: HeldOut, interventions: Any = None
@@ -273,15 +296,21 @@ class Fit(Summarised):
         seen = replace(self._table, intervened=marks).rows(rows)
         return seen, replace(seen, frame=new.rows(rows).frame)
 
-    def _fill(self, field: str, quantile: float | None) -> pd.DataFrame:
-        table = self._table
-        values = table.known.to_numpy(copy=True)
-        rows = np.flatnonzero(np.isnan(values).any(1))
-        if len(rows):
-            batches = [
-                batch.mean(0) if quantile is None else np.quantile(batch, quantile, axis=0)
-                for batch in self._estimates(table.rows(rows), field, PREDICTIVE_DRAWS)
-            ]
-            estimate = table.centre + np.concatenate(batches) * table.scale
-            values[rows] = np.where(np.isnan(values[rows]), estimate, values[rows])
-        return pd.DataFrame(values, table.frame.index, table.names)
+    def _imputed(self, rows: np.ndarray, shares: list[float]) -> np.ndarray:
+        """These rows' standardised estimates, and then their quantiles at the `shares`."""
+        table = self._table.rows(rows)
+        values, is_discrete = (
+            np.zeros((1 + len(shares), *table.frame.shape)),
+            table.kinds.is_discrete,
+        )
+        has_gap = table.known.isna().to_numpy().any(0)
+        if (has_gap & ~is_discrete).any():
+            means = self._estimates(table, "mean", PREDICTIVE_DRAWS)
+            values[0] = np.concatenate([batch.mean(0) for batch in means])
+        if (has_gap & (is_discrete | bool(shares))).any():
+            start = 0
+            for batch in self._estimates(table, "sample", PREDICTIVE_DRAWS):
+                own = values[:, start : (start := start + batch.shape[1])]
+                own[0] = np.where(is_discrete, discrete_estimates(table, batch), own[0])
+                own[1:] = quantiles(table, batch, shares) if shares else 0
+        return values

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array, lax, random
 
+from slimjax._core.families.limits import is_censored
 from slimjax._core.rows import RowModel
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources
@@ -33,7 +34,7 @@ def estimate_rows(
     at any place in it, while the Monte Carlo errors of different rows are independent.
     """
     num_draws, size = draws["intercept"].shape
-    slots = _missing_slots(x) if model.samples_missing else np.zeros(len(x), int)
+    slots = _missing_slots(x, draws) if model.samples_missing else np.zeros(len(x), int)
     floats_a_row = max(
         model.floats_a_row(draws, int(slots.max()), count),
         size * (1 if field == "log_density" else num_draws),
@@ -64,9 +65,14 @@ def estimate_rows(
         yield found[:, np.argsort(np.concatenate(list(groups.values())))]
 
 
-def _missing_slots(x: np.ndarray) -> np.ndarray:
-    """Room for each row's missing values, in a few sizes. It sets which random numbers are used."""
-    counts = np.isnan(x).sum(1)
+def _missing_slots(x: np.ndarray, draws: Draws) -> np.ndarray:
+    """Room for each row's unknown values, in a few sizes. It sets which random numbers are used."""
+    is_unknown = np.isnan(x)
+    if "limits" in draws:
+        # Rounded as the model may round them, which can put a cell on its limit.
+        with np.errstate(over="ignore"):
+            is_unknown |= is_censored(x.astype("f4"), np.asarray(draws["limits"][0], "f4"))
+    counts = is_unknown.sum(1)
     return np.minimum(_MISSING_SLOTS[np.searchsorted(_MISSING_SLOTS, counts)], x.shape[1])
 
 

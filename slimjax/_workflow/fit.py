@@ -11,8 +11,9 @@ from slimjax._core.prior import Prior
 from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
 from slimjax._dag.fitting.plan import DagPlan, plan_dag
 from slimjax._dag.fitting.route import sample_dag
-from slimjax._dag.fitting.transforms import TransformOption, transformed_columns
+from slimjax._dag.fitting.transforms import TransformOption, rescaled_columns, transformed_columns
 from slimjax._data.checks.finding import Finding
+from slimjax._data.declared import KindsOption, LimitsOption
 from slimjax._data.masks import mask_names
 from slimjax._data.table import Table, prepare_table
 from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors, with_factor_findings
@@ -40,6 +41,8 @@ def fit(
     num_latent: int = 0,
     nonlinear: bool | None = None,
     transform: TransformOption = None,
+    kinds: KindsOption = None,
+    limits: LimitsOption = None,
     required: Edges = (),
     forbidden: Edges = (),
     tiers: Tiers = (),
@@ -73,7 +76,18 @@ def fit(
         | transformed_columns(transform)
         | mask_names(mask)
     )
-    table = prepare_table(data, interventions, time, missing, named, screen, MAX_DAG_VARIABLES)
+    table = prepare_table(
+        data,
+        interventions,
+        time,
+        missing,
+        named,
+        screen,
+        MAX_DAG_VARIABLES,
+        kinds=kinds,
+        limits=limits,
+        transformed=rescaled_columns(transform),
+    )
     dag_plan = plan_dag(
         table,
         settings,
@@ -130,4 +144,5 @@ def compare_on_held_out_data(
         training = without_cells(test, test_fraction, settings.seed)
     dag = sample_dag(training, dag_plan, settings, f"DAG, {held_out} held out", may_adjust=False)
     factors = sample_factors(training, factor_plan, settings, f"Factor model, {held_out} held out")
-    return compare({"dag": dag, "factors": factors}, test.known, held_out=held_out), dag.coarsened
+    new_data = test.labelled(test.known.to_numpy(), test.frame.index)
+    return compare({"dag": dag, "factors": factors}, new_data, held_out=held_out), dag.coarsened

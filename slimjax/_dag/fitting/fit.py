@@ -7,7 +7,7 @@ from slimjax._core.prior import Prior
 from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
 from slimjax._dag.fitting.plan import plan_dag
 from slimjax._dag.fitting.route import sample_dag
-from slimjax._dag.fitting.transforms import TransformOption, transformed_columns
+from slimjax._dag.fitting.transforms import TransformOption, rescaled_columns, transformed_columns
 from slimjax._dag.results.fit import DagFit
 from slimjax._data.declared import KindsOption, LimitsOption
 from slimjax._data.table import prepare_table
@@ -134,7 +134,7 @@ def fit_dag(
         MAX_DAG_VARIABLES,
         kinds=kinds,
         limits=limits,
-        transformed=transformed_columns(transform),
+        transformed=rescaled_columns(transform),
     )
     plan = plan_dag(
         table,

@@ -50,6 +50,12 @@ class ColumnTransforms(NamedTuple):
         return replace(table, centre=np.where(self.choices == "none", table.centre, end))
 
 
+def rescaled_columns(transform: Any) -> set[str]:
+    """The names for which the option asks for a transform, and so for a continuous column."""
+    pairs = transform.items() if isinstance(transform, Mapping | pd.Series) else ()
+    return {str(name) for name, choice in pairs if str(choice) != "none"}
+
+
 def transformed_columns(transform: Any) -> set[str]:
     """The names that the option holds."""
     is_named = isinstance(transform, Mapping | pd.Series)

@@ -300,7 +300,7 @@ class DagFit(Fit):
             lines.append(render(shown.head(_LINKS_IN_SUMMARY), index=False))
         if len(links) > _LINKS_IN_SUMMARY:
             lines.append(f"... and {len(links) - _LINKS_IN_SUMMARY} more in links().")
-        lines += [*self._model_lines(), *self._further_lines()]
+        lines += [*self._kind_lines(), *self._model_lines(), *self._further_lines()]
         return "\n".join([*lines, str(self.diagnostics())])
 
     def _shape_figure(self, names: pd.Index, what: str | None = "noise") -> "Figure":
