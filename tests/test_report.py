@@ -132,15 +132,15 @@ def test_a_coarsened_fit_says_what_that_means_before_any_causal_sentence(show):
 def test_transforms_are_named():
     dag = dag_with(list("abc"), {(0, 1): 1})
     dag._account = dag._account._replace(transforms=["log", "none", "learned"])
-    fact = judge(dag, {"DAG": dag.diagnostics()}, None).facts["Transforms"]
+    fact = judge(dag._table, dag, {"DAG": dag.diagnostics()}, None).facts["Transforms"]
     assert fact.startswith("On a logarithmic scale: a. On a learned scale: c.")
 
 
 def test_errors_are_counted_only_if_no_check_speaks_against_the_probabilities():
     dag = dag_with(list("abc"), {(0, 1): 0.7, (1, 2): 0.6})
-    assert "Expect about 0.7" in judge(dag, {"DAG": dag.diagnostics()}, None).reasons[0]
+    assert "Expect about 0.7" in judge(dag._table, dag, {"DAG": dag.diagnostics()}, None).reasons[0]
     dag._warnings = ("The data do not fit the model.",)
-    misfit, doubt = judge(dag, {"DAG": dag.diagnostics()}, None).reasons
+    misfit, doubt = judge(dag._table, dag, {"DAG": dag.diagnostics()}, None).reasons
     assert "do not fit" in misfit
     assert doubt == "The probability is under 0.9 for 2 of 2 links."
 
@@ -150,7 +150,7 @@ def test_a_finding_about_the_table_is_shown_once_and_calls_for_care(tmp_path):
     dag = dag_with(["a", "b"], {(0, 1): 1})
     for fit in (dag, analysis.dag, analysis.factor_model):
         fit._table = replace(fit._table, findings=(Finding("code", text),))
-    assert judge(dag, {"DAG": dag.diagnostics()}, None).level == "care"
+    assert judge(dag._table, dag, {"DAG": dag.diagnostics()}, None).level == "care"
     write_page(analysis, tmp_path / "report.html", notes=[text])
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count(text) == 1
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from slimjax import __version__
+from slimjax._cli.kinds import add_kind_options
 from slimjax._core.prior import Prior
 from slimjax._core.sources import SOURCE_NAMES
 from slimjax._dag.fitting.plan import ORDER_SEARCHES
@@ -75,6 +76,7 @@ def build_parser() -> argparse.ArgumentParser:
         )
         if name != "demo":
             _add_data_options(command)
+            add_kind_options(command)
         if name in ("fit", "dag"):
             _add_dag_options(command)
         if name in ("fit", "factors"):

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from slimjax import Analysis, DagFit, FactorFit
+from slimjax._results.kinds import kinds_frame
 from slimjax._storage.atomic import replacing_all
 
 Writer = Callable[[Path], None]
@@ -20,6 +21,7 @@ def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | 
     if isinstance(result, Analysis):
         comparison = {"comparison.csv": result.comparison.reset_index()}
         return files_of(result.dag) | files_of(result.factor_model) | comparison
+    kinds = {"kinds.csv": kinds_frame(result._table)}
     if isinstance(result, DagFit):
         hidden = {"latent_edges.csv": result.latent_edges()} if result._has_hidden else {}
         graphs = dict.fromkeys(("dag.graphml", "dag.dot"), result.write_graph)
@@ -28,8 +30,8 @@ def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | 
             "edges.csv": result.edges(),
             "transforms.csv": result.transforms.rename_axis("variable").reset_index(),
         }
-        return {**tables, **hidden, "dag.nc": result.save, **graphs}
-    return {"loadings.csv": result.loadings.reset_index(), "factors.nc": result.save}
+        return {**tables, **kinds, **hidden, "dag.nc": result.save, **graphs}
+    return {"loadings.csv": result.loadings.reset_index(), **kinds, "factors.nc": result.save}
 
 
 def write_files(folder: Path, files: Mapping[str, pd.DataFrame | Writer]) -> None:

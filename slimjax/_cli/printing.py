@@ -4,6 +4,8 @@ import sys
 from collections.abc import Collection
 from dataclasses import replace
 
+import numpy as np
+
 from slimjax import Analysis, DagFit, FactorFit
 from slimjax._dag.results.arrows import SURE_DIRECTION, shown_direction
 from slimjax._results.text import render
@@ -24,13 +26,13 @@ def print_result(result: Result, told: Collection[str] = ()) -> None:
         print(verdict(result.comparison))
     elif isinstance(result, DagFit):
         order = f"Order, causes first: {', '.join(map(str, result.order))}"
-        lines = [*_link_lines(result), order, *result._model_lines(), *result._further_lines()]
-        print_findings("\n".join(lines), result)
+        lines = [*_link_lines(result), order, *result._kind_lines(), *result._model_lines()]
+        print_findings("\n".join([*lines, *result._further_lines()]), result)
     else:
         loadings = result.loadings.rename_axis(None)
         listing = "None." if loadings.empty else render(loadings)
         lines = ["Loadings of probability 0.5 or more:", listing, *result._factor_lines()]
-        print_findings("\n".join(lines), result, told)
+        print_findings("\n".join([*lines, *result._kind_lines()]), result, told)
 
 
 def _link_lines(dag: DagFit) -> list[str]:
@@ -45,7 +47,10 @@ def _link_lines(dag: DagFit) -> list[str]:
         f"--: the direction is open (under {SURE_DIRECTION}). The weight holds only if the link "
         "runs from source to target."
     )
-    return [title, render(rows, index=False), *[key] * (not links["is_arrow"].all())]
+    keys = [key] * (not links["is_arrow"].all())
+    if dag._table.kinds.is_categorical[np.concatenate(dag._ends(links))].any():
+        keys.append("The weight of a link with a categorical end is a size, and has no sign.")
+    return [title, render(rows, index=False), *keys]
 
 
 def print_findings(findings: str, model: DagFit | FactorFit, told: Collection[str] = ()) -> None:

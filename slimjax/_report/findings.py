@@ -8,9 +8,11 @@ import pandas as pd
 
 from slimjax._dag.results.fit import DagFit
 from slimjax._dag.results.wide import WideDagFit
+from slimjax._data.table import Table
 from slimjax._factor.results.fit import FactorFit
+from slimjax._report.effects import association_in_words, effect_in_words
 from slimjax._report.trust import CONFIDENT, Trust
-from slimjax._results.text import counted, some, three_digits
+from slimjax._results.text import counted, some
 from slimjax._workflow.analysis import clear_winner, verdict_sentence
 
 _LINKS_TOLD = 5
@@ -19,12 +21,6 @@ _EVIDENCE = {
     "experiment": "rests on the rows in which a variable was set",
     "collider": "rests on which variables are independent of which (a collider)",
     "noise": "rests only on the shapes of noise and curves",
-}
-_OPEN_FORMS = {
-    "positive": "Other things equal, they rise together",
-    "negative": "Other things equal, one falls as the other rises",
-    "mixed": "The link has no clear sign",
-    "spread": "The spread of one varies with the other",
 }
 
 
@@ -42,10 +38,11 @@ def dag_findings(dag: DagFit, trust: Trust) -> list[Finding]:
     findings = [Finding(_count_in_words(links, len(dag._table.names), trust))]
     if len(arrows):
         is_mean = isinstance(dag, WideDagFit)
-        points = (_arrow_in_words(link, is_mean) for link in arrows.head(_LINKS_TOLD).itertuples())
+        told = arrows.head(_LINKS_TOLD).itertuples()
+        points = (_arrow_in_words(dag._table, link, is_mean) for link in told)
         findings.append(Finding(_heading(len(arrows), "a sure"), tuple(points)))
     if len(lines):
-        points = (_line_in_words(link) for link in lines.head(_LINKS_TOLD).itertuples())
+        points = (_line_in_words(dag._table, link) for link in lines.head(_LINKS_TOLD).itertuples())
         findings.append(Finding(_heading(len(lines), "an open"), tuple(points)))
     for _, effects in dag.latent_edges().groupby("source", sort=True):
         targets = some(list(map(str, effects["target"])))
@@ -77,28 +74,18 @@ def _heading(count: int, kind: str) -> str:
     return f"{start}. The clearest:" if count > _LINKS_TOLD else f"{start}:"
 
 
-def _arrow_in_words(link: Any, is_mean: bool) -> str:
-    if link.form == "spread":
-        claim = f"{link.source} changes the spread of {link.target}"
-    elif link.form == "mixed":
-        claim = f"{link.source} acts on {link.target}, with no clear sign"
-    else:
-        low, high = sorted((abs(link.lower), abs(link.upper)))
-        claim = (
-            f"One unit more of {link.source} {'raises' if link.form == 'positive' else 'lowers'} "
-            f"{link.target} by {three_digits(abs(link.weight))}{' on average' * is_mean} "
-            f"(between {three_digits(low)} and {three_digits(high)})"
-        )
+def _arrow_in_words(table: Table, link: Any, is_mean: bool) -> str:
+    claim = effect_in_words(table, link, is_mean)
     start = f"{claim}. The link has a probability of {link.probability:.2f}"
     if link.evidence not in _EVIDENCE:
         return f"{start}, and its direction {link.direction:.2f}."
     return f"{start}; its direction ({link.direction:.2f}) {_EVIDENCE[link.evidence]}."
 
 
-def _line_in_words(link: Any) -> str:
+def _line_in_words(table: Table, link: Any) -> str:
     return (
         f"{link.source} and {link.target} are linked (probability {link.probability:.2f}); the "
-        f"direction is open. {_OPEN_FORMS[link.form]}."
+        f"direction is open. {association_in_words(table, link)}."
     )
 
 

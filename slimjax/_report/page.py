@@ -11,7 +11,7 @@ from slimjax._dag.results.wide import WideDagFit
 from slimjax._factor.results.fit import FactorFit
 from slimjax._input.messages import listed
 from slimjax._report import findings, tables
-from slimjax._report.trust import assumptions, judge
+from slimjax._report.trust import assumptions, judge, modelling_notes
 from slimjax._storage.atomic import FilePath, replacing
 from slimjax._workflow.analysis import Analysis
 
@@ -51,10 +51,11 @@ def write_page(
     )
     if not notes and first._table.left_out:
         notes = [f"Columns left out: {listed(first._table.left_out)}."]
+    notes = list(dict.fromkeys([*notes, *modelling_notes(first._table)]))
     with page_style():
         pictures = [Picture.of(*parts) for parts in _figures(result, dag, model)]
         drawings = graph_drawings(dag) if dag else []
-    trust = judge(dag, checks, comparison)
+    trust = judge(first._table, dag, checks, comparison)
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("slimjax._report", "."),
         autoescape=True,
@@ -77,6 +78,7 @@ def write_page(
         tables=[
             *(tables.dag_tables(dag) if dag else []),
             *(tables.factor_tables(model) if model else []),
+            *tables.kind_tables(first._table),
             *([] if comparison is None else [tables.comparison_table(comparison)]),
         ],
         pictures=pictures,
@@ -135,14 +137,15 @@ def _figures(
             "order, so shares can be small."
         )
         yield [dag.plot_orders()], "Candidate orders", caption
-        names = dag._table.names
+        names = dag._table.names[~dag._table.kinds.is_discrete]
         caption = (
             "In units of its scale, beside a dashed normal. Where the model fits, the further from "
             f"normal, the better the data can direct a link.{some_of(len(names))}"
         )
         places = range(min(len(names), _MOST_PANELS))
         panels = (dag._shape_figure(names[[place]], None) for place in places)
-        yield panels, "Shape of each variable's noise", caption
+        if len(names):
+            yield panels, "Shape of each variable's noise", caption
     if model and model.loadings.shape[1]:
         yield [model.plot()], "Loadings", "A blank cell has a probability under 0.5."
         if model._table.time is None:

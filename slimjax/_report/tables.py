@@ -9,7 +9,10 @@ import pandas as pd
 from slimjax._dag.results.arrows import SURE_DIRECTION, shown_direction
 from slimjax._dag.results.fit import DagFit
 from slimjax._dag.results.wide import WideDagFit
+from slimjax._data.table import Table
 from slimjax._factor.results.fit import FactorFit
+from slimjax._report.effects import weights_in_words
+from slimjax._results.kinds import kinds_frame, limit_words
 from slimjax._results.text import as_text
 
 _MOST_ROWS, _MOST_OPEN_ROWS = 1000, 50
@@ -54,7 +57,7 @@ def dag_tables(dag: DagFit) -> Iterator[PageTable]:
         f"on the second, given the link. An arrow marks a direction of {SURE_DIRECTION} or more. "
         f"If the link runs as written, the weight is the {weight} for one unit of the first, in "
         "the data's units; lower and upper bound its 95 % interval."
-    )
+    ) + weights_in_words(dag._table)
     yield PageTable("Links", caption, links[is_likely], is_likely.sum() <= _MOST_OPEN_ROWS)
     if len(hidden := dag.latent_edges()):
         caption = "A weight is for one standard deviation of the cause, whose sign is arbitrary."
@@ -93,6 +96,15 @@ def factor_tables(model: FactorFit) -> Iterator[PageTable]:
     ):
         is_open = title == "Loadings" and len(frame) <= _MOST_OPEN_ROWS
         yield PageTable(title, caption, frame.reset_index(allow_duplicates=True), is_open, False)
+
+
+def kind_tables(table: Table) -> Iterator[PageTable]:
+    """How each column was modelled, unless all are plainly continuous."""
+    frame = kinds_frame(table)[["variable", "kind", "levels"]]
+    if (frame["kind"] != "continuous").any():
+        kinds = [kind + limit_words(table, position) for position, kind in enumerate(frame["kind"])]
+        caption = "How each column was modelled. Ordered levels run from low to high."
+        yield PageTable("Kinds of column", caption, frame.assign(kind=kinds), is_open=False)
 
 
 def comparison_table(comparison: pd.DataFrame) -> PageTable:

@@ -8,7 +8,9 @@ import pandas as pd
 from slimjax._dag.results.arrows import is_arrow
 from slimjax._dag.results.fit import DagFit
 from slimjax._dag.results.wide import WideDagFit
+from slimjax._data.table import Table
 from slimjax._results.diagnostics import Diagnostics
+from slimjax._results.kinds import kind_sentences
 from slimjax._results.text import counted, some
 from slimjax._workflow.analysis import clear_winner
 
@@ -36,10 +38,13 @@ class Trust:
 
 
 def judge(
-    dag: DagFit | None, checks: dict[str, Diagnostics], comparison: pd.DataFrame | None
+    table: Table,
+    dag: DagFit | None,
+    checks: dict[str, Diagnostics],
+    comparison: pd.DataFrame | None,
 ) -> Trust:
     """Judge how far to trust the result. `checks` are those of each model, by its name."""
-    reasons = _warnings(checks)
+    reasons = [text for text in _warnings(checks) if text not in modelling_notes(table)]
     if comparison is not None and clear_winner(comparison) == "factors":
         reasons.append(
             "The factor model predicts better, so some of the graph's links may stand for hidden "
@@ -52,6 +57,8 @@ def judge(
         if unsettled
         else "Converged: independent runs agree."
     }
+    if kinds := kind_sentences(table):
+        facts["Columns"] = kinds
     if dag is not None:
         facts |= {"Fit": _fit(dag), **_model(dag)}
         reasons += _link_warnings(dag, is_calibrated=not reasons and not is_adjusted)
@@ -63,11 +70,17 @@ def judge(
     return Trust("sound", "The sampler converged, and the checks raised no concern.", facts, [])
 
 
+def modelling_notes(table: Table) -> list[str]:
+    """The findings that only say how a column is modelled, and are no reason for distrust."""
+    return [finding.message for finding in table.findings if finding.kind in ("kinds", "censored")]
+
+
 def assumptions(dag: DagFit | None) -> str:
     if dag is None:
         return "Factors describe what varies together. They need not be real causes."
     links = "effects add up" if isinstance(dag, WideDagFit) else "effects are linear"
-    scale = " on each column's scale" * bool((dag.transforms != "none").any())
+    has_scales = (dag.transforms != "none").any() or (dag.kinds != "continuous").any()
+    scale = " on each column's scale" * bool(has_scales)
     hidden = "" if dag._has_hidden else ", nothing unmeasured acts on two variables"
     return (
         f"The probabilities assume that rows are independent, {links}{scale}{hidden}, and there is "
@@ -103,9 +116,13 @@ def _fit(dag: DagFit) -> str:
             "The result is bagged: it is an average over resamples of the rows, which guards "
             "against false confidence where the data do not fit the model."
         )
+    scores = " Its graphs come from a table of approximate scores."
+    scores *= dag._account.sampled_edges is not None
     if dag._warnings:
-        return "The probabilities are the model's own, not adjusted for the warnings below."
-    return "The model fits, as far as the checks of its residuals can tell."
+        return (
+            f"The probabilities are the model's own, not adjusted for the warnings below.{scores}"
+        )
+    return f"The model fits, as far as the checks of its residuals can tell.{scores}"
 
 
 def _model(dag: DagFit) -> dict[str, str]:
