@@ -36,7 +36,8 @@ def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
     )
     assert isinstance(slimjax.load(out / "factors.nc"), slimjax.FactorFit)
     assert set(files) == {
-        f"{name}.csv" for name in ("links", "edges", "transforms", "kinds", "loadings", "comparison")
+        f"{name}.csv"
+        for name in ("links", "edges", "transforms", "kinds", "loadings", "comparison")
     }
     assert set(files["edges.csv"][["source", "target"]].itertuples(index=False)) == set(
         TRUE_WEIGHTS

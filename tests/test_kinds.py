@@ -185,6 +185,11 @@ def test_wrong_declarations_are_refused_by_name(options, message):
         look(TEXT, **options)
 
 
+def test_a_huge_count_is_refused():
+    with pytest.raises(DataError, match="'b' a count, but it goes past 1,000,000"):
+        prepare_table(BASE.assign(b=(1e7 * BASE.b.abs()).round()), kinds={"b": "count"})
+
+
 @pytest.mark.parametrize("ends", [(5.1, None), (None, 6.3), (4.1, 6.3)])
 def test_a_pile_at_an_end_is_a_limit(ends):
     data = BASE.assign(b=BASE.b.clip(*ends))

@@ -4,8 +4,6 @@ import sys
 from collections.abc import Collection
 from dataclasses import replace
 
-import numpy as np
-
 from slimjax import Analysis, DagFit, FactorFit
 from slimjax._dag.results.arrows import SURE_DIRECTION, shown_direction
 from slimjax._results.text import render
@@ -47,10 +45,7 @@ def _link_lines(dag: DagFit) -> list[str]:
         f"--: the direction is open (under {SURE_DIRECTION}). The weight holds only if the link "
         "runs from source to target."
     )
-    keys = [key] * (not links["is_arrow"].all())
-    if dag._table.kinds.is_categorical[np.concatenate(dag._ends(links))].any():
-        keys.append("The weight of a link with a categorical end is a size, and has no sign.")
-    return [title, render(rows, index=False), *keys]
+    return [title, render(rows, index=False), *[key] * (not links["is_arrow"].all())]
 
 
 def print_findings(findings: str, model: DagFit | FactorFit, told: Collection[str] = ()) -> None:

@@ -13,6 +13,9 @@ from slimjax._data.kinds import ColumnKinds
 from slimjax._data.levels import MOST_LEVELS, has_too_many_levels
 from slimjax._input.messages import DataError, listed
 
+# Past this, single precision cannot tell one standardised count from the next.
+_MOST_COUNTED = 1_000_000
+
 
 def column_kinds(
     columns: Mapping[Hashable, Column],
@@ -25,13 +28,22 @@ def column_kinds(
 
     A column that the user has `transformed` is not taken for a discrete one.
     """
-    kinds, levels, limits = [], [], {}
+    kinds: list[str] = []
+    levels: list[tuple[float, ...]] = []
+    limits: dict[Hashable, Limits] = {}
     guessed: dict[str, list[str]] = {"binary": [], "ordinal": [], "count": [], "continuous": []}
-    for (key, column), cells, marks in zip(columns.items(), known.T, is_set.T, strict=True):
-        name, is_known = str(key), ~np.isnan(cells)
+    has_ties, named = (np.diff(np.sort(known, 0), axis=0) == 0).any(0), declared.names
+    for position, (key, column) in enumerate(columns.items()):
+        name, is_plain = str(key), column.kind is None and column.bounds is None
+        # Most columns of a wide table end here, at next to no cost.
+        if is_plain and not has_ties[position] and name not in named:
+            kinds.append("continuous")
+            levels.append(())
+            continue
+        cells, marks = known[:, position], is_set[:, position]
+        is_known = ~np.isnan(cells)
         values, set_values = cells[is_known & ~marks], cells[is_known & marks]
         kind = column.kind or declared.kinds.get(name, "continuous")
-        is_plain = column.kind is None and column.bounds is None
         if is_plain and name in declared.kinds:
             _require_kind(name, kind, cells[is_known])
         elif is_plain and declared.detects(name) and name not in transformed:
@@ -69,6 +81,8 @@ def _require_kind(name: str, kind: str, values: np.ndarray) -> None:
     levels, fault = np.unique(values), None
     if kind == "count" and not (is_whole := can_be_counted(levels)).all():
         fault = f"it holds {number(levels[~is_whole][0])}, and a count is 0, 1, 2 and so on"
+    elif kind == "count" and levels.max(initial=0) > _MOST_COUNTED:
+        fault = f"it goes past {_MOST_COUNTED:,}, where a count is better taken as continuous"
     elif kind == "binary" and len(levels) != 2:
         fault = f"it has {len(levels)} values: {listed(map(number, levels))}"
     elif kind == "ordinal" and has_too_many_levels(len(levels), len(values)):

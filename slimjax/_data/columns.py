@@ -76,7 +76,7 @@ def sort_columns(
     # A pandas call for each column would take most of a minute for a table of 20,000.
     is_plain = np.array([isinstance(t, np.dtype) and t.kind in "biuf" for t in frame.dtypes], bool)
     plain = iter(np.ascontiguousarray(frame.iloc[:, is_plain].to_numpy(float).T))
-    kept, left_out = {}, defaultdict(list)
+    kept, left_out, named = {}, defaultdict(list), declared.names
     for place, name in enumerate(frame.columns):
         values = next(plain) if is_plain[place] else None
         if values is None or str(name) in declared.kinds or np.isinf(values).any():
@@ -85,7 +85,7 @@ def sort_columns(
             column = Column(values)
         if isinstance(column, str):
             left_out[column].append(name)
-        elif reason := _no_measurement(str(name), column, str(name) in declared.names):
+        elif reason := _no_measurement(str(name), column, str(name) in named):
             left_out[reason].append(name)
         else:
             kept[name] = column

@@ -69,7 +69,7 @@ def dag_tables(dag: DagFit) -> Iterator[PageTable]:
         caption = (
             "The probability is that of a directed path from the first to the second. The weight "
             "is summed over all such paths, and holds only if there is one."
-        )
+        ) + weights_in_words(dag._table)
         yield PageTable(
             "Total effects", caption, _joined(dag.total_effects(0.5), "path", "to"), False
         )
