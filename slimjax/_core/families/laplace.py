@@ -47,12 +47,13 @@ class Regression(NamedTuple):
         shape = (*values.shape[:-1], self.family.num_outputs(self.width), self.design.shape[-2])
         return values[..., : -self.width].reshape(shape), values[..., -self.width :]
 
-    def predictor(self, values: Any) -> Any:
-        return self.offset + self.split(values)[0].astype(self.design.dtype) @ self.design
+    def arguments(self, values: Any) -> tuple[Any, Any]:
+        """The family's predictor and parameters, in the design's precision."""
+        coefficients, parameters = self.split(values.astype(self.design.dtype))
+        return self.offset + coefficients @ self.design, parameters
 
     def log_likelihood(self, values: Any) -> Any:
-        cells = self.family.log_prob(self.codes, self.predictor(values), self.split(values)[1])
-        return (self.weights * cells).sum(-1)
+        return (self.weights * self.family.log_prob(self.codes, *self.arguments(values))).sum(-1)
 
     def prior_precision(self, values: Any) -> Any:
         """Of each value; zero for a parameter that is not in use."""
@@ -85,7 +86,7 @@ class Regression(NamedTuple):
     def _step(self, values: Any) -> Mode:
         xp, precision = namespace(values), self.prior_precision(values)
         gradient, information = self.family.derivatives(
-            self.codes, self.weights, self.design, self.predictor(values), self.split(values)[1]
+            self.codes, self.weights, self.design, *self.arguments(values)
         )
         gradient = (precision > 0) * (gradient - precision * values)
         diagonal = xp.where(precision > 0, precision, 1)[..., None] + _RIDGE * information

@@ -21,6 +21,7 @@ from slimjax._dag.results.residual_checks import ResidualChecks
 from slimjax._dag.scores.cells import MAX_ROWS, is_tied
 from slimjax._data.table import Table
 from slimjax._fitting.settings import Settings
+from slimjax._running.blas import serial_blas
 
 # In standard errors. A wide model can absorb much misfit, so less of it must be left.
 _LIMIT_AS_NAMED, _LIMIT_IF_WIDER = 4.0, 2.5
@@ -38,10 +39,26 @@ def sample_dag(
 
     Unless it `may_adjust`, it neither bags nor grades.
     """
+    if not plan.has_scores or (plan.bagging is False and not plan.latitude.any):
+        centred = plan.transforms.centring(table)
+        fit = exact_fit(centred, plan, settings, label, may_bag=may_adjust).fit
+        assert fit is not None
+        return fit
+    # The search makes many small products, on which BLAS's threads only wait for each other.
+    with serial_blas:
+        return _widest_needed(table, plan, settings, label, expects_misfit, may_adjust)
+
+
+def _widest_needed(
+    table: Table,
+    plan: DagPlan,
+    settings: Settings,
+    label: str,
+    expects_misfit: bool,
+    may_adjust: bool,
+) -> DagFit:
     is_plain = plan.bagging is False
     named = plan.transforms.centring(table), plan, settings, label
-    if not plan.has_scores or (is_plain and not plan.latitude.any):
-        return _done(exact_fit(*named, may_bag=may_adjust).fit)
     widening = cache(lambda: Widening.of(table, plan, settings, label))
     model = cache(lambda: widening().model(widening().full, 1.0))
 
@@ -55,7 +72,10 @@ def sample_dag(
     def suffices(checks: ResidualChecks) -> bool:
         if checks.found:
             return is_plain and needs_no_more()
-        return not checks.is_suspect or needs_no_more()
+        if not checks.is_suspect or needs_no_more():
+            return True
+        # The scores miss edges of a dense graph, and what that leaves is no misfit of the model.
+        return checks.holds(_LIMIT_AS_NAMED) and checks.misfit < widening().checks.misfit
 
     if table.kinds.is_discrete.any():
         if not is_plain and len(table.frame) <= MAX_ROWS and holds():
@@ -75,8 +95,3 @@ def sample_dag(
         if fit is not None:
             return fit
     return tabulated_fit(widening(), checks, graded=may_adjust)
-
-
-def _done(fit: DagFit | None) -> DagFit:
-    assert fit is not None
-    return fit

@@ -6,6 +6,9 @@ one, as if there were fewer rows: the fewer, the more dependence the residuals s
 fixed prior probability, which no number of false edges can raise.
 """
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from slimjax._core.sites import Draws
@@ -31,6 +34,12 @@ TOLERANCE = 8.0
 _LEAST_ROWS = 50
 # Sweeps times squared variables: some tens of seconds for each chain.
 _MOST_WORK, _MOST_SWEEPS = 2e8, 30_000
+_FEWER_EDGES = 0.5
+_BRIEF = Schedule(num_warmup=150, num_samples=100, thinning=1)
+_BENEATH = (
+    "The ratings need fewer links if the scores beneath them act on other columns, and not the "
+    "recorded levels. So the graph is that of those scores, and the weights are of the levels."
+)
 
 
 def effective_rows(num_rows: int, checks: ResidualChecks, tolerance: float = TOLERANCE) -> int:
@@ -44,15 +53,28 @@ def tabulated_fit(
 ) -> DagFit:
     """Draw graphs, grade their directions if asked to, and then draw each graph's parameters.
 
-    With the checks of a `misfit`, the posterior is coarsened.
+    With the checks of a `misfit`, the posterior is coarsened. A rating may be a coarse measure of
+    what truly acts, which leaves false links past it. So if its scores give a sparser graph than
+    its levels, the graphs are theirs.
     """
     space, settings, checks = widening.space, widening.settings, misfit or widening.checks
     generator, num_rows = settings.generator(22), space.cells.x.shape[1]
     rows, found = (
         (effective_rows(num_rows, misfit), widening.pilot) if misfit else (0, widening.full)
     )
+    if not misfit:
+        # Where the model fits, misfit cannot buy edges, so their density may be learned.
+        num_edges, num_pairs = found.edges.sum(), math.comb(len(found.edges), 2)
+        odds = min(1, (num_edges + 1) / (num_pairs - num_edges + 2))
+        space = replace(space, log_odds=math.log(odds))
     table, plan, scorer = widening.model(found, rows / num_rows or 1.0)
-    scores = space.table(scorer)
+    scores, notes = space.table(scorer), []
+    if (is_rating := np.array(table.kinds.names) == "ordinal").any():
+        beneath = space.beneath(is_rating, generator)
+        rival = beneath.table(beneath.scorer(found.bends, scorer.scoring))
+        sizes = [_mean_size(own, space, generator) for own in (scores, rival)]
+        if sizes[1] < sizes[0] - _FEWER_EDGES:
+            scores, notes = rival, [_BENEATH]
     orders, sampled = sample_graphs(scores, space, plan.schedule, settings.num_chains, generator)
     shape = orders.shape[:2]
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
@@ -62,7 +84,7 @@ def tabulated_fit(
     draws |= widening.column_sites(found, table, plan, len(edges))
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
     warnings = [*checks.warnings, *([_warning(rows, len(table.frame), graded)] if misfit else [])]
-    warnings += disputed_edges(sampled.mean(1), table.names)
+    warnings += notes + disputed_edges(sampled.mean(1), table.names)
     account = Account(plan.directed, plan.transforms.choices.tolist(), rows or None, sampled)
     return result_class(draws)(
         table, draws, settings.family, most_visited(orders), warnings, account=account
@@ -124,6 +146,11 @@ def sample_graphs(
         if (checks.max_rhat <= MAX_RHAT and checks.min_ess >= MIN_ESS) or 2 * length > longest:
             return orders, edges
         length *= 2
+
+
+def _mean_size(scores: ScoreTable, space: Space, generator: np.random.Generator) -> float:
+    """The posterior mean of the number of edges."""
+    return float(sample_graphs(scores, space, _BRIEF, 2, generator)[1].sum((2, 3)).mean())
 
 
 def _warning(rows: int, num_rows: int, graded: bool) -> str:

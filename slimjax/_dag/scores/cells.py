@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from slimjax._dag.scores.censored import uncensored
+from slimjax._dag.scores.underlying import uncensored
 
 MAX_ROWS = 3000
 """The scores of a longer table are those of a random sample of its rows."""

@@ -27,7 +27,7 @@ class DiscreteEquations(NamedTuple):
     def residual(self, generator: np.random.Generator) -> np.ndarray:
         """Sets x rows: a uniform draw from each cell's step of its distribution function."""
         regression, values = self.regression, self.mode.values
-        own = regression.codes, regression.predictor(values), regression.split(values)[1]
+        own = regression.codes, *regression.arguments(values)
         step = np.exp(regression.family.log_prob(*own))
         return regression.family.below(*own) + step * generator.random(step.shape)
 

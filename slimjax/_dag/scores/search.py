@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slimjax._core.families.columns import Columns
+from slimjax._core.families.columns import CONTINUOUS, Columns
 from slimjax._dag.scores.bends import least_gain, log_jacobian, marginal_bends, refit_bend
 from slimjax._dag.scores.cells import Cells
 from slimjax._dag.scores.equations import Scoring
 from slimjax._dag.scores.orders import OrderChains, is_complete
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._dag.scores.table import ScoreTable, tabulate
+from slimjax._dag.scores.underlying import underlying_scores
 from slimjax._dag.transform import Transforms
 
 _ANNEALING, _SAMPLING, _CHAINS = 150, 50, 2
@@ -44,6 +45,15 @@ class Space:
 
     def table(self, scorer: Scorer) -> ScoreTable:
         return tabulate(scorer, self.possible, self.required, self.log_odds)
+
+    def beneath(self, is_rating: np.ndarray, generator: np.random.Generator) -> "Space":
+        """The same, with the scores that underlie these ratings in their place."""
+        assert self.columns is not None
+        x, untied, counted = self.cells
+        x, own = underlying_scores(x, is_rating, generator), is_rating[:, None]
+        family = np.where(is_rating, CONTINUOUS, self.columns.family)
+        columns = Columns(family, np.where(own, np.nan, self.columns.levels))
+        return replace(self, cells=Cells(x, np.where(own, x, untied), counted), columns=columns)
 
     def given(self, order: np.ndarray) -> "Space":
         position = np.argsort(order)
