@@ -12,6 +12,7 @@ SCRIPTS = (
     "moves",
     "scale",
     "latent_models",
+    "surveys",
     "nonlinear_dag",
     "real_data",
     "column_kinds",

@@ -42,6 +42,9 @@ class SparseFactors(TransformerMixin, BaseEstimator):
         *,
         sources: str = "auto",
         mask: Any = None,
+        kinds: Any = None,
+        limits: Any = None,
+        correlated: bool = False,
         missing: MissingOption = None,
         screen: bool = True,
         num_chains: int = 4,
@@ -54,6 +57,9 @@ class SparseFactors(TransformerMixin, BaseEstimator):
         self.num_factors = num_factors
         self.sources = sources
         self.mask = mask
+        self.kinds = kinds
+        self.limits = limits
+        self.correlated = correlated
         self.missing = missing
         self.screen = screen
         self.num_chains = num_chains

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,9 @@ class Prior:
         Inverse gamma prior (s_s, s_r) on the factor model's noise variances ψ.
     factor_shape, factor_rate
         Inverse gamma prior on each factor's squared scale; for Laplace sources that is 2 / λ².
+    correlation_shape
+        For correlated factors. Each correlation r has a density in proportion to (1 - r²) to the
+        power of this less one, so 1 is uniform. It takes the place of `factor_shape`.
     roughness_shape, smoothness_shape, smoothness_rate
         For time series. A factor's roughness υ, one over twice its squared length scale, is gamma
         with shape u_s and a rate κ that all factors share. κ is gamma (k_s, k_r).
@@ -111,6 +114,7 @@ class Prior:
     noise_rate: float = 0.02
     factor_shape: float = 2.0
     factor_rate: float = 2.0
+    correlation_shape: float = 3.0
     roughness_shape: float = 2.0
     smoothness_shape: float = 2.0
     smoothness_rate: float = 0.02
@@ -231,6 +235,27 @@ def noise_variance_prior(prior: Prior) -> dist.InverseGamma:
 
 def factor_variance_prior(prior: Prior) -> dist.InverseGamma:
     return dist.InverseGamma(prior.factor_shape, prior.factor_rate)
+
+
+class WishartPrior(NamedTuple):
+    """A Wishart with ν degrees of `freedom`, whose rate matrix is `rate` (s) times the identity."""
+
+    freedom: Any
+    rate: Any
+
+    def distribution(self, count: int) -> dist.Wishart:
+        return dist.Wishart(self.freedom, scale_tril=jnp.eye(count) / jnp.sqrt(self.rate))
+
+    @property
+    def conditional_variance(self) -> dist.InverseGamma:
+        """That of one over a diagonal entry: a factor's variance, given the other factors."""
+        return dist.InverseGamma(self.freedom / 2, self.rate / 2)
+
+
+def factor_precision_prior(prior: Prior, count: int) -> WishartPrior:
+    """The prior of some of the factors is then the same, however many others are allowed."""
+    twice = 2 * prior.correlation_shape
+    return WishartPrior(count - 1 + twice, twice * prior.factor_rate / prior.factor_shape)
 
 
 def smoothness_prior(prior: Prior) -> dist.Gamma:

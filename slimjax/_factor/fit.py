@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from slimjax._core.prior import Prior
@@ -11,10 +12,12 @@ from slimjax._core.sources import StudentT
 from slimjax._data.checks.oblique import oblique_findings
 from slimjax._data.masks import loading_mask, mask_names
 from slimjax._data.table import Table, prepare_table
-from slimjax._factor.model import factor
+from slimjax._factor.model import factor, fixed_fields, require_normal_factors
+from slimjax._factor.responses import response_counts
 from slimjax._factor.results.fit import FactorFit
 from slimjax._factor.results.series import SeriesFit
 from slimjax._factor.time import require_process
+from slimjax._fitting.columns import kind_arguments, kind_options, model_columns, model_limits
 from slimjax._fitting.limits import Footprint
 from slimjax._fitting.runner import run_chains
 from slimjax._fitting.schedule import Schedule
@@ -34,7 +37,6 @@ _FIELDS = (
     "loadings",
     "intercept",
     "noise_variance",
-    "factor_variance",
     "factor_mean",
     "factor_spread",
 )
@@ -45,6 +47,7 @@ class FactorPlan:
     num_factors: int
     mask: pd.DataFrame | None
     schedule: Schedule
+    correlated: bool = False
 
 
 def fit_factors(
@@ -54,6 +57,9 @@ def fit_factors(
     sources: str = "auto",
     time: Any = None,
     mask: Any = None,
+    kinds: Any = None,
+    limits: Any = None,
+    correlated: bool = False,
     missing: MissingOption = None,
     screen: bool = True,
     num_chains: int = 4,
@@ -80,7 +86,10 @@ def fit_factors(
     mask
         A frame of variables x factors, false where a loading must be zero. The result has the
         mask's factors, with their names and in their order.
-    data, missing, screen
+    correlated
+        Learn the factors' correlations, as an oblique rotation would. The factors are then normal,
+        and the sparsity of the loadings alone tells them apart.
+    data, kinds, limits, missing, screen
         As in `fit_dag`.
     num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
         Likewise.
@@ -89,18 +98,22 @@ def fit_factors(
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    table = prepare_table(data, None, time, missing, mask_names(mask), screen)
-    plan = plan_factors(table, num_factors, settings, mask)
-    table = with_factor_findings(table)
+    table = prepare_table(
+        data, None, time, missing, mask_names(mask), screen, kinds=kinds, limits=limits
+    )
+    plan = plan_factors(table, num_factors, settings, mask, correlated)
+    table = with_factor_findings(table, correlated)
     with settings.resumable():
         model = sample_factors(table, plan, settings)
     model._provenance = Provenance.of(fit_factors, arguments)
     return model
 
 
-def with_factor_findings(table: Table) -> Table:
+def with_factor_findings(table: Table, correlated: bool = False) -> Table:
     """Add the findings that concern only a factor model, and warn of them."""
-    oblique = oblique_findings(table.known.to_numpy(), table.names) if table.time is None else []
+    oblique, has_order = [], ~table.kinds.is_categorical
+    if table.time is None and not correlated:
+        oblique = oblique_findings(table.known.to_numpy()[:, has_order], table.names[has_order])
     for finding in (*table.findings, *oblique):
         if finding.kind in ("collinear", "correlated"):
             warn(finding.message)
@@ -108,12 +121,20 @@ def with_factor_findings(table: Table) -> Table:
 
 
 def plan_factors(
-    table: Table, num_factors: int | None, settings: Settings, mask: Any = None
+    table: Table,
+    num_factors: int | None,
+    settings: Settings,
+    mask: Any = None,
+    correlated: bool = False,
 ) -> FactorPlan:
     """Check the request, and settle the number of factors and the length of the run."""
     (num_rows, size), is_series = table.frame.shape, table.time is not None
     if is_series:
         require_process(settings.family)
+    if correlated not in (True, False):
+        raise ValueError(f"correlated is {correlated!r}; give True or False.")
+    if correlated:
+        require_normal_factors(settings.sources, is_series)
     if num_factors is not None:
         require_count("num_factors", num_factors, 1)
     if mask is not None:
@@ -128,6 +149,7 @@ def plan_factors(
         num_factors = min(
             size, num_rows // 2, _DEFAULT_MAX_PROCESSES if is_series else _DEFAULT_MAX_FACTORS
         )
+    size = int(response_counts(table.kinds.is_categorical, _num_levels(table)).sum())
     paths = is_series * num_rows * num_factors
     shape, most_draws = (
         (num_rows, size + num_factors),
@@ -136,7 +158,12 @@ def plan_factors(
     default = _SERIES_SCHEDULE if is_series else _SCHEDULE
     schedule = settings.schedule(default.sized_for(shape, num_factors, most_draws))
     settings.reserve(Footprint.of(shape, num_factors, settings.num_chains, schedule, paths))
-    return FactorPlan(int(num_factors), mask, schedule)
+    return FactorPlan(int(num_factors), mask, schedule, bool(correlated))
+
+
+def _num_levels(table: Table) -> np.ndarray:
+    """Of the categorical columns alone, so that other tables of one shape share compiled code."""
+    return table.kinds.is_categorical * np.array([len(own) for own in table.kinds.levels])
 
 
 def sample_factors(
@@ -146,15 +173,28 @@ def sample_factors(
         "num_factors": plan.num_factors,
         "sources": settings.sources,
         "has_gaps": table.has_gaps,
+        "correlated": plan.correlated,
+        "num_levels": tuple(_num_levels(table).tolist()),
+        **dict(kind_options(table)),
     }
-    extra_fields: tuple[str, ...] = ("source_shape",)
+    extra_fields: tuple[str, ...] = ("factor_variance", "source_shape")
     if table.time is not None:
-        mixing = (*extra_fields, "path_mixing") if isinstance(settings.family, StudentT) else ()
-        extra_fields = ("factors", "roughness", *mixing)
+        mixing = ("source_shape", "path_mixing") if isinstance(settings.family, StudentT) else ()
+        extra_fields = ("factor_variance", "factors", "roughness", *mixing)
+    if plan.correlated:
+        extra_fields = ("factor_precision",)
+    if table.kinds.is_discrete.any():
+        extra_fields += ("family_parameters",)
     mask = None if plan.mask is None else plan.mask.to_numpy()
     arguments = {"x": table.standardised, "time": table.time, "mask": mask, "prior": settings.prior}
+    arguments |= kind_arguments(table)
+    fixed = fixed_fields(model_columns(table), model_limits(table))
 
     def result(draws: Draws) -> FactorFit:
+        runs = draws["intercept"].shape[:2]
+        draws = draws | {
+            name: np.broadcast_to(own, runs + own.shape) for name, own in fixed.items()
+        }
         kind = FactorFit if table.time is None else SeriesFit
         return kind(replace(table, intervened=None), draws, settings.family, plan.mask)
 

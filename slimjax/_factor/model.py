@@ -1,16 +1,21 @@
 """The sparse factor model with non-Gaussian factors."""
 
+from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
 from slimjax._core.declare import NotStored, observe, site
-from slimjax._core.distributions import Shifted
+from slimjax._core.distributions import Gated, Shifted
+from slimjax._core.families.columns import CATEGORICAL, Columns, FamilyParameters, checked_columns
+from slimjax._core.families.limits import checked_limits
 from slimjax._core.prior import (
     Prior,
+    factor_precision_prior,
     factor_variance_prior,
     intercept_prior,
     loading_density_prior,
@@ -18,7 +23,7 @@ from slimjax._core.prior import (
     roughness_prior,
     smoothness_prior,
 )
-from slimjax._core.problem import announce, checked_data, checked_mean
+from slimjax._core.problem import Sites, announce, checked_data, checked_mean
 from slimjax._core.rows import IntegratedRows
 from slimjax._core.sites import (
     learned_sources,
@@ -27,10 +32,13 @@ from slimjax._core.sites import (
     sparse_weights,
 )
 from slimjax._core.sources import Sources, StudentT, named_sources
+from slimjax._factor.normal_rows import NormalRows
 from slimjax._factor.predictive import factor_row
 from slimjax._factor.problem import FactorProblem
+from slimjax._factor.responses import ResponseRows, Responses, response_counts
 from slimjax._factor.time import Paths, TimeAxis, require_process, time_axis
 from slimjax._factor.updates import UPDATES
+from slimjax._numerics.arrays import is_traced
 
 
 def factor(
@@ -41,9 +49,14 @@ def factor(
     sources: str = "auto",
     time: Any = None,
     mask: Any = None,
+    kinds: Sequence[str] | None = None,
+    levels: Any = None,
+    limits: Any = None,
+    correlated: bool = False,
     prior: Prior | None = None,
     shape: tuple[int, int] | None = None,
     has_gaps: bool | None = None,
+    num_levels: Sequence[int] | None = None,
 ) -> Array:
     """A sparse factor model: `x = intercept + factors @ loadings.T + normal noise`.
 
@@ -62,6 +75,14 @@ def factor(
         Gaussian process, or a Student-t process if `sources` is `"student_t"` or `"cauchy"`.
     mask
         A boolean variables x factors array: false where a loading must be zero.
+    kinds, levels, limits
+        As in `dag`. A categorical column has a row of the loadings for each level but its last:
+        that level against the later ones. They cannot be combined with `mean`.
+    correlated
+        The factors are jointly normal, and the site `"factor_precision"` is the inverse of their
+        covariance. It cannot be combined with `time` or `sources`.
+    num_levels
+        How many levels each column has. Needed only for a categorical one, if `levels` is traced.
 
     Returns
     -------
@@ -83,54 +104,124 @@ def factor(
     axis = None if time is None else time_axis(time, num_rows)
     if axis is not None:
         require_process(family)
+    if correlated:
+        require_normal_factors(sources, axis is not None)
     shift = checked_mean(mean, (num_rows, size))
+    columns = checked_columns(kinds, levels, x, size)
+    limits = checked_limits(limits, columns, size)
+    responses = _responses(columns, limits, num_levels, size)
     centred = jnp.zeros((0, size)) if x is None else x - shift
-    announce(
-        FactorProblem(centred, axis, allowed, prior, family, has_gaps, mask is not None), UPDATES
-    )
+    families: tuple[int, ...] = ()
+    if responses is not None:
+        if mean is not None:
+            raise ValueError("mean cannot be combined with kinds or limits; leave one out.")
+        centred, allowed = responses.cells(centred.T).T, allowed[responses.column]
+        families, has_gaps = (
+            tuple(responses.columns.family.tolist()),
+            has_gaps or len(allowed) > size,
+        )
+    options = (has_gaps, mask is not None, bool(correlated), families, responses)
+    announce(FactorProblem(centred, axis, allowed, prior, family, *options), UPDATES)
 
+    rows = {"column" if len(allowed) == size else "response": len(allowed)}
     density = site("density", loading_density_prior(prior), factor=count)
-    noise_variance = site("noise_variance", noise_variance_prior(prior), column=size)
-    loadings = sparse_weights(
+    variances: dist.Distribution = noise_variance_prior(prior)
+    if responses is not None:
+        variances = Gated(variances, ~responses.columns.is_discrete, 1.0)
+    draw = {"noise_variance": site("noise_variance", variances, **rows)}
+    draw["loadings"] = sparse_weights(
         "loadings",
         density,
         allowed,
-        jnp.zeros((size, count), bool),
-        noise_variance[:, None],
+        jnp.zeros_like(allowed),
+        draw["noise_variance"][:, None],
         prior,
-        column=size,
+        False,
+        **rows,
         factor=count,
     )
-    intercept = site("intercept", intercept_prior(prior), column=size)
-    factor_variance = site("factor_variance", factor_variance_prior(prior), factor=count)
-    cells: dist.Distribution
-    if axis is None:
-        family = learned_sources(family, prior)
-        source_shape = source_shapes(family, factor=count)
-        try:
-            mixing = mixing_variables(family, source_shape, num_rows, "factor")
-        except NotStored:
-            draw = {
-                "loadings": loadings,
-                "intercept": intercept,
-                "noise_variance": noise_variance,
-                "factor_variance": factor_variance,
-                "source_shape": source_shape,
-            }
-            observe(IntegratedRows(factor_row, draw, x, shift, False, family, has_gaps=False), x)
-            return jnp.full((num_rows, count), jnp.nan)
-        centre, variance = family.moments(source_shape, mixing)
-        cells = dist.Normal(
-            jnp.sqrt(factor_variance) * centre, jnp.sqrt(factor_variance * variance)
-        )
-    else:
-        cells = _paths(axis, factor_variance, family, prior)
-    factors = site("factors", cells, row=num_rows, factor=count)
+    draw["intercept"] = site("intercept", intercept_prior(prior), **rows)
+    if responses is not None and columns is not None:
+        own = FamilyParameters(responses.columns)
+        draw["family_parameters"] = site("family_parameters", own, **rows, parameter=own.shape()[1])
+    try:
+        if correlated:
+            factors = _correlated_factors(draw, prior, num_rows, count)
+        else:
+            factors = _independent_factors(draw, prior, family, axis, num_rows, count)
+    except NotStored:
+        draw |= fixed_fields(columns, limits)
+        observe(IntegratedRows(factor_row, draw, x, shift, False, family, has_gaps=False), x)
+        return jnp.full((num_rows, count), jnp.nan)
 
-    noise = dist.Normal(intercept + factors @ loadings.T, jnp.sqrt(noise_variance))
+    predictor, variance = draw["intercept"] + factors @ draw["loadings"].T, draw["noise_variance"]
+    if responses is not None:
+        parameters = draw.get("family_parameters")
+        observe(ResponseRows(responses, predictor.T, variance, parameters, size), x)
+        return factors
+    noise = dist.Normal(predictor, jnp.sqrt(variance))
     present = noise.mask(~jnp.isnan(x)) if has_gaps else noise
     observe(Shifted(present.to_event(1), shift, 0.0), x)
     return factors
+
+
+def require_normal_factors(sources: str, is_series: bool) -> None:
+    if is_series:
+        raise ValueError("Factors over time are independent. Leave out correlated, or else time.")
+    if sources != "auto":
+        raise ValueError(
+            f"Correlated factors are normal, so they cannot have sources={sources!r}. Leave out "
+            "sources, or else correlated."
+        )
+
+
+def fixed_fields(columns: Columns | None, limits: Any) -> dict[str, Any]:
+    """What a draw carries beside its sites, so that the row model needs nothing else."""
+    fields = {} if columns is None else columns._asdict()
+    return fields if limits is None else fields | {"limits": limits}
+
+
+def _responses(
+    columns: Columns | None, limits: Any, num_levels: Sequence[int] | None, size: int
+) -> Responses | None:
+    if columns is None and limits is None:
+        return None
+    widths = np.ones(size, int)
+    if columns is not None and (is_categorical := columns.family == CATEGORICAL).any():
+        if not is_traced(columns.levels):
+            num_levels = columns.num_levels
+        elif np.shape(num_levels or ()) != (size,):
+            raise ValueError(
+                "levels is traced, so the categories cannot be counted; give num_levels, a tuple "
+                f"with a number for each of {size} columns."
+            )
+        widths = response_counts(is_categorical, np.array(num_levels))
+    return Responses.of(columns, limits, widths, widths.sum())
+
+
+def _independent_factors(
+    draw: Sites, prior: Prior, family: Sources, axis: TimeAxis | None, num_rows: int, count: int
+) -> Array:
+    """Sample the factors, and add to `draw` the sites that their density needs."""
+    variance = draw["factor_variance"] = site(
+        "factor_variance", factor_variance_prior(prior), factor=count
+    )
+    if axis is not None:
+        return site("factors", _paths(axis, variance, family, prior), row=num_rows, factor=count)
+    family = learned_sources(family, prior)
+    shape = draw["source_shape"] = source_shapes(family, factor=count)
+    centre, spread = family.moments(shape, mixing_variables(family, shape, num_rows, "factor"))
+    cells = dist.Normal(jnp.sqrt(variance) * centre, jnp.sqrt(variance * spread))
+    return site("factors", cells, row=num_rows, factor=count)
+
+
+def _correlated_factors(draw: Sites, prior: Prior, num_rows: int, count: int) -> Array:
+    """Likewise."""
+    wishart = factor_precision_prior(prior, count).distribution(count)
+    draw["factor_precision"] = site("factor_precision", wishart, factor=count, other_factor=count)
+    return site(
+        "factors", NormalRows(draw["factor_precision"], num_rows), row=num_rows, factor=count
+    )
 
 
 def _paths(axis: TimeAxis, variance: Array, sources: Sources, prior: Prior) -> Paths:

@@ -4,18 +4,25 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from slimjax._core.families.columns import COUNT, ORDINAL, Columns
 from slimjax._core.prior import Prior
 from slimjax._core.problem import static
 from slimjax._core.sources import Sources
+from slimjax._factor.responses import Responses
 from slimjax._factor.time import TimeAxis
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FactorProblem:
-    """What is fixed in a chain. `x` is rows x variables, less its mean."""
+    """What is fixed in a chain. `x` is rows x variables, less its mean.
+
+    With discrete or censored columns, the variables are their `responses`. Within a sweep, latent
+    values then take the place of `x`, and `weights` multiply the precision of each of its cells.
+    """
 
     x: Array
     time: TimeAxis | None
@@ -24,6 +31,25 @@ class FactorProblem:
     sources: Sources
     has_gaps: bool = static()
     is_masked: bool = static()
+    is_correlated: bool = static(default=False)
+    families: tuple[int, ...] = static(default=())
+    given_responses: Responses | None = None
+    weights: Array | None = None
+
+    @property
+    def responses(self) -> Responses | None:
+        """With families that are known at compilation, so that moves can pick out their own."""
+        if (given := self.given_responses) is None:
+            return None
+        return given._replace(columns=Columns(np.array(self.families), given.columns.levels))
+
+    @property
+    def is_ordinal(self) -> np.ndarray:
+        return np.array(self.families) == ORDINAL
+
+    @property
+    def is_count(self) -> np.ndarray:
+        return np.array(self.families) == COUNT
 
     @property
     def num_factors(self) -> int:

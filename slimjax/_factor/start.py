@@ -2,17 +2,24 @@
 
 import math
 
+import jax
 import jax.numpy as jnp
 from jax import lax, random
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from slimjax._core.families.counts import LOG_MEAN_A_UNIT, Counts
+from slimjax._core.families.family import FAR
+from slimjax._core.families.ordinal import Ordinal
 from slimjax._core.prior import roughness_prior, smoothness_prior
 from slimjax._core.sources import LearnedShapes, StudentT
+from slimjax._factor.common_factors import common_factors
 from slimjax._factor.moves.gibbs import update_mixing
 from slimjax._factor.problem import FactorProblem
+from slimjax._factor.responses import Responses
 from slimjax._factor.state import FactorState
-from slimjax._numerics.linalg import row_sums
+from slimjax._numerics.linalg import inverse_root, row_sums
 from slimjax._numerics.rotations import best_rotation
+from slimjax._numerics.variates import truncated_normal
 
 _START_NOISE = 0.05
 _MOST_ROWS, _MOST_COLUMNS = 2000, 500
@@ -22,17 +29,63 @@ _MASKED_ROUNDS, _RIDGE = 40, 0.05
 
 def initial_state(key: PRNGKeyArray, problem: FactorProblem) -> FactorState:
     """Start from factors that this chain searches for. Those in use get every allowed loading."""
+    responses = problem.responses
+    if responses is None or not responses.columns.is_discrete.any():
+        return _start_from(key, problem.x.T, problem)
+    score_key, start_key = random.split(key)
+    parameters, scores, spread = _normal_scores(score_key, problem.x.T, responses)
+    state = _start_from(start_key, scores, problem)
+    # From scores of unit variance to predictors, whose noise has that.
+    stretch = jnp.where(responses.is_ordinal, lax.rsqrt(state.noise_variance), spread)
+    is_cut = responses.is_ordinal[:, None] & (parameters < FAR)
+    return state._replace(
+        loadings=state.loadings * stretch[:, None],
+        intercept=jnp.where(responses.columns.is_discrete, 0, state.intercept),
+        noise_variance=jnp.where(responses.columns.is_discrete, 1, state.noise_variance),
+        family_parameters=jnp.where(is_cut, parameters * stretch[:, None], parameters),
+    )
+
+
+def _normal_scores(key: Array, cells: Array, responses: Responses) -> tuple[Array, Array, Array]:
+    """The families' parameters if there were no factors, and scores that are about normal.
+
+    Also returns the spread of each count's predictor, and one for any other response.
+    """
+    codes, known, columns = jnp.nan_to_num(cells), 1.0 - jnp.isnan(cells), responses.columns
+    parameters = columns.select(lambda own: jax.vmap(own.start)(codes, known, columns.unused), FAR)
+    uniform = random.uniform(key, cells.shape)
+    latent = truncated_normal(uniform, *Ordinal().bounds(codes, parameters))
+    logs = jnp.log(cells + 0.5) - Counts().log_mean(jnp.zeros((1, 1)), parameters)
+    spread = jnp.nan_to_num(jnp.nanstd(logs, 1)) + _START_NOISE
+    scores = jnp.where(responses.is_ordinal[:, None], latent, cells)
+    scores = jnp.where(responses.is_count[:, None], logs / spread[:, None], scores)
+    spread = jnp.where(responses.is_count, spread / LOG_MEAN_A_UNIT, 1)
+    return parameters, jnp.where(known, scores, jnp.nan), spread
+
+
+def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
+    """As if the variables x rows `x` were continuous."""
     factor_key, mixing_key = random.split(key)
-    prior, count, x, included = problem.prior, problem.num_factors, problem.x.T, problem.mask
+    prior, count, included = problem.prior, problem.num_factors, problem.mask
+    # Ratings show little of a factor's shape, which the other search relies on.
+    is_coarse = 2 * (problem.is_ordinal | problem.is_count).sum() > len(x) and problem.time is None
     intercept = jnp.nan_to_num(jnp.nanmean(x, axis=1))
     centred = jnp.nan_to_num(x - intercept[:, None])
     if problem.is_masked:
         factors = masked_factors(factor_key, centred, problem.mask)
+    elif problem.is_correlated or is_coarse:
+        factors, active = common_factors(factor_key, centred, count, problem.is_correlated)
+        included &= active
     else:
         order = None if problem.time is None else problem.time.order
         factors, active = rotated_factors(factor_key, centred, count, order)
         included &= active
     loadings = included * (centred @ factors.T) / x.shape[1]
+    if problem.is_correlated:
+        covariance = factors @ factors.T / x.shape[1] + _RIDGE * jnp.eye(count)
+        root = inverse_root(covariance, jnp.ones(count, bool))
+        precision = root.T @ root
+        loadings = included * (centred @ factors.T @ precision) / x.shape[1]
     state = FactorState(
         included=included,
         loadings=loadings,
@@ -43,6 +96,8 @@ def initial_state(key: PRNGKeyArray, problem: FactorProblem) -> FactorState:
         factors=factors.T,
         factor_variance=jnp.ones(count),
     )
+    if problem.is_correlated:
+        return state._replace(factor_variance=None, factor_precision=precision)
     shape = jnp.zeros(count, int)
     if problem.time is None:
         if isinstance(problem.sources, LearnedShapes):

@@ -6,7 +6,8 @@ from functools import partial
 from jax import Array, random
 
 from slimjax._core.problem import Downstream
-from slimjax._factor.moves import gibbs, series
+from slimjax._factor.moves import correlated, gibbs, series
+from slimjax._factor.moves.augmentation import augment, with_unit_noise
 from slimjax._factor.moves.downstream import on_one_factor, update_factors_by_row
 from slimjax._factor.moves.noise_rotation import rotate_with_noise
 from slimjax._factor.moves.rotation_shear import rotate_or_shear
@@ -21,6 +22,9 @@ def sweep(
     key: Array, state: FactorState, problem: FactorProblem, downstream: Downstream | None = None
 ) -> FactorState:
     """Update every field of the state once."""
+    if problem.responses is not None:
+        key, latent_key = random.split(key)
+        state, problem = augment(latent_key, state, problem)
     moves = (
         gibbs.update_loadings,
         *(_factor_moves(problem) if downstream is None else _downstream_moves(problem, downstream)),
@@ -30,7 +34,7 @@ def sweep(
     )
     for move, move_key in zip(moves, random.split(key, len(moves)), strict=True):
         state = move(move_key, state, problem)
-    return state
+    return with_unit_noise(state, problem)
 
 
 def _factor_moves(problem: FactorProblem) -> tuple[Move, ...]:
@@ -40,6 +44,13 @@ def _factor_moves(problem: FactorProblem) -> tuple[Move, ...]:
             series.update_smoothness,
             series.update_level,
             series.update_amplitude,
+            rotate_or_shear,
+            gibbs.update_rescaling,
+        )
+    if problem.is_correlated:
+        return (
+            correlated.update_factors,
+            correlated.update_precision,
             rotate_or_shear,
             gibbs.update_rescaling,
         )
@@ -61,8 +72,11 @@ def _downstream_moves(problem: FactorProblem, downstream: Downstream) -> tuple[M
     if problem.time is not None:
         paths = partial(series.update_paths, downstream=downstream)
         return paths, series.update_smoothness, series.update_amplitude, rescaling
+    by_row = partial(update_factors_by_row, downstream=downstream)
+    if problem.is_correlated:
+        return by_row, correlated.update_precision, rescaling
     return (
-        partial(update_factors_by_row, downstream=downstream),
+        by_row,
         gibbs.update_factor_variance,
         partial(on_one_factor, update_shapes, downstream=downstream),
         gibbs.update_mixing,

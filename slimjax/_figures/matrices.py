@@ -8,25 +8,84 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 
-from slimjax._figures.canvas import AS_TEXT, BLUE, ORANGE, label, labels, new_figure, panels
+from slimjax._figures.canvas import AS_TEXT, BLUE, GREY, ORANGE, label, labels, new_figure, panels
 
 _MOST_NAMED, _MOST_WITH_VALUES = 100, 25
 _MOST_ORDERS = 10
 _LETTER_INCHES = 0.07
+_CELL_INCHES = 0.5
 
 
 def probability_figure(probabilities: pd.DataFrame) -> Figure:
     """Plot a matrix of probabilities, as source x target."""
     colours = LinearSegmentedColormap.from_list("probability", ["white", BLUE])
-    return _matrix(probabilities, colours, 0, "probability of the edge", ("source", "target"))
+    figure, _ = _sized_for(probabilities, extra_width=1.5, least_height=0.0)
+    axes = figure.subplots()
+    image = _cells(axes, probabilities, colours, (0, 1), "{:.2f}")
+    axes.set(ylabel="source", xlabel="target")
+    shrink = min(1, 3 / figure.get_figheight())
+    figure.colorbar(image, label="probability of the edge", shrink=shrink, fraction=0.3, aspect=15)
+    return figure
 
 
-def loading_figure(loadings: pd.DataFrame) -> Figure:
-    """Plot the loadings, as variables x factors, standardised so that one colour scale serves."""
+def loading_figure(
+    loadings: pd.DataFrame, shares: np.ndarray, correlations: pd.DataFrame | None
+) -> Figure:
+    """A pattern matrix: standardised loadings, in blocks of the variables with one main factor.
+
+    `shares` are those of each variable's variance. Their sums are the communalities at the right,
+    and their means are below each factor, as are the factors' `correlations`.
+    """
     if loadings.empty:
         return panels(0, "No factor is in use.")[0]
     colours = LinearSegmentedColormap.from_list("loading", [ORANGE, "white", BLUE])
-    return _matrix(loadings, colours, -1, "standardised loading", ("", ""))
+    sizes, count = np.abs(loadings.to_numpy()), loadings.shape[1]
+    main = np.column_stack([sizes, np.full(len(sizes), 1e-9)]).argmax(1)
+    rows, limit = np.lexsort((-sizes.max(1), main)), max(1, sizes.max())
+    explained = pd.DataFrame([shares.mean(0)], ["share of variance"], loadings.columns)
+    tables = [loadings.iloc[rows], explained, *([] if correlations is None else [correlations])]
+    heights = [
+        min(len(table), _MOST_NAMED) * (0.14 if len(table) > 2 * _MOST_WITH_VALUES else 0.22)
+        for table in tables
+    ]
+    width = min(count, _MOST_NAMED) * (_CELL_INCHES if count <= _MOST_WITH_VALUES else 0.14)
+    left, above = (
+        _LETTER_INCHES * max(map(len, labels(names)))
+        for names in ([*loadings.index, *explained.index, *loadings.columns], loadings.columns)
+    )
+    figure = new_figure(
+        max(width, 1.4) + left + 1.5, sum(heights) + above + 0.3 * len(tables) + 0.2
+    )
+    grid = figure.add_gridspec(
+        len(tables), 2, height_ratios=heights, width_ratios=[max(width, 1.4), 1.1]
+    )
+    every = [figure.add_subplot(grid[place, 0]) for place in range(len(tables))]
+    for axes, table in zip(every, tables, strict=True):
+        _cells(axes, table, colours, (-limit, limit), "{:.2f}")
+        axes.tick_params(length=0, labelbottom=False, labeltop=axes is every[0])
+    every[0].set_title("Standardised loadings", size=9)
+    every[1].images[0].set_visible(False)
+    for text in every[1].texts:
+        text.set_color("black")
+    if correlations is not None:
+        every[2].set_title("Factor correlations", size=9)
+    right = figure.add_subplot(grid[0, 1])
+    _communalities(right, shares.sum(1)[rows])
+    for axes in (every[0], right):
+        for start in np.flatnonzero(np.diff(main[rows])):
+            axes.axhline(start + 0.5, color=GREY, linewidth=0.8)
+    return figure
+
+
+def _communalities(axes: Axes, values: np.ndarray) -> None:
+    if len(values) <= _MOST_NAMED:
+        bars = axes.barh(range(len(values)), values, 0.6, color=GREY, alpha=0.5)
+        axes.bar_label(bars, [f"{value:.2f}" for value in values], padding=2, size=7)
+    else:
+        axes.fill_betweenx(range(len(values)), values, step="mid", color=GREY, alpha=0.5, lw=0)
+    axes.set(xlim=(0, 1.3), ylim=(len(values) - 0.5, -0.5), xticks=[], yticks=[])
+    axes.set_title("Communality", size=9)
+    axes.spines[["top", "right", "bottom"]].set_visible(False)
 
 
 def order_figure(candidates: pd.DataFrame, best: np.ndarray, names: pd.Index) -> Figure:
@@ -50,18 +109,6 @@ def order_figure(candidates: pd.DataFrame, best: np.ndarray, names: pd.Index) ->
     right.set(xlabel="share", xlim=(0, 1.7 * max(shares)), xticks=[])
     right.spines[["top", "right", "bottom"]].set_visible(False)
     right.tick_params(left=False)
-    return figure
-
-
-def _matrix(
-    values: pd.DataFrame, colours: Any, low: int, meaning: str, axis_names: tuple[str, str]
-) -> Figure:
-    figure, _ = _sized_for(values, extra_width=1.5, least_height=0.0)
-    axes, limit = figure.subplots(), max(1, np.abs(values.to_numpy()).max())
-    image = _cells(axes, values, colours, (low * limit, limit), "{:.2f}")
-    axes.set(ylabel=axis_names[0], xlabel=axis_names[1])
-    height = figure.get_figheight()
-    figure.colorbar(image, label=meaning, shrink=min(1, 3 / height), fraction=0.3, aspect=15)
     return figure
 
 

@@ -52,7 +52,7 @@ def oblique_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
         f"The columns look like correlated factors: that of {listed(names[groups[a]])} and that of "
         f"{listed(names[groups[b]])} correlate at about {abs(between[a, b]):.1f}. The model's "
         "factors are independent, so it shows this as an extra factor or as loadings on both. "
-        "Read the largest loadings as the groups, or fix the groups with mask=."
+        "Give correlated=True to learn the correlations."
     )
     return [Finding("correlated", message)]
 

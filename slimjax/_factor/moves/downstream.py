@@ -8,6 +8,7 @@ from jaxtyping import PRNGKeyArray
 
 from slimjax._core.problem import Downstream
 from slimjax._core.updates.downstream import accept_rows, accept_whole
+from slimjax._factor.moves import correlated
 from slimjax._factor.moves.gibbs import update_factors
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.state import FactorState
@@ -19,10 +20,14 @@ def update_factors_by_row(
 ) -> FactorState:
     """Propose a Gibbs pass over the factors, which is reversible if its order is random."""
     order_key, pass_key, accept_key = random.split(key, 3)
-    order = random.permutation(order_key, problem.num_factors)
-    names = ("factors", "loadings", "mixing", "source_shape", "factor_variance")
-    shuffled = state._replace(**{name: getattr(state, name)[..., order] for name in names})
-    proposal = state.factors.at[:, order].set(update_factors(pass_key, shuffled, problem).factors)
+    if problem.is_correlated:
+        proposal = correlated.update_factors(pass_key, state, problem).factors
+    else:
+        order = random.permutation(order_key, problem.num_factors)
+        names = ("factors", "loadings", "mixing", "source_shape", "factor_variance")
+        shuffled = state._replace(**{name: getattr(state, name)[..., order] for name in names})
+        drawn = update_factors(pass_key, shuffled, problem).factors
+        proposal = state.factors.at[:, order].set(drawn)
     return state._replace(factors=accept_rows(accept_key, state.factors, proposal, downstream))
 
 

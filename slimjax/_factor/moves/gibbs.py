@@ -5,10 +5,10 @@ from jax import random
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from slimjax._core.prior import (
+    factor_precision_prior,
     factor_variance_prior,
     fixed_slab,
     loading_density_prior,
-    noise_variance_prior,
 )
 from slimjax._core.slab import MINUS
 from slimjax._core.updates.latents import update_latents
@@ -74,15 +74,17 @@ def update_noise_variance(
     """Draw each noise variance ψ, given the residuals and the loadings, whose prior it scales.
 
     With n observed residuals e and k included loadings c, a prior InverseGamma(a, b) becomes
-    InverseGamma(a + (n + k) / 2, b + (Σ e² + Σ c² / τ) / 2).
+    InverseGamma(a + (n + k) / 2, b + (Σ e² + Σ c² / τ) / 2). A count's stays at one.
     """
     variance = update_variance(
         key,
         state.noise_variance,
-        noise_variance_prior(problem.prior),
+        state.noise_prior(problem),
         evidence_of_cells(state.residual(problem), jnp.zeros((1, 1)), problem.observed),
         evidence_of_weights(state.included, state.loadings, state.slab_variance),
     )
+    if problem.is_count.any():
+        variance = jnp.where(problem.is_count, 1, variance)
     return state._replace(noise_variance=variance)
 
 
@@ -95,13 +97,15 @@ def update_rescaling(
     """Stretch each `free` factor and shrink its loadings, by `draw_rescaling`."""
     variance = state.loading_prior(problem).variance
     evidence = evidence_of_weights(state.included.T, state.loadings.T, variance.T)
-    prior = factor_variance_prior(problem.prior)
-    stretch = jnp.where(free, draw_rescaling(key, state.factor_variance, prior, evidence), 1)
-    return state._replace(
-        factors=state.factors * stretch,
-        loadings=state.loadings / stretch,
-        factor_variance=state.factor_variance * stretch**2,
-    )
+    prior, current = factor_variance_prior(problem.prior), state.factor_variance
+    if problem.is_correlated:
+        prior = factor_precision_prior(problem.prior, problem.num_factors).conditional_variance
+        current = 1 / jnp.diagonal(state.factor_precision)
+    stretch = jnp.where(free, draw_rescaling(key, current, prior, evidence), 1)
+    state = state._replace(factors=state.factors * stretch, loadings=state.loadings / stretch)
+    if problem.is_correlated:
+        return state._replace(factor_precision=state.factor_precision / jnp.outer(stretch, stretch))
+    return state._replace(factor_variance=current * stretch**2)
 
 
 def update_mixing(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:

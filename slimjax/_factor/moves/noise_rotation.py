@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax, random
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from slimjax._core.prior import noise_variance_prior
 from slimjax._core.updates.variances import evidence_of_weights
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.state import FactorState
@@ -39,18 +39,24 @@ def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProb
 
     Each picks a loading, and an angle of either sign. The ratio is that of the model's density and
     of the chance to pick that loading. The rotations keep area, in the noise scale and unit values.
-    These are Metropolis-Hastings steps along a group (Liu and Sabatti, 2000).
+    These are Metropolis-Hastings steps along a group (Liu and Sabatti, 2000). A count has no normal
+    noise, and is never picked.
     """
+    has_noise = ~problem.is_count if problem.is_count.any() else np.ones(len(problem.mask), bool)
+    if not has_noise.any():
+        return state
+    cell_weights = 1 if problem.weights is None else problem.weights
     current = Shares(state.factors.T, state.loadings, state.noise_variance, state.residual(problem))
     scale, observed, shapes = state.factor_scale, problem.observed, state.source_shape
-    slab_variance, noise_prior = state.slab_variance, noise_variance_prior(problem.prior)
+    slab_variance, noise_prior = state.slab_variance, state.noise_prior(problem)
     num_rows = current.factors.shape[1]
     smallest = math.log(_SMALLEST_ANGLE / num_rows**0.5)
 
     def log_choices(state: Shares) -> Array:
         """A loading is chosen by the square of its share in its factor's precision."""
         precision = (state.loadings * scale) ** 2 / state.noise_variance[:, None]
-        return jax.nn.log_softmax(2 * jnp.log(precision / (1 + precision.sum(0)) + 1e-9).ravel())
+        log_shares = 2 * jnp.log(precision / (1 + precision.sum(0)) + 1e-9)
+        return jax.nn.log_softmax(jnp.where(has_noise[:, None], log_shares, -jnp.inf).ravel())
 
     def attempt(number: Array, state: Shares) -> Shares:
         choice_key, angle_key, accept_key = random.split(random.fold_in(key, number), 3)
@@ -88,13 +94,14 @@ def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProb
                     )
                 )
                 + weights.log_likelihood(variance)[0]
-                + noise_prior.log_prob(variance)
+                + noise_prior.log_prob(point.noise_variance)[variable]
                 + jnp.log(variance) / 2
                 + log_choices(point)[choice]
             )
 
         before, after = (
-            (point.residual**2).sum(1) / point.noise_variance for point in (state, proposal)
+            (cell_weights * point.residual**2).sum(1) / point.noise_variance
+            for point in (state, proposal)
         )
         log_ratio = log_target(proposal) - log_target(state) - (after - before).sum() / 2
         possible = (new_spread > 0) & (state.loadings[variable, factor] != 0)

@@ -12,6 +12,7 @@ from jax import lax, random
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
+from slimjax._factor.moves.correlated import log_transformed_priors, transformed_precision
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.state import FactorState
 from slimjax._numerics.linalg import Root2x2, row_sums
@@ -29,10 +30,12 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
     An angle's probability is in proportion to the factors' prior density times the marginal
     likelihood, summed over each variable's four patterns of loadings. The maps form a group and
     keep volume, so this is a generalised Gibbs step (Liu and Sabatti, 2000). υ is integrated out.
+    Correlated factors take their precision matrix along, whose prior then stands for their density.
     """
     if problem.num_factors == 1:
         return state
-    factors, scale, loadings = state.factors.T, state.factor_scale, state.loadings
+    factors, loadings = state.factors.T, state.loadings
+    scale = jnp.ones(len(factors)) if problem.is_correlated else state.factor_scale
     residual, precision = state.residual(problem), state.noise_precision(problem)
     prior, density = state.loading_prior(problem), state.density
 
@@ -53,9 +56,12 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
     transforms *= scale[pairs, None] / scale[pairs][:, None]
     first, second = factors[pairs.T][:, :, None]
     transformed = transforms[..., :1] * first + transforms[..., 1:] * second
-    log_priors = jax.vmap(lambda option: log_density(factors.at[pairs].set(option))[pairs].sum(1))(
-        transformed
-    )
+    if problem.is_correlated:
+        log_priors = log_transformed_priors(transforms, pairs, state, problem)
+    else:
+        log_priors = jax.vmap(
+            lambda option: log_density(factors.at[pairs].set(option))[pairs].sum(1)
+        )(transformed)
 
     def decide(residual: Array, inputs: tuple) -> tuple[Array, tuple]:
         pair_key, pair, options, log_prior = inputs
@@ -72,10 +78,15 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
         pattern = categorical(pattern_key, log_weights[chosen])
         included = jnp.stack([pattern % 2 == 1, pattern >= 2])
         drawn = _draw_loadings(noise_key, systems[chosen], included)
-        return residual - drawn.T @ options[chosen], (options[chosen], included, drawn)
+        return residual - drawn.T @ options[chosen], (options[chosen], included, drawn, chosen)
 
     inputs = (random.split(pairs_key, len(pairs)), pairs, transformed.swapaxes(0, 1), log_priors.T)
-    values, included, drawn = lax.scan(decide, residual, inputs)[1]
+    values, included, drawn, chosen = lax.scan(decide, residual, inputs)[1]
+    if problem.is_correlated:
+        maps = transforms[chosen, jnp.arange(len(pairs))]
+        state = state._replace(
+            factor_precision=transformed_precision(maps, pairs, state.factor_precision)
+        )
     return state._replace(
         factors=factors.at[pairs].set(values).T,
         included=state.included.T.at[pairs].set(included).T,

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import random
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from slimjax._core.prior import factor_variance_prior, intercept_prior
+from slimjax._core.prior import factor_variance_prior
 from slimjax._core.updates.sources import (
     Placement,
     accept_shifts,
@@ -41,7 +41,7 @@ def update_shapes(
         jnp.where(free, log_ratio + 2 * (new.log_scale - current.log_scale), -jnp.inf),
         (state.loadings * new.location).T,
         state.intercept,
-        intercept_prior(problem.prior),
+        state.intercept_prior(problem),
     )
     shape, location, _ = select(moved, new, current)
     return state._replace(

@@ -1,6 +1,7 @@
 """The result of `fit_factors`."""
 
 from functools import cached_property
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -11,6 +12,9 @@ from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources
 from slimjax._data.table import Table
 from slimjax._factor.predictive import factor_row
+from slimjax._factor.responses import Responses
+from slimjax._factor.results.families import cut_points, dispersions, response_names
+from slimjax._factor.results.standardised import Standardised, variance_shares
 from slimjax._results.alignment import LEAST_LOADINGS, Alignment, align, in_use
 from slimjax._results.arviz import Group
 from slimjax._results.bands import shape_bands
@@ -23,7 +27,7 @@ from slimjax._storage.records import Record
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_NAMES_IN_SUMMARY = 6
+_NAMES_IN_SUMMARY, _PAIRS_IN_SUMMARY = 6, 3
 
 
 class FactorFit(Fit):
@@ -46,13 +50,35 @@ class FactorFit(Fit):
         """Variables x factors in use: the change in a variable for one standard deviation.
 
         A loading of probability 0.5 or more has its median given that it exists; others are zero.
+        A discrete column's is that of its latent response, given the column's standard deviation.
+        A categorical column has the loadings of the level that the factors explain best.
         """
-        return self._matrix(self._median_loadings * self._table.scale[:, None])
+        return self._matrix(self._median_loadings) * self._table.scale[:, None]
 
     @property
     def loading_probabilities(self) -> pd.DataFrame:
         """The posterior probability that each loading is not zero."""
         return self._matrix((self._aligned != 0).mean(0))
+
+    @property
+    def factor_correlations(self) -> pd.DataFrame:
+        """Factors x factors: the posterior mean if they were learned, and else the identity."""
+        learned = self._kept.correlations
+        values = np.eye(len(self._labels)) if learned is None else learned.mean(0, float)
+        values = (values + values.T) / 2
+        np.fill_diagonal(values, 1)
+        return pd.DataFrame(values, self._labels, self._labels)
+
+    @property
+    def variance_explained(self) -> pd.DataFrame:
+        """Variables x factors: the share of each variable's variance that each factor explains.
+
+        A row sums to the communality. An entry is the standardised loading times the correlation
+        of the variable with the factor: its square, if the factors are independent. So correlated
+        factors split what they explain together equally, and a share can be a little below zero.
+        For a discrete or censored column, the variance is that of its latent response.
+        """
+        return self._matrix(self._shares)
 
     @property
     def factors(self) -> pd.DataFrame:
@@ -79,13 +105,15 @@ class FactorFit(Fit):
         raise ValueError("This model has no times. Fit it with time= to predict at other times.")
 
     def plot(self) -> "Figure":
-        """The loadings, for standardised variables, which are grouped by their main factor."""
+        """The standardised loadings in blocks, the communalities, and any learned correlations."""
         from slimjax._figures.matrices import loading_figure
 
-        sizes = np.abs(self._median_loadings)
-        main = np.column_stack([sizes, np.full(len(sizes), 1e-9)]).argmax(1)
-        rows = np.lexsort((-sizes.max(1, initial=0), main))
-        return loading_figure(self._matrix(self._median_loadings).iloc[rows])
+        names = pd.Index(self._response_names, tupleize_cols=False)
+        loadings = pd.DataFrame(self._standardised_loadings, names, self._labels)
+        is_learned = self._kept.correlations is not None and len(self._labels) > 1
+        return loading_figure(
+            loadings, self._shares, self.factor_correlations if is_learned else None
+        )
 
     def plot_factors(self) -> "Figure":
         """For time series: each factor over the fitted period, with its 95 % band."""
@@ -105,35 +133,53 @@ class FactorFit(Fit):
         return shape_figure(shape_bands(self._sources, shapes, self._labels), "factor")
 
     def diagnostics(self) -> Diagnostics:
-        names = list(self._table.names)
-        quantities = {
-            "the loading of {} on {}": (self._by_chain(self._aligned), [names, self._labels]),
-            "the noise of {}": (np.log(self._unique_variance), [names]),
+        names, labels, kept = self._response_names, self._labels, self._kept
+        pooled = {
+            "the loading of {} on {}": (kept.loadings, [names, labels]),
+            "the noise of {}": (np.log(kept.noise_variance), [names]),
         }
+        if kept.correlations is not None:
+            pairs = np.triu(kept.correlations, 1)
+            pooled["the correlation of {} with {}"] = (pairs, [labels, labels])
+        if self._responses is not None and (own := self._family_parameters) is not None:
+            cuts = cut_points(self._table, self._responses, own, kept)
+            pooled["the cut point of {}"] = (cuts.values, [cuts.labels])
+        quantities = {name: (self._by_chain(own), axes) for name, (own, axes) in pooled.items()}
         return diagnose(quantities, self._warnings(), self._table.findings)
 
     def summary(self) -> str:
         bound = self._draws["loadings"].shape[-1]
         count = self._median_loadings.any(0).sum()
         title = f"Factor model of {self._describe_data()}: {count} of {bound} factors in use."
-        return "\n".join([title, *self._factor_lines(), str(self.diagnostics())])
+        return "\n".join(
+            [title, *self._factor_lines(), *self._correlation_lines(), str(self.diagnostics())]
+        )
 
     def _factor_lines(self) -> list[str]:
         lines = []
-        for label, loadings, note in zip(
-            self._labels, self._median_loadings.T, self._factor_notes(), strict=True
+        shares = self.variance_explained.mean()
+        for label, loadings, share, note in zip(
+            self._labels, self._median_loadings.T, shares, self._factor_notes(), strict=True
         ):
             if not loadings.any():
                 continue
             ranked = np.argsort(-np.abs(loadings), kind="stable")[: np.count_nonzero(loadings)]
             shown = [
-                f"{self._table.names[place]} ({'+' if loadings[place] > 0 else '-'})"
+                f"{self._response_names[place]} ({'+' if loadings[place] > 0 else '-'})"
                 for place in ranked[:_NAMES_IN_SUMMARY]
             ]
             more = f" and {len(ranked) - len(shown)} more" if len(ranked) > len(shown) else ""
-            share = (loadings**2).mean()
             lines.append(f"  {label}, {share:.0%} of the variance{note}: {', '.join(shown)}{more}")
         return lines
+
+    def _correlation_lines(self) -> list[str]:
+        if self._kept.correlations is None or len(labels := self._labels) < 2:
+            return []
+        values = self.factor_correlations.to_numpy()
+        pairs = sorted(combinations(range(len(labels)), 2), key=lambda pair: -abs(values[pair]))
+        shown = [f"{labels[a]} with {labels[b]} {values[a, b]:.2f}" for a, b in pairs]
+        title = "Correlations" if len(shown) <= _PAIRS_IN_SUMMARY else "Largest correlations"
+        return [f"{title}: {', '.join(shown[:_PAIRS_IN_SUMMARY])}."]
 
     def _warnings(self) -> list[str]:
         bound = self._draws["loadings"].shape[-1]
@@ -146,26 +192,46 @@ class FactorFit(Fit):
     def _factor_notes(self) -> list[str]:
         return [""] * len(self._labels)
 
+    @cached_property
+    def _responses(self) -> Responses | None:
+        return Responses.of_draw({name: values[0, 0] for name, values in self._draws.items()})
+
+    @cached_property
+    def _response_names(self) -> list[Any]:
+        return response_names(self._table, self._responses)
+
     @property
-    def _unit_loadings(self) -> np.ndarray:
-        return self._pooled(self._draws["loadings"] * self._draws["factor_spread"][..., None, :])
+    def _family_parameters(self) -> np.ndarray | None:
+        return self._some_draws(None).get("family_parameters")
+
+    @property
+    def _standardised(self) -> Standardised:
+        return Standardised.of(self._some_draws(None), self._responses)
 
     @cached_property
     def _alignment(self) -> Alignment:
-        loadings = self._unit_loadings
+        loadings = self._standardised.loadings
         if self._mask is not None:
             return align(loadings, self._mask.to_numpy())
         return in_use(align(loadings), loadings, self._least_loadings)
 
     @cached_property
+    def _kept(self) -> Standardised:
+        return self._standardised.aligned(self._alignment)
+
+    @cached_property
     def _unique_variance(self) -> np.ndarray:
         """The variance of the noise plus the unused factors, which the data cannot tell apart."""
-        unused = (self._unit_loadings**2).sum(-1) - (self._aligned**2).sum(-1)
-        return self._draws["noise_variance"] + self._by_chain(unused.clip(0))
+        return self._by_chain(self._kept.noise_variance[:, self._main_responses])
 
     @cached_property
     def _aligned(self) -> np.ndarray:
-        return self._alignment.apply(self._unit_loadings)
+        """Draws x responses x factors, and zero where a draw lacks the loading."""
+        if self._kept.correlations is None:
+            return self._kept.loadings
+        return self._kept.loadings * self._alignment.reorder(
+            self._pooled(self._draws["loadings"]) != 0
+        )
 
     @cached_property
     def _median_loadings(self) -> np.ndarray:
@@ -175,6 +241,27 @@ class FactorFit(Fit):
             where_linked(self._aligned[:, selected])[0], [0.5]
         )[0]
         return medians
+
+    @cached_property
+    def _standardised_loadings(self) -> np.ndarray:
+        if self._responses is None or self._responses.limits is None:
+            return self._median_loadings
+        is_censored = ~np.isnan(self._responses.limits).all(0)
+        variance = np.where(is_censored, np.median(self._kept.variance, 0), 1)
+        return self._median_loadings / np.sqrt(variance)[:, None]
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        # Adding zero turns a negative zero into a plain one.
+        return variance_shares(self._standardised_loadings, self.factor_correlations.to_numpy()) + 0
+
+    @cached_property
+    def _main_responses(self) -> np.ndarray:
+        """For each column, the response that stands for it: the one that is explained best."""
+        if self._responses is None:
+            return np.arange(len(self._table.names))
+        column = self._responses.column
+        return np.lexsort((-self._shares.sum(1), column))[np.unique(column, return_index=True)[1]]
 
     @cached_property
     def _fitted_factors(self) -> pd.DataFrame:
@@ -187,7 +274,9 @@ class FactorFit(Fit):
         return [f"factor_{number + 1}" for number in range(self._aligned.shape[-1])]
 
     def _matrix(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, self._table.names.rename("variable"), self._labels)
+        """From responses x factors."""
+        names = self._table.names.rename("variable")
+        return pd.DataFrame(values[self._main_responses], names, self._labels)
 
     def _scores(self, table: Table) -> pd.DataFrame:
         batches = self._estimates(table, "factors", PREDICTIVE_DRAWS)
@@ -208,11 +297,16 @@ class FactorFit(Fit):
         return Alignment(factor, sign).apply((factors - mean[:, None]) / spread[:, None])
 
     def _intercept(self) -> np.ndarray:
-        """The intercept that goes with factors of mean zero."""
-        carried = (self._draws["loadings"] @ self._draws["factor_mean"][..., None])[..., 0]
-        return super()._intercept() + carried * self._table.scale
+        """The intercept that goes with factors of mean zero. A discrete column's is its mean."""
+        mean = self._kept.mean
+        if self._responses is not None:
+            mean = np.where(self._responses.columns.is_discrete, 0, mean)[:, self._main_responses]
+        return self._table.centre + self._by_chain(mean) * self._table.scale
 
     def _source_shapes(self) -> Any:
+        if "source_shape" not in self._draws:
+            # Correlated factors are normal, which is the first shape.
+            return self._by_chain(np.zeros_like(self._alignment.factor))
         return self._by_chain(self._alignment.reorder(self._pooled(self._draws["source_shape"])))
 
     def _model_record(self) -> Record:
@@ -226,9 +320,24 @@ class FactorFit(Fit):
         }
 
     def _posterior(self) -> tuple[Group, dict[str, list[Any]]]:
-        loadings = self._by_chain(self._aligned)
+        loadings = self._by_chain(self._aligned[:, self._main_responses])
         posterior = {
             "loadings": (loadings * self._table.scale[:, None], ["column", "factor"]),
             "included": ((loadings != 0).astype(np.int8), ["column", "factor"]),
         }
-        return posterior, {"factor": list(map(str, self._labels))}
+        coords, responses = {"factor": list(map(str, self._labels))}, self._responses
+        if (correlations := self._kept.correlations) is not None:
+            coords["other_factor"] = coords["factor"]
+            posterior["factor_correlations"] = (self._by_chain(correlations), list(coords))
+        if responses is None or (own := self._family_parameters) is None:
+            return posterior, coords
+        contrasts = np.flatnonzero(responses.level >= 0)
+        names = [self._response_names[place] for place in contrasts]
+        for name, axes, (values, labels) in (
+            ("cut_points", ["cut"], cut_points(self._table, responses, own, self._kept)),
+            ("dispersion", ["count_column"], dispersions(self._table, responses, own)),
+            ("level_loadings", ["level", "factor"], (self._aligned[:, contrasts], names)),
+        ):
+            if labels:
+                posterior[name], coords[axes[0]] = (self._by_chain(values), axes), labels
+        return posterior, coords
