@@ -16,6 +16,7 @@ _DEGREES_OF_FREEDOM = (1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 8, 12, 20, 5
 _PROBABILITIES = (
     "edge_density",
     "loading_density",
+    "correlated_discount",
     "hidden_density",
     "curve_density",
     "scale_density",
@@ -64,6 +65,10 @@ class Prior:
         Inverse gamma prior (s_s, s_r) on the factor model's noise variances ψ.
     factor_shape, factor_rate
         Inverse gamma prior on each factor's squared scale; for Laplace sources that is 2 / λ².
+    correlated_discount
+        With correlated factors, `loading_density` is multiplied by this, and so are the odds that a
+        factor is in use. A spare factor could else stand in for any one variable, by correlating
+        with that variable's true factor.
     correlation_shape
         For correlated factors. Each correlation r has a density in proportion to (1 - r²) to the
         power of this less one, so 1 is uniform. It takes the place of `factor_shape`.
@@ -114,6 +119,7 @@ class Prior:
     noise_rate: float = 0.02
     factor_shape: float = 2.0
     factor_rate: float = 2.0
+    correlated_discount: float = 0.01
     correlation_shape: float = 3.0
     roughness_shape: float = 2.0
     smoothness_shape: float = 2.0
@@ -189,8 +195,11 @@ def edge_density_prior(prior: Prior) -> dist.Beta:
     return _beta(prior.edge_density, prior.edge_density_precision)
 
 
-def loading_density_prior(prior: Prior) -> dist.Beta:
-    return _beta(prior.loading_density, prior.loading_density_precision)
+def loading_density_prior(prior: Prior, correlated: bool = False) -> dist.Beta:
+    mean = (
+        prior.loading_density * prior.correlated_discount if correlated else prior.loading_density
+    )
+    return _beta(mean, prior.loading_density_precision)
 
 
 def hidden_density_prior(prior: Prior) -> dist.Beta:

@@ -11,7 +11,7 @@ from slimjax._numerics.rotations import best_rotation
 
 _ROUNDS, _LEAST_UNIQUE_SHARE = 10, 0.05
 # Each chain has its own margin, so chains differ on a doubtful factor until they have sampled it.
-_MARGINS = (0.95, 1.15)
+_MARGINS = (1.0, 1.3)
 
 
 class CommonFactors(NamedTuple):
@@ -31,13 +31,13 @@ def common_factors(
     margin_key, rotation_key, noise_key = random.split(key, 3)
     size, num_rows = x.shape
     margin = random.uniform(margin_key, (), float, *_MARGINS)
-    edge, variance = margin * (1 + (size / num_rows) ** 0.5) ** 2, (x**2).mean(1) + 1e-6
+    edge, variance = (1 + margin * (size / num_rows) ** 0.5) ** 2, (x**2).mean(1) + 1e-6
 
     def principal_axes(unique: Array) -> tuple[Array, Array]:
         """The axes as rows, and the variance that each has beyond the noise's."""
         left, values, _ = jnp.linalg.svd(x / jnp.sqrt(unique * num_rows)[:, None], False)
         spare = (0, max(0, count - len(values)))
-        excess = jnp.where(values**2 > jnp.maximum(edge, 1), values**2 - 1, 0)
+        excess = jnp.where(values**2 > edge, values**2 - 1, 0)
         excess = jnp.pad(excess[:count], spare)
         return jnp.pad(left.T[:count], (spare, (0, 0))) * (excess > 0)[:, None], excess
 

@@ -76,7 +76,8 @@ def fit_factors(
     ----------
     num_factors
         An upper bound; factors that the data do not support are left out of the result. By default
-        one for each variable, but at most half the number of rows, and 20 (10 with `time`).
+        one for each variable (each two, if `correlated`), but at most half the number of rows, and
+        20 (10 with `time`).
     sources
         The distribution of the factors, as in `fit_dag`.
     time
@@ -146,9 +147,8 @@ def plan_factors(
             )
         num_factors = mask.shape[1]
     elif num_factors is None:
-        num_factors = min(
-            size, num_rows // 2, _DEFAULT_MAX_PROCESSES if is_series else _DEFAULT_MAX_FACTORS
-        )
+        most = _DEFAULT_MAX_PROCESSES if is_series else _DEFAULT_MAX_FACTORS
+        num_factors = min(size // 2 if correlated else size, num_rows // 2, most)
     size = int(response_counts(table.kinds.is_categorical, _num_levels(table)).sum())
     paths = is_series * num_rows * num_factors
     shape, most_draws = (

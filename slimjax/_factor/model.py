@@ -124,7 +124,7 @@ def factor(
     announce(FactorProblem(centred, axis, allowed, prior, family, *options), UPDATES)
 
     rows = {"column" if len(allowed) == size else "response": len(allowed)}
-    density = site("density", loading_density_prior(prior), factor=count)
+    density = site("density", loading_density_prior(prior, correlated), factor=count)
     variances: dist.Distribution = noise_variance_prior(prior)
     if responses is not None:
         variances = Gated(variances, ~responses.columns.is_discrete, 1.0)

@@ -52,6 +52,11 @@ class FactorProblem:
         return np.array(self.families) == COUNT
 
     @property
+    def is_coarse(self) -> bool:
+        """Whether most responses are discrete, and so show little of the factors' shapes."""
+        return bool(2 * np.count_nonzero(self.families) > len(self.mask))
+
+    @property
     def num_factors(self) -> int:
         return self.mask.shape[1]
 

@@ -67,13 +67,11 @@ def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
     """As if the variables x rows `x` were continuous."""
     factor_key, mixing_key = random.split(key)
     prior, count, included = problem.prior, problem.num_factors, problem.mask
-    # Ratings show little of a factor's shape, which the other search relies on.
-    is_coarse = 2 * (problem.is_ordinal | problem.is_count).sum() > len(x) and problem.time is None
     intercept = jnp.nan_to_num(jnp.nanmean(x, axis=1))
     centred = jnp.nan_to_num(x - intercept[:, None])
     if problem.is_masked:
         factors = masked_factors(factor_key, centred, problem.mask)
-    elif problem.is_correlated or is_coarse:
+    elif problem.is_correlated or (problem.is_coarse and problem.time is None):
         factors, active = common_factors(factor_key, centred, count, problem.is_correlated)
         included &= active
     else:

@@ -12,6 +12,7 @@ from slimjax._factor.moves.downstream import on_one_factor, update_factors_by_ro
 from slimjax._factor.moves.noise_rotation import rotate_with_noise
 from slimjax._factor.moves.rotation_shear import rotate_or_shear
 from slimjax._factor.moves.shapes import update_shapes
+from slimjax._factor.moves.simple_structure import turn_axes
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.state import FactorState
 
@@ -51,7 +52,17 @@ def _factor_moves(problem: FactorProblem) -> tuple[Move, ...]:
         return (
             correlated.update_factors,
             correlated.update_precision,
-            rotate_or_shear,
+            turn_axes,
+            gibbs.update_rescaling,
+        )
+    if problem.is_coarse:
+        return (
+            gibbs.update_factors,
+            gibbs.update_factor_variance,
+            turn_axes,
+            rotate_with_noise,
+            update_shapes,
+            gibbs.update_mixing,
             gibbs.update_rescaling,
         )
     return (

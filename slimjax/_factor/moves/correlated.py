@@ -1,9 +1,8 @@
 """The moves on normal factors with a learned precision matrix Ω, whose prior is a Wishart."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import random
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from slimjax._core.prior import factor_precision_prior
 from slimjax._core.updates.latents import update_latents
@@ -48,32 +47,3 @@ def update_precision(key: PRNGKeyArray, state: FactorState, problem: FactorProbl
     rate = prior.rate * jnp.eye(count) + state.factors.T @ state.factors
     root = bartlett.T @ inverse_root(rate, jnp.ones(count, bool))
     return state._replace(factor_precision=root.T @ root)
-
-
-def log_transformed_priors(
-    transforms: Float[Array, "options pairs 2 2"],
-    pairs: Int[Array, "pairs 2"],
-    state: FactorState,
-    problem: FactorProblem,
-) -> Float[Array, "options pairs"]:
-    """The log prior of Ω, if it follows each map T of a pair of factors: Ω becomes T⁻ᵀ Ω T⁻¹.
-
-    The factors' density then stays. T has determinant one, so only the prior's trace changes.
-    """
-    block = state.factor_precision[pairs[:, :, None], pairs[:, None]]
-    inverse = _inverses(transforms)
-    rate = factor_precision_prior(problem.prior, problem.num_factors).rate
-    return -rate * jnp.einsum("opai,pab,opbi->op", inverse, block, inverse) / 2
-
-
-def transformed_precision(
-    transforms: Float[Array, "pairs 2 2"], pairs: Int[Array, "pairs 2"], precision: Array
-) -> Array:
-    """Ω after those maps."""
-    whole = jnp.eye(len(precision)).at[pairs[:, :, None], pairs[:, None]].set(_inverses(transforms))
-    precision = whole.T @ precision @ whole
-    return (precision + precision.T) / 2
-
-
-def _inverses(transforms: Array) -> Array:
-    return transforms[..., ::-1, ::-1].mT * np.array([[1, -1], [-1, 1]])

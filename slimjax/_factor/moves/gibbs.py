@@ -130,7 +130,8 @@ def update_shares(key: PRNGKeyArray, state: FactorState, problem: FactorProblem)
     Eligibility is drawn for this, and then dropped.
     """
     eligible_key, beta_key = random.split(key)
-    prior, beta, mask = problem.prior, loading_density_prior(problem.prior), problem.mask
+    prior, mask = problem.prior, problem.mask
+    beta = loading_density_prior(prior, problem.is_correlated)
     count = draw_eligible(eligible_key, state.included, state.density, mask, prior).sum(0)
     density = BetaConditional(
         beta.concentration1 + count, beta.concentration0 + mask.sum(0) - count

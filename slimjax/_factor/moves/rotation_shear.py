@@ -12,7 +12,7 @@ from jax import lax, random
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, PRNGKeyArray
 
-from slimjax._factor.moves.correlated import log_transformed_priors, transformed_precision
+from slimjax._core.updates.regression import WeightPrior
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.state import FactorState
 from slimjax._numerics.linalg import Root2x2, row_sums
@@ -30,12 +30,10 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
     An angle's probability is in proportion to the factors' prior density times the marginal
     likelihood, summed over each variable's four patterns of loadings. The maps form a group and
     keep volume, so this is a generalised Gibbs step (Liu and Sabatti, 2000). υ is integrated out.
-    Correlated factors take their precision matrix along, whose prior then stands for their density.
     """
     if problem.num_factors == 1:
         return state
-    factors, loadings = state.factors.T, state.loadings
-    scale = jnp.ones(len(factors)) if problem.is_correlated else state.factor_scale
+    factors, scale, loadings = state.factors.T, state.factor_scale, state.loadings
     residual, precision = state.residual(problem), state.noise_precision(problem)
     prior, density = state.loading_prior(problem), state.density
 
@@ -56,37 +54,21 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
     transforms *= scale[pairs, None] / scale[pairs][:, None]
     first, second = factors[pairs.T][:, :, None]
     transformed = transforms[..., :1] * first + transforms[..., 1:] * second
-    if problem.is_correlated:
-        log_priors = log_transformed_priors(transforms, pairs, state, problem)
-    else:
-        log_priors = jax.vmap(
-            lambda option: log_density(factors.at[pairs].set(option))[pairs].sum(1)
-        )(transformed)
+    log_priors = jax.vmap(lambda option: log_density(factors.at[pairs].set(option))[pairs].sum(1))(
+        transformed
+    )
 
     def decide(residual: Array, inputs: tuple) -> tuple[Array, tuple]:
         pair_key, pair, options, log_prior = inputs
-        choice_key, pattern_key, noise_key = random.split(pair_key, 3)
         residual += loadings[:, pair] @ factors[pair]
         systems = jax.vmap(_normal_equations, (0, None, None, None))(
             options, residual, precision, prior.variance[:, pair].T
         )
-        log_weights = jax.vmap(_log_patterns, (0, None, None))(
-            systems, prior.log_odds[:, pair].T, prior.variance[:, pair].T
-        )
-        evidence = logsumexp(log_weights, axis=1)
-        chosen = categorical(choice_key, (evidence - evidence[0]).sum(1) + log_prior)
-        pattern = categorical(pattern_key, log_weights[chosen])
-        included = jnp.stack([pattern % 2 == 1, pattern >= 2])
-        drawn = _draw_loadings(noise_key, systems[chosen], included)
-        return residual - drawn.T @ options[chosen], (options[chosen], included, drawn, chosen)
+        chosen, included, drawn = draw_pair(pair_key, systems, log_prior, prior, pair)
+        return residual - drawn.T @ options[chosen], (options[chosen], included, drawn)
 
     inputs = (random.split(pairs_key, len(pairs)), pairs, transformed.swapaxes(0, 1), log_priors.T)
-    values, included, drawn, chosen = lax.scan(decide, residual, inputs)[1]
-    if problem.is_correlated:
-        maps = transforms[chosen, jnp.arange(len(pairs))]
-        state = state._replace(
-            factor_precision=transformed_precision(maps, pairs, state.factor_precision)
-        )
+    values, included, drawn = lax.scan(decide, residual, inputs)[1]
     return state._replace(
         factors=factors.at[pairs].set(values).T,
         included=state.included.T.at[pairs].set(included).T,
@@ -94,11 +76,30 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
     )
 
 
+def draw_pair(
+    key: Array, systems: Array, log_prior: Array, prior: WeightPrior, pair: Array
+) -> tuple[Array, Array, Array]:
+    """Choose among the maps' `_normal_equations`, then draw the pair's indicators and loadings."""
+    choice_key, pattern_key, noise_key = random.split(key, 3)
+    log_weights = jax.vmap(_log_patterns, (0, None, None))(
+        systems, prior.log_odds[:, pair].T, prior.variance[:, pair].T
+    )
+    evidence = logsumexp(log_weights, axis=1)
+    chosen = categorical(choice_key, (evidence - evidence[0]).sum(1) + log_prior)
+    pattern = categorical(pattern_key, log_weights[chosen])
+    included = jnp.stack([pattern % 2 == 1, pattern >= 2])
+    return chosen, included, _draw_loadings(noise_key, systems[chosen], included)
+
+
 def _transforms(key: Array, num_rows: int) -> Array:
+    return lattice_of_maps(key, num_rows, _NUM_ANGLES, _ROTATING_SHARE)
+
+
+def lattice_of_maps(key: Array, num_rows: int, size: int, rotating: float) -> Array:
     """A lattice of rotations, or else of shears. Both have determinant one, and angles add."""
     lattice_key, kind_key = random.split(key)
-    angle = lattice(lattice_key, _NUM_ANGLES, _FINEST_SPACING / num_rows**0.5, _COARSEST_SPACING)
-    rotates = random.bernoulli(kind_key, _ROTATING_SHARE)
+    angle = lattice(lattice_key, size, _FINEST_SPACING / num_rows**0.5, _COARSEST_SPACING)
+    rotates = random.bernoulli(kind_key, rotating)
     diagonal, upper = (
         jnp.where(rotates, jnp.cos(angle), 1),
         jnp.where(rotates, jnp.sin(angle), angle),
