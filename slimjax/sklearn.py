@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from slimjax._core.prior import Prior
+from slimjax._data.declared import KindsOption, LimitsOption
 from slimjax._factor.fit import fit_factors
 from slimjax._input.messages import DataError, warn
 from slimjax._input.missing import MissingOption
@@ -42,8 +43,8 @@ class SparseFactors(TransformerMixin, BaseEstimator):
         *,
         sources: str = "auto",
         mask: Any = None,
-        kinds: Any = None,
-        limits: Any = None,
+        kinds: KindsOption = None,
+        limits: LimitsOption = None,
         correlated: bool = False,
         missing: MissingOption = None,
         screen: bool = True,

@@ -108,3 +108,9 @@ def test_a_sweeps_memory_is_linear_in_the_columns():
 
 def test_a_loaded_fit_answers_as_before(model, tmp_path):
     assert_survives_saving(model, tmp_path)
+
+
+def test_independent_factors_explain_the_squares_of_their_loadings(model):
+    np.testing.assert_array_equal(model.factor_correlations, np.eye(2))
+    standardised = model.loadings.div(DATA.std(ddof=0), axis=0)
+    pd.testing.assert_frame_equal(model.variance_explained, standardised**2, atol=1e-6)

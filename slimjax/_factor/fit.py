@@ -10,6 +10,7 @@ from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
 from slimjax._core.sources import StudentT
 from slimjax._data.checks.oblique import oblique_findings
+from slimjax._data.declared import KindsOption, LimitsOption
 from slimjax._data.masks import loading_mask, mask_names
 from slimjax._data.table import Table, prepare_table
 from slimjax._factor.model import factor, fixed_fields, require_normal_factors
@@ -57,8 +58,8 @@ def fit_factors(
     sources: str = "auto",
     time: Any = None,
     mask: Any = None,
-    kinds: Any = None,
-    limits: Any = None,
+    kinds: KindsOption = None,
+    limits: LimitsOption = None,
     correlated: bool = False,
     missing: MissingOption = None,
     screen: bool = True,
@@ -76,8 +77,8 @@ def fit_factors(
     ----------
     num_factors
         An upper bound; factors that the data do not support are left out of the result. By default
-        one for each variable (each two, if `correlated`), but at most half the number of rows, and
-        20 (10 with `time`).
+        one for each variable, or for each two if the factors are `correlated` or most columns are
+        discrete; but at most half the number of rows, and 20 (10 with `time`).
     sources
         The distribution of the factors, as in `fit_dag`.
     time
@@ -148,7 +149,9 @@ def plan_factors(
         num_factors = mask.shape[1]
     elif num_factors is None:
         most = _DEFAULT_MAX_PROCESSES if is_series else _DEFAULT_MAX_FACTORS
-        num_factors = min(size // 2 if correlated else size, num_rows // 2, most)
+        # Factors that their shapes do not tell apart need two or more variables each.
+        is_coarse = 2 * table.kinds.is_discrete.sum() > size and not is_series
+        num_factors = min(size // 2 if correlated or is_coarse else size, num_rows // 2, most)
     size = int(response_counts(table.kinds.is_categorical, _num_levels(table)).sum())
     paths = is_series * num_rows * num_factors
     shape, most_draws = (

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array, lax, random
+from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 
 from slimjax._core.families.columns import CATEGORICAL, COUNT, ORDINAL, Columns
@@ -131,6 +132,23 @@ class Responses(NamedTuple):
         cells = jnp.where(self.is_ordinal[:, None], codes, cells)
         own = jnp.where(self.is_count[:, None], parameters, 0)
         return self._for_counts(lambda: Counts().sample(count_key, predictor[:, None], own), cells)
+
+    def expected(self, predictor: Array, variance: Array, parameters: Array | None) -> Array:
+        """The mean of each response's value, as it is recorded. A contrast's is its probability."""
+        mean, scale = predictor, jnp.sqrt(variance)[:, None]
+        if self.limits is not None:
+            # A limit moves the mean by what lies past it.
+            for limit, side in zip(self.limits[..., None], (1, -1), strict=True):
+                past = side * (limit - predictor) / scale
+                mean += side * scale * jnp.nan_to_num(past * norm.cdf(past) + norm.pdf(past))
+        if parameters is None:
+            return mean
+        levels = self.columns.levels
+        above = norm.cdf(predictor[:, None] - parameters[:, :-1, None])
+        ordinal = levels[:, :1] + (jnp.nan_to_num(jnp.diff(levels))[..., None] * above).sum(1)
+        counts = self.columns.values(jnp.exp(Counts().log_mean(predictor[:, None], parameters)))
+        mean = jnp.where(self.is_count[:, None], counts, mean)
+        return jnp.where(self.is_ordinal[:, None], ordinal, mean)
 
     def _for_counts(self, function: Callable[[], Array], otherwise: Array) -> Array:
         """The function's rows for the counts. It is dear, so it runs only if there are some."""

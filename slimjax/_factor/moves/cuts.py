@@ -42,14 +42,14 @@ def stretch_cuts(
     sums = jnp.einsum("sjn,jln->sjl", jnp.stack(terms), one_hot(codes, width, latent))
     in_use, between = cuts < FAR, sums[1]
     count = jnp.round(sums[0] + 2 * between + sums[2]) * in_use * (np.arange(width) > 0)
-    curvature, slope = sums[0] + _next(sums[2], 0), sums[3] + _next(sums[4], 0)
+    curvature, slope = sums[0] + _next(sums[2]), sums[3] + _next(sums[4])
 
     def one_round(number: Array, current: Array) -> Array:
         variates = Variates(random.fold_in(key, number), 2 * cuts.size)
         moved = current - cuts
-        pull = slope + between * _previous(moved, 0) + _next(between * moved, 0)
+        pull = slope + between * _previous(moved) + _next(between * moved)
         neighbours = jnp.stack([_previous(current, -FAR), _next(current, FAR)])
-        counts = jnp.stack([count, _next(count, 0)])
+        counts = jnp.stack([count, _next(count)])
 
         def at(cut: Array) -> tuple[Array, Array, Array]:
             """The log target, and the centre and precision of a proposal from here."""
@@ -81,9 +81,9 @@ def log_jacobian(counts: Array, gaps: Array) -> Array:
     return (counts * jnp.log(jnp.abs(gaps))).sum(0)
 
 
-def _previous(values: Array, first: float) -> Array:
+def _previous(values: Array, first: float = 0.0) -> Array:
     return jnp.pad(values[:, :-1], ((0, 0), (1, 0)), constant_values=first)
 
 
-def _next(values: Array, last: float) -> Array:
+def _next(values: Array, last: float = 0.0) -> Array:
     return jnp.pad(values[:, 1:], ((0, 0), (0, 1)), constant_values=last)

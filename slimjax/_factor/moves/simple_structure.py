@@ -57,8 +57,8 @@ def turn_axes(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> 
         _precision_prior(state, problem) if problem.is_correlated else _density(state, problem)
     )
 
-    def step(carry: tuple[Array, ...], inputs: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
-        (axes, duals, included, loadings), (step_key, pair, options) = carry, inputs
+    def step(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
+        (axes, duals, _, loadings), (step_key, pair, options) = carry, inputs
         own, others = axes[pair], loadings.at[pair].set(0).T @ axes
         products = grams @ own.T
         gram = jnp.einsum("ak,jkb->abj", own, products)

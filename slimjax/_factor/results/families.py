@@ -38,7 +38,7 @@ def cut_points(
     rows, places = np.nonzero(is_cut)
     labels = [
         f"{table.names[column]}: {_level(table, column, at)} | {_level(table, column, at + 1)}"
-        for column, at in zip(responses.column[rows], places, strict=True)
+        for column, at in zip(responses.column[rows], places.tolist(), strict=True)
     ]
     return Labelled((parameters[:, is_cut] - draws.mean[:, rows]) / draws.spread[:, rows], labels)
 

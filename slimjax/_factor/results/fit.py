@@ -100,7 +100,8 @@ class FactorFit(Fit):
         """For time series: the expected data at any times, as times x variables.
 
         With an `interval` such as 0.95, returns that frame, the lower and the upper limits. They
-        bound the expected value, or with `noise` a new measurement.
+        bound the expected value, or with `noise` a new measurement. A categorical column has its
+        likeliest level, and any other column of labels the mean of its codes 0, 1, 2, ...
         """
         raise ValueError("This model has no times. Fit it with time= to predict at other times.")
 
@@ -151,9 +152,8 @@ class FactorFit(Fit):
         bound = self._draws["loadings"].shape[-1]
         count = self._median_loadings.any(0).sum()
         title = f"Factor model of {self._describe_data()}: {count} of {bound} factors in use."
-        return "\n".join(
-            [title, *self._factor_lines(), *self._correlation_lines(), str(self.diagnostics())]
-        )
+        lines = [*self._factor_lines(), *self._correlation_lines(), *self._kind_lines()]
+        return "\n".join([title, *lines, str(self.diagnostics())])
 
     def _factor_lines(self) -> list[str]:
         lines = []

@@ -9,8 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax, random
 
-from slimjax._core.rows import RowEstimates
+from slimjax._core.problem import Sites
+from slimjax._core.rows import IMPORTANCE_SAMPLES, RowEstimates
 from slimjax._core.sites import Draws
+from slimjax._factor.predictive import estimate_row
+from slimjax._factor.responses import Responses
 from slimjax._factor.time import TimeAxis, time_axis
 from slimjax._numerics import matern
 from slimjax._numerics.linalg import inverse_root
@@ -18,6 +21,15 @@ from slimjax._results.rows import FLOATS_AT_ONCE
 from slimjax._running.forks import require_own_threads
 
 _FLOATS_A_STEP = 64
+_ROW_FIELDS = (
+    "intercept",
+    "loadings",
+    "noise_variance",
+    "family_parameters",
+    "family",
+    "levels",
+    "limits",
+)
 
 
 class FactorNormals(NamedTuple):
@@ -81,16 +93,56 @@ def expected_rows(
     return np.concatenate(pieces, axis=1)
 
 
+def drawn_rows(draws: Draws, normals: FactorNormals) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For columns of any kind: draws x rows x variables of expected values, and of new ones.
+
+    They come in batches of rows. A categorical column has no expected value, and repeats its new
+    one.
+    """
+    require_own_threads()
+    parameters = _row_fields(draws)
+    for rows in _batches(normals.mean.shape[1], draws["intercept"].size):
+        batch = jax.tree.map(lambda part, rows=rows: part[:, rows], normals)
+        expected, new = _drawn_rows(parameters, batch)
+        yield np.asarray(expected, float), np.asarray(new, float)
+
+
+@jax.jit
+def _drawn_rows(parameters: Sites, normals: FactorNormals) -> tuple[Array, Array]:
+    def for_draw(inputs: tuple) -> tuple[Array, Array]:
+        key, draw, (mean, variance) = inputs
+        factor_key, cell_key = random.split(key)
+        responses = Responses.of_draw(draw)
+        assert responses is not None
+        size = len(draw["family"] if "family" in draw else draw["intercept"])
+        # One normal number for all the times keeps a curve smooth.
+        factors = mean + jnp.sqrt(variance) * random.normal(factor_key, mean.shape[1:])
+        predictor = (draw["intercept"] + factors @ draw["loadings"].T).T
+        given = predictor, draw["noise_variance"], draw.get("family_parameters")
+        new = responses.values(responses.sample(cell_key, *given), size)
+        first = jnp.searchsorted(responses.column, jnp.arange(size))
+        is_category = responses.level[first, None] >= 0
+        return jnp.where(is_category, new, responses.expected(*given)[first]).T, new.T
+
+    keys = random.split(random.key(0), len(normals.mean))
+    with jax.default_matmul_precision("highest"):
+        return lax.map(for_draw, (keys, parameters, normals))
+
+
+def _row_fields(draws: Draws) -> Sites:
+    return jax.device_put({name: draws[name] for name in _ROW_FIELDS if name in draws})
+
+
 def rows_given_normals(
     draws: Draws, normals: FactorNormals, x: np.ndarray, field: str
 ) -> Iterator[np.ndarray]:
     """One field of `RowEstimates`, for a batch of rows at a time."""
     require_own_threads()
-    parameters = jax.device_put(
-        [draws[name] for name in ("intercept", "loadings", "noise_variance")]
-    )
+    parameters = _row_fields(draws)
     done = 0
-    for rows in _batches(len(x), draws["intercept"].size):
+    # Rows with discrete or censored cells are integrated by sampling, one draw at a time.
+    working = draws["loadings"][0].size + IMPORTANCE_SAMPLES * draws["intercept"].shape[1]
+    for rows in _batches(len(x), max(draws["intercept"].size, working)):
         batch = jax.tree.map(lambda part, rows=rows: part[:, rows], normals)
         yield np.asarray(_estimate(random.key(done), parameters, batch, x[rows], field), float)
         done += len(rows)
@@ -102,17 +154,29 @@ def _batches(num_rows: int, floats_a_row: int) -> list[np.ndarray]:
 
 
 @partial(jax.jit, static_argnums=4)
-def _estimate(
-    key: Array, parameters: list[Array], normals: FactorNormals, x: Array, field: str
-) -> Array:
+def _estimate(key: Array, parameters: Sites, normals: FactorNormals, x: Array, field: str) -> Array:
     def for_draw(inputs: tuple) -> Array:
-        draw_key, (intercept, loadings, noise_variance), (mean, variance) = inputs
-        row = partial(_row, intercept, loadings, noise_variance)
+        draw_key, draw, (mean, variance) = inputs
+        row = partial(_row, draw["intercept"], draw["loadings"], draw["noise_variance"])
+        if "family" in draw or "limits" in draw:
+            row = partial(_row_of_any_kind, draw)
         rows = jax.vmap(row)(random.split(draw_key, len(x)), mean, variance, x)
         return getattr(rows, field)
 
     with jax.default_matmul_precision("highest"):
         return lax.map(for_draw, (random.split(key, len(normals.mean)), parameters, normals))
+
+
+def _row_of_any_kind(
+    draw: Sites, key: Array, mean: Array, variance: Array | None, x: Array
+) -> RowEstimates:
+    """As `_row`, but by importance sampling. Known factors need no more than one sample."""
+    spread, count = jnp.zeros_like(mean), 1
+    if variance is not None:
+        spread, count = jnp.sqrt(variance), IMPORTANCE_SAMPLES
+    centred = draw | {"intercept": draw["intercept"] + draw["loadings"] @ mean}
+    row = estimate_row(key, centred, (draw["loadings"] * spread).T, x, None, count)
+    return row._replace(factors=mean + spread * row.factors)
 
 
 def _row(

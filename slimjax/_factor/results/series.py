@@ -11,6 +11,7 @@ from slimjax._data.table import Table
 from slimjax._factor.results.fit import FactorFit
 from slimjax._factor.results.forecasts import (
     FactorNormals,
+    drawn_rows,
     expected_rows,
     factors_at,
     rows_given_normals,
@@ -20,6 +21,7 @@ from slimjax._input.messages import DataError, warn
 from slimjax._results.arviz import Group
 from slimjax._results.bands import band
 from slimjax._results.fit import PREDICTIVE_DRAWS, require_interval
+from slimjax._results.imputation import discrete_estimates
 from slimjax._results.text import three_digits
 
 if TYPE_CHECKING:
@@ -52,12 +54,32 @@ class SeriesFit(FactorFit):
             raise DataError("Give one or more times to predict at, with none missing.")
         draws = self._some_draws(PREDICTIVE_DRAWS)
         levels = [] if interval is None else [0.5 - interval / 2, 0.5 + interval / 2]
-        rows = expected_rows(draws, self._normals(draws, steps), levels, noise)
+        estimate = expected_rows if self._responses is None else self._rows_of_any_kind
+        rows = estimate(draws, self._normals(draws, steps), levels, noise)
         index = pd.Index(times if np.ndim(times) else [times], name=table.clock.column)
-        mean, *limits = (
-            pd.DataFrame(table.centre + table.scale * values, index, table.names) for values in rows
-        )
+        mean, *limits = (self._frame(table.centre + table.scale * own, index) for own in rows)
         return (mean, limits[0], limits[1]) if limits else mean
+
+    def _rows_of_any_kind(
+        self, draws: Draws, normals: FactorNormals, levels: list[float], noise: bool
+    ) -> np.ndarray:
+        """As `expected_rows`. A categorical column has its likeliest level throughout."""
+        table, pieces = self._table, []
+        for expected, new in drawn_rows(draws, normals):
+            limits = np.quantile(new if noise else expected, levels, 0, method="inverted_cdf")
+            values = np.concatenate([expected.mean(0, keepdims=True), limits])
+            pieces.append(
+                np.where(table.kinds.is_categorical, discrete_estimates(table, new), values)
+            )
+        return np.concatenate(pieces, axis=1)
+
+    def _frame(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
+        """An expected value lies between levels, so only a categorical column gets its labels."""
+        table = self._table
+        frame, labelled = pd.DataFrame(values, index, table.names), table.labelled(values, index)
+        for position in np.flatnonzero(table.kinds.is_categorical).tolist():
+            frame.isetitem(position, labelled.iloc[:, position].array)
+        return frame
 
     def plot_factors(self) -> "Figure":
         from slimjax._figures.bands import factor_figure
@@ -78,7 +100,7 @@ class SeriesFit(FactorFit):
     def _estimates(
         self, table: Table, field: str, limit: int | None, count: int = 0
     ) -> Iterator[np.ndarray]:
-        """Estimate rows, exactly given a draw. A fitted row takes that draw's factors."""
+        """Estimate rows, given a draw. A fitted row takes that draw's factors."""
         draws = self._some_draws(limit)
         if table.fitted_rows is not None:
             factors = draws["factors"][:, table.fitted_rows]
