@@ -58,6 +58,10 @@ def test_probabilities_means_and_draws_agree_with_scipy(number):
     ):
         matches = np.asarray(drawn)[:, None] == codes[:6]
         assert np.abs(z_score(matches, exact[:6])).max() < Z_LIMIT
+    drawn, log_weights = np.asarray(jax.jit(family.propose)(keys(1)[0], many, parameters))
+    weighted = (drawn[:, None] == codes[:6]) * np.exp(log_weights)[:, None]
+    assert np.abs(z_score(weighted, exact[:6])).max() < Z_LIMIT
+    assert log_weights.max() < 1
 
 
 @each_family

@@ -89,6 +89,13 @@ class Discrete(NamedTuple):
         values = self.columns.values(codes)
         return namespace(values).where(self.columns.is_discrete[..., None], values, 0)
 
+    def propose(self, key: Array, predictors: Predictors) -> tuple[Array, Array]:
+        """Cells for importance sampling, and their log weights."""
+        codes, log_weights = self._each(
+            lambda family, *own: family.propose(key, *own), predictors, 2
+        )
+        return self.columns.values(codes), log_weights
+
     def log_prior(self, has_column: Array) -> Array:
         """For each node, given which columns of the design it includes."""
         total = self.columns.log_prior(self.parameters)
@@ -97,9 +104,12 @@ class Discrete(NamedTuple):
         in_use = odds_in_use(self.columns, has_column[..., : self.odds.shape[-1]])
         return total + jnp.where(in_use, odds_prior().log_prob(self.odds), 0).sum((-2, -1))
 
-    def _each(self, function: Callable[[Family, Any, Any], Any], predictors: Predictors) -> Any:
+    def _each(
+        self, function: Callable[[Family, Any, Any], Any], predictors: Predictors, *leading: int
+    ) -> Any:
+        """What `function` gives for each node's own family, as `leading` x nodes x rows."""
         xp = namespace(*predictors, self.parameters)
-        result = xp.zeros_like(predictors.mean)
+        result = xp.zeros((*leading, *predictors.mean.shape), predictors.mean.dtype)
 
         def with_family(number: int, result: Any) -> Any:
             values = function(FAMILIES[number], predictors.of_family(number), self.parameters)

@@ -25,6 +25,8 @@ from slimjax._numerics.variates import truncated_normal
 
 # Draws that take no notice of a value's children are cheap, and most of them count for little.
 _OVERSAMPLING = 8
+# With discrete nodes they are dearer, and a discrete child holds a value less tightly.
+_DISCRETE_OVERSAMPLING = 2
 
 
 class _Row(NamedTuple):
@@ -137,7 +139,8 @@ def _by_likelihood_weighting(key: Array, row: _Row, max_missing: int, count: int
     """
     hidden_key, noise_key, set_key = random.split(key, 3)
     terms, nodes, likelihood, size = row.terms, row.nodes, row.likelihood, row.terms.size
-    sources, count, zero = likelihood.family, count * _OVERSAMPLING, jnp.zeros(1)
+    sources, zero = likelihood.family, jnp.zeros(1)
+    count *= _OVERSAMPLING if row.discrete is None else _DISCRETE_OVERSAMPLING
     hidden = hidden_sources(sources).sample(hidden_key, jnp.tile(row.hidden_shape[:, None], count))
     position = positions(respecting(jnp.arange(size), terms.by_variable(nodes.included).T))
     missing = jnp.argsort(jnp.where(row.is_missing, position, size))[:max_missing]
@@ -207,7 +210,9 @@ def _drawn_value(
         log_weight = jnp.where(is_bounded, log_normal_mass(low, high), 0)
     if row.discrete is not None:
         own = row.discrete.take(node[None])
-        value = jnp.where(own.columns.is_discrete, own.sample(discrete_key, predictors)[0], value)
+        drawn, log_weights = own.propose(discrete_key, predictors)
+        value = jnp.where(own.columns.is_discrete, drawn[0], value)
+        log_weight += jnp.where(row.is_missing[node] & ~row.is_set[node], log_weights[0], 0)
     return value, log_weight
 
 

@@ -2,8 +2,9 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import random
+from jax import nn, random
 from scipy.special import betainc
 
 from slimjax._core.families.family import FAR, Derivatives, Family, blocks, special
@@ -49,6 +50,20 @@ class Counts(Family):
         # JAX draws a Poisson only from its default generator.
         seed = random.bits(count_key, (2,), "uint32")
         return random.poisson(random.wrap_key_data(seed, impl="threefry2x32"), rate)
+
+    def propose(self, key: Any, predictor: Any, parameters: Any) -> Any:
+        """One plus the count is a rounded log-logistic, which takes no rejection loop."""
+        mean, size = (
+            jnp.exp(self.log_mean(predictor, parameters)),
+            jnp.exp(self.log_size(parameters)),
+        )
+        centre = jnp.log1p(mean)
+        scale = jnp.clip(0.6 * jnp.sqrt(mean + mean**2 / size) / (1 + mean), 0.01, 2)
+        codes = jnp.expm1(centre + scale * random.logistic(key, mean.shape)).round().clip(0, 2**24)
+        low, high = ((jnp.log(codes + end) - centre) / scale for end in (0.5, 1.5))
+        log_width = jnp.log(-jnp.expm1(-jnp.log1p(1 / (codes + 0.5)) / scale))
+        log_mass = nn.log_sigmoid(high) + (codes > 0) * (nn.log_sigmoid(-low) + log_width)
+        return jnp.stack([codes, self.log_prob(codes, predictor, parameters) - log_mass])
 
     def below(self, codes: np.ndarray, predictor: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         size, log_odds = self._size_and_log_odds(predictor, parameters)

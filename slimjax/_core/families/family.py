@@ -60,6 +60,11 @@ class Family(ABC):
     def mean(self, predictor: np.ndarray, parameters: np.ndarray, levels: np.ndarray) -> np.ndarray:
         """... x outputs x rows: one column's expected value, or each category's probability."""
 
+    def propose(self, key: Any, predictor: Any, parameters: Any) -> Any:
+        """Codes for importance sampling, and their log weights, along a first axis of two."""
+        codes = self.sample(key, predictor, parameters)
+        return namespace(codes).stack([codes, 0.0 * codes])
+
     def num_outputs(self, width: int) -> int:
         return 1
 

@@ -23,7 +23,7 @@ from slimjax._input.options import require_count, require_seed
 from slimjax._results.arviz import Group
 from slimjax._results.bands import shape_bands
 from slimjax._results.diagnostics import Diagnostics, diagnose
-from slimjax._results.fit import Fit
+from slimjax._results.fit import PREDICTIVE_DRAWS, Fit
 from slimjax._results.links import link_table, quantiles_given_link, where_linked, without_cycles
 from slimjax._results.text import counted, render
 from slimjax._running.forks import require_own_threads
@@ -201,8 +201,9 @@ class DagFit(Fit):
             elif not isinstance(value, Real) or not math.isfinite(value):
                 raise ValueError(f"do sets {table.names[at]!r} to {value!r}; give a finite number.")
         fixed = {at: (value - table.centre[at]) / table.scale[at] for at, value in values.items()}
+        draws = self._some_draws(PREDICTIVE_DRAWS if "family" in self._draws else None)
         rows = table.centre + table.scale * effects.simulate_rows(
-            self._some_draws(None), self._sources, num_rows, fixed, seed
+            draws, self._sources, num_rows, fixed, seed
         )
         # A transform goes on straight past its column's range, where it could cross zero.
         least = table.known.min().to_numpy()
