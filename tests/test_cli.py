@@ -35,10 +35,9 @@ def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
         slimjax.load(out / "dag.nc").edges(), files["edges.csv"], check_dtype=False
     )
     assert isinstance(slimjax.load(out / "factors.nc"), slimjax.FactorFit)
-    assert set(files) == {
-        f"{name}.csv"
-        for name in ("links", "edges", "transforms", "kinds", "loadings", "comparison")
-    }
+    of_factors = ("loadings", "variance_explained")
+    names = ("links", "edges", "transforms", "kinds", *of_factors, "comparison")
+    assert set(files) == {f"{name}.csv" for name in names}
     assert set(files["edges.csv"][["source", "target"]].itertuples(index=False)) == set(
         TRUE_WEIGHTS
     )
@@ -177,6 +176,27 @@ def test_a_run_that_fails_at_its_last_step_loses_neither_the_earlier_result_nor_
     assert main(again) == 0
     assert b"--seed 1" in contents()["report.html"]
     assert {path.name for path in out.iterdir()} == set(before)
+
+
+def test_fit_takes_kinds_limits_and_correlated_factors(tmp_path, capsys):
+    draw = np.random.default_rng(0)
+    traits = draw.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 300)
+    x = traits.repeat(3, axis=1) + 0.5 * draw.normal(size=(300, 6))
+    data = pd.DataFrame(x.round(2), columns=list("abcdef"))
+    data["a"] = np.where(data.a > 0, "<b>yes", "no")
+    data["d"] = data.d.astype(str).where(data.d > -1, "<-1")
+    data.to_csv(tmp_path / "t.csv", index=False)
+    options = "--kinds all --limit d=-1, --correlated --num-factors 2 --linear"
+    out = tmp_path / "out"
+    assert main(["fit", str(tmp_path / "t.csv"), "--out", str(out), *options.split(), *SHORT]) == 0
+    assert capsys.readouterr().out.count("Binary: a. Censored: d (at or below -1).") == 2
+    assert pd.read_csv(out / "kinds.csv")["kind"][[0, 3]].tolist() == ["binary", "censored"]
+    assert pd.read_csv(out / "factor_correlations.csv").iloc[0, 2] == pytest.approx(0.5, abs=0.15)
+    assert np.isfinite(pd.read_csv(out / "comparison.csv")["log_density"]).all()
+    page = (out / "report.html").read_text(encoding="utf-8")
+    assert "Correlations of the factors" in page
+    assert "&lt;b&gt;yes" in page
+    assert "<b>yes" not in page
 
 
 def test_demo_finds_its_graph(tmp_path, capsys):

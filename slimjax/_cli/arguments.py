@@ -200,6 +200,9 @@ def _add_model_options(command: argparse.ArgumentParser) -> None:
 
 def _add_factor_options(command: argparse.ArgumentParser) -> None:
     command.add_argument("--num-factors", type=int, metavar="N", help="an upper bound")
+    command.add_argument(
+        "--correlated", action="store_true", help="learn the factors' correlations"
+    )
     command.add_argument("--time", metavar="COLUMN", help="makes the factors smooth in this column")
     command.add_argument(
         "--mask",

@@ -14,7 +14,11 @@ Writer = Callable[[Path], None]
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _SAVED_FITS = ("dag.nc", "factors.nc")
 # Files that not every run writes, and the saved fits that they describe.
-_DESCRIBED = {"latent_edges.csv": {"dag.nc"}, "comparison.csv": {"dag.nc", "factors.nc"}}
+_DESCRIBED = {
+    "latent_edges.csv": {"dag.nc"},
+    "factor_correlations.csv": {"factors.nc"},
+    "comparison.csv": {"dag.nc", "factors.nc"},
+}
 
 
 def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | Writer]:
@@ -31,7 +35,14 @@ def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | 
             "transforms.csv": result.transforms.rename_axis("variable").reset_index(),
         }
         return {**tables, **kinds, **hidden, "dag.nc": result.save, **graphs}
-    return {"loadings.csv": result.loadings.reset_index(), **kinds, "factors.nc": result.save}
+    tables = {
+        "loadings.csv": result.loadings.reset_index(),
+        "variance_explained.csv": result.variance_explained.reset_index(),
+    }
+    if result._kept.correlations is not None:
+        correlations = result.factor_correlations.rename_axis("factor")
+        tables["factor_correlations.csv"] = correlations.reset_index(allow_duplicates=True)
+    return {**tables, **kinds, "factors.nc": result.save}
 
 
 def write_files(folder: Path, files: Mapping[str, pd.DataFrame | Writer]) -> None:

@@ -30,7 +30,8 @@ def print_result(result: Result, told: Collection[str] = ()) -> None:
         loadings = result.loadings.rename_axis(None)
         listing = "None." if loadings.empty else render(loadings)
         lines = ["Loadings of probability 0.5 or more:", listing, *result._factor_lines()]
-        print_findings("\n".join([*lines, *result._kind_lines()]), result, told)
+        lines += [*result._correlation_lines(), *result._kind_lines()]
+        print_findings("\n".join(lines), result, told)
 
 
 def _link_lines(dag: DagFit) -> list[str]:

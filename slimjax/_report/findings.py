@@ -94,7 +94,8 @@ def factor_findings(model: FactorFit) -> list[Finding]:
     if not points:
         return [Finding("The factor model finds no hidden factor that the variables share.")]
     sentence = f"The factor model describes the table with {counted(len(points), 'hidden factor')}:"
-    return [Finding(sentence, points)]
+    correlations = (Finding(line.strip()) for line in model._correlation_lines())
+    return [Finding(sentence, points), *correlations]
 
 
 def comparison_finding(comparison: pd.DataFrame) -> Finding:

@@ -147,9 +147,11 @@ def _figures(
         if len(names):
             yield panels, "Shape of each variable's noise", caption
     if model and model.loadings.shape[1]:
-        yield [model.plot()], "Loadings", "A blank cell has a probability under 0.5."
-        if model._table.time is None:
-            yield [model.plot_shapes()], "Shape of each factor", "With a 95 % band."
-        else:
+        caption = "For standardised variables. A blank cell has a probability under 0.5."
+        yield [model.plot()], "Loadings", caption
+        if model._table.time is not None:
             caption = "In standard deviations, with a 95 % band."
             yield [model.plot_factors()], "Factors over time", caption
+        # Correlated factors are normal by assumption.
+        elif model._kept.correlations is None:
+            yield [model.plot_shapes()], "Shape of each factor", "With a 95 % band."

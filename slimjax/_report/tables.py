@@ -82,10 +82,16 @@ def dag_tables(dag: DagFit) -> Iterator[PageTable]:
 def factor_tables(model: FactorFit) -> Iterator[PageTable]:
     if not model.loadings.shape[1]:
         return
-    for title, caption, frame in (
+    latent = (
+        " For a discrete column it is that of the continuous response behind it; a categorical one "
+        "shows its best explained level."
+    ) * bool(model._table.kinds.is_discrete.any())
+    shares = model.variance_explained
+    shares.insert(shares.shape[1], "all factors", shares.sum(axis=1), allow_duplicates=True)
+    parts = [
         (
             "Loadings",
-            "The change in a variable for one standard deviation of a factor.",
+            f"The change in a variable for one standard deviation of a factor.{latent}",
             model.loadings,
         ),
         (
@@ -93,7 +99,16 @@ def factor_tables(model: FactorFit) -> Iterator[PageTable]:
             "That each is not zero.",
             model.loading_probabilities.round(2),
         ),
-    ):
+        (
+            "Variance explained",
+            "Each factor's share of a variable's variance. Their sum is its communality.",
+            shares.round(2),
+        ),
+    ]
+    if model._kept.correlations is not None:
+        correlations = model.factor_correlations.rename_axis("factor").round(2)
+        parts.append(("Correlations of the factors", "Posterior means.", correlations))
+    for title, caption, frame in parts:
         is_open = title == "Loadings" and len(frame) <= _MOST_OPEN_ROWS
         yield PageTable(title, caption, frame.reset_index(allow_duplicates=True), is_open, False)
 

@@ -38,6 +38,7 @@ def fit(
     sources: str = "auto",
     time: Any = None,
     mask: Any = None,
+    correlated: bool = False,
     num_latent: int = 0,
     nonlinear: bool | None = None,
     transform: TransformOption = None,
@@ -101,8 +102,8 @@ def fit(
         nonlinear,
         transform,
     )
-    factor_plan = plan_factors(table, num_factors, settings, mask)
-    for_factors = _noting_interventions(with_factor_findings(table))
+    factor_plan = plan_factors(table, num_factors, settings, mask, correlated)
+    for_factors = _noting_interventions(with_factor_findings(table, correlated))
     with settings.resumable():
         comparison, misfit = compare_on_held_out_data(
             table, test_fraction, dag_plan, factor_plan, settings
