@@ -12,6 +12,7 @@ from slimjax import Prior
 
 ITS, DEFAULT = "its method", "default"
 LINEAR = {"order_search": "factor", "sources": "laplace", "prior": Prior.paper(), "bagging": False}
+LINEAR |= {"nonlinear": False, "transform": False, "kinds": "continuous"}
 DENSE = LINEAR | {"prior": Prior.paper(dense=True)}
 FULL_LOADINGS = DENSE | {
     "prior": replace(Prior.paper(dense=True), loading_density=0.999, loading_density_precision=1e3)

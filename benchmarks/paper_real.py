@@ -83,7 +83,7 @@ def sachs(harness: Harness) -> None:
     shared = harness.pick({"num_samples": 50, "num_chains": 2}, {"num_samples": 200}, {})
     for method, options in {ITS: LINEAR, DEFAULT: {}}.items():
         for name in list(variants)[: harness.pick(2, 4, 4)]:
-            dag, _ = timed_dag(training, **options, **variants[name], **shared)
+            dag, _ = timed_dag(training, **options | variants[name], **shared)
             scores = graph_scores(found_edges(dag), problem)
             rows.append(
                 {
@@ -113,7 +113,7 @@ def ecoli(harness: Harness) -> None:
         gaps, guesses = np.random.default_rng(seed).random(full.shape) < 0.1, {}
         for method, options in methods.items():
             for name in list(variants)[: harness.pick(1, 2, 2)]:
-                model = slimjax.fit_factors(full.mask(gaps), **options, **variants[name], **shared)
+                model = slimjax.fit_factors(full.mask(gaps), **options | variants[name], **shared)
                 guesses[f"{method}, {name}"] = model.predict(times)
         seen = full.mask(gaps)
         guesses["mean of the replicates"] = (

@@ -16,9 +16,7 @@ class Gated(dist.Distribution):
 
     pytree_data_fields = ("base", "gate", "spike")
 
-    def __init__(
-        self, base: dist.Distribution, gate: Array | bool, spike: Array | float = 0
-    ) -> None:
+    def __init__(self, base: dist.Distribution, gate: Any, spike: Array | float = 0) -> None:
         self.base = base
         self.spike = spike
         self.gate = jnp.asarray(gate, bool)

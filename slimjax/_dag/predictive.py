@@ -151,8 +151,8 @@ def _by_likelihood_weighting(key: Array, row: _Row, max_missing: int, count: int
     # The carry holds the predictors and log spreads, with the values so far in place of zeros.
     def fill(carry: tuple, inputs: tuple[Array, Array, Array]) -> tuple[tuple, tuple[Array, Array]]:
         (predictors, log_spread), (node, key, set_value) = carry, inputs
-        scale = likelihood._replace(scale_design=None, held_spread=log_spread).of(node)
-        scale = scale.noise_scale(nodes.of(node))
+        own = likelihood._replace(scale_design=None, held_spread=log_spread).of(node)
+        scale = own.noise_scale(nodes.of(node))
         value, log_weight = _drawn_value(key, row, node, predictors.of(node[None]), scale)
         value = jnp.where(row.is_set[node], set_value, value)
 

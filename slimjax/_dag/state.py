@@ -35,10 +35,10 @@ class DagState(NamedTuple):
     nodes: Nodes
     terms: Terms
     transforms: Transforms | None
+    discrete: Discrete | None
     slab_location: Array | None
     slab_rate: Array | None
     gaussian_share: Array | None
-    discrete: Discrete | None = None
 
     @classmethod
     def read(cls, z: Sites, problem: DagProblem) -> "DagState":
@@ -50,8 +50,10 @@ class DagState(NamedTuple):
         order = z["order"] if problem.order is None else problem.order
         terms, transforms = problem.terms.read(z), problem.transforms_at(z)
         x = x.T if transforms is None else transforms.forward(x.T)
-        shared, discrete = map(z.get, _HYPERPARAMETERS), Discrete.of(z, problem.columns)
-        return cls(x, order, terms.nodes(z), terms, transforms, *shared)._replace(discrete=discrete)
+        discrete = Discrete.of(z, problem.columns)
+        return cls(
+            x, order, terms.nodes(z), terms, transforms, discrete, *map(z.get, _HYPERPARAMETERS)
+        )
 
     def sites(self, problem: DagProblem) -> Sites:
         """The inverse of `read`."""

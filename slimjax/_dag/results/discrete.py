@@ -39,7 +39,7 @@ def discrete_posterior(
         for cut in range(len(table.kinds.levels[column]) - 1)
     ]
     if cuts:
-        columns, places = np.transpose(cuts)
+        columns, places = np.array(cuts).T
         posterior["cut_points"] = (
             parameters[..., columns, places] - predictors[..., columns],
             ["cut"],

@@ -113,7 +113,7 @@ class Expectations:
         terms, nodes, basis = self._terms, own.nodes, own.basis
         if own.transforms is not None:
             values = own.transforms.columns([source]).forward(values[None])[0]
-        coefficients, columns = nodes.coefficients[[target]], terms.edge_columns[source]
+        coefficients, columns = np.asarray(nodes.coefficients)[[target]], terms.edge_columns[source]
         if own.discrete is not None and self._is_categorical[target]:
             coefficients = own.discrete.odds[target]
             coefficients = np.pad(

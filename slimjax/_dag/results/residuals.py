@@ -35,7 +35,7 @@ def residuals(table: Table, draw: Draws, sources: Sources) -> np.ndarray:
         x, limits = x.astype(draw["limits"].dtype), draw["limits"]
         censored = is_censored(x, limits) & ~table.set_cells
         for column in np.flatnonzero(censored.any(0)):
-            rows, shape = censored[:, column], nodes.shape[column]
+            rows, shape = censored[:, column], np.asarray(nodes.shape[column])
             is_low = x[rows, column] <= limits[0, column]
             values[column, rows] = _beyond(values[column, rows], is_low, sources, shape, generator)
         unknown |= censored

@@ -131,14 +131,14 @@ def _draw_discrete(
         parameters
     )
     place.put("noise_variance", 1.0)
-    outputs = [place.in_model(own, fits.width) for own in coefficients.swapaxes(0, 1)]
+    outputs = [place.in_model(part, fits.width) for part in coefficients.swapaxes(0, 1)]
     is_categorical = scorer.columns.is_categorical
     if not is_categorical[target]:
         if fits.width > 1:
             outputs[0]["curves"] *= fits.is_curved[which, None, None]
             place.put("curve_kind", UNIT_KIND)
-        for name, own in outputs[0].items():
-            place.put(name, own)
+        for name, site in outputs[0].items():
+            place.put(name, site)
         return
     # The node's own coefficients only mark its edges.
     place.put("weights", ~is_categorical[parents])

@@ -41,7 +41,7 @@ def initial_state(key: Array, problem: DagProblem, draw: Sites | None = None) ->
     slab = (prior.slab_location, prior.learned_slab_rate) if prior.learn_slab else (None, None)
     share = prior.gaussian_share if isinstance(problem.sources, LearnedShapes) else None
     shared = (None if value is None else jnp.asarray(value, float) for value in (*slab, share))
-    state = DagState(x, order, nodes, terms, transforms, *shared)
+    state = DagState(x, order, nodes, terms, transforms, None, *shared)
     for kind, kind_key in zip(terms.kinds, kind_keys, strict=True):
         state = kind.start(kind_key, state, problem)
     if draw is not None:
