@@ -1,12 +1,10 @@
 """`fit_dag` on tables with binary, ordinal, categorical, count and censored columns."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import problems
 import real
-from fits import found_edges, means, peer_errors, timed_dag
+from fits import cost_of_dag, found_edges, in_new_process, means, peer_errors, timed_dag
 from harness import Harness
 from real_data import MAX_ROWS, add_options, chosen_sets
 from scores import calibration_bands, edge_outcomes
@@ -22,13 +20,34 @@ def mixed(harness: Harness) -> None:
     cases = [problems.mixed_kinds(seed, 10, 1000) for seed in harness.seeds(2, 20, 60)]
     rows, outcomes = [], []
     for case in cases:
-        dag, seconds = _quiet_fit(case.data)
+        dag, seconds = timed_dag(case.data)
         errors = problems.shd(found_edges(dag), case.edges)
         rows.append({"slimjax": errors, "converged": dag.diagnostics().converged})
         rows[-1] |= {"coarsened": dag.coarsened, "seconds": seconds}
         outcomes.append(edge_outcomes(dag.edge_probabilities, case.edges))
     harness.report(means(rows) | peer_errors(harness, ("DirectLiNGAM", "FLOP"), cases))
     harness.report(*calibration_bands(pd.concat(outcomes)), table="calibration")
+
+
+def cost(harness: Harness) -> None:
+    """Seconds for d=10, N=1000: `mixed_kinds`, and `sparse` of the same degree, in turn.
+
+    The first of each is in a new process, and the others are warm.
+    """
+    harness.skip_if_quick()
+    makers = {
+        "mixed": lambda seed: problems.mixed_kinds(seed, 10, 1000),
+        "continuous": lambda seed: problems.sparse(seed, 10, 1000, degree=1.5),
+    }
+    first, *seeds = harness.seeds(2, 6, 12)
+    cold = {name: in_new_process(cost_of_dag, make(first), {}) for name, make in makers.items()}
+    harness.report(
+        {"fit": "first"} | {name: cold[name]["seconds with compilation"] for name in cold}
+    )
+    warm = [
+        {n: timed_dag(make(seed).data)[1] for n, make in makers.items()} for seed in (first, *seeds)
+    ]
+    harness.report({"fit": "warm"} | means(warm[1:]))
 
 
 def beside_lim(harness: Harness) -> None:
@@ -45,9 +64,9 @@ def chain_ends(harness: Harness) -> None:
         rows = []
         for seed in harness.seeds(1, 6, 20):
             data, limits = _chain(seed, end)
-            row = {"sure and wrong": len(found_edges(_quiet_fit(data)[0], 0.9) - CHAIN)}
+            row = {"sure and wrong": len(found_edges(timed_dag(data)[0], 0.9) - CHAIN)}
             if limits:
-                edges = _quiet_fit(data, limits=limits)[0].edges(0).set_index(["source", "target"])
+                edges = timed_dag(data, limits=limits)[0].edges(0).set_index(["source", "target"])
                 row["error of the weight"] = abs(edges["weight"].get(("b", "c"), 0) - _WEIGHT)
             rows.append(row)
         worst = pd.DataFrame(rows).max().add_prefix("most: ")
@@ -61,7 +80,7 @@ def binary_pairs(harness: Harness) -> None:
         rng = np.random.default_rng([seed, 13])
         a = rng.random(500) < rng.uniform(0.15, 0.85)
         b = rng.random(500) < rng.uniform(0.05, 0.3) + a * rng.uniform(0.3, 0.6)
-        links.append(_quiet_fit(pd.DataFrame({"a": a, "b": b}))[0].links(0).iloc[0])
+        links.append(timed_dag(pd.DataFrame({"a": a, "b": b}))[0].links(0).iloc[0])
     found = pd.DataFrame(links)
     harness.report(
         {
@@ -86,7 +105,7 @@ def real_tables(harness: Harness) -> None:
         text = case.data.select_dtypes(exclude="number")
         numbered = case.data.assign(**{own: pd.factorize(text[own], sort=True)[0] for own in text})
         try:
-            fits = _quiet_fit(case.data, kinds="all"), _quiet_fit(numbered, kinds="continuous")
+            fits = timed_dag(case.data, kinds="all"), timed_dag(numbered, kinds="continuous")
         except slimjax.DataError as error:
             harness.note(f"slimjax refused {name}: {error}")
             continue
@@ -113,12 +132,7 @@ def _chain(seed: int, end: str) -> tuple[pd.DataFrame, dict | None]:
     return pd.DataFrame({"c": c, "a": a, "d": d, "b": b}), limits
 
 
-def _quiet_fit(data: pd.DataFrame, **options: object) -> tuple[slimjax.DagFit, float]:
-    with warnings.catch_warnings(action="ignore", category=slimjax.DataWarning):
-        return timed_dag(data, **options)
-
-
-STUDIES = [mixed, beside_lim, chain_ends, binary_pairs, real_tables]
+STUDIES = [mixed, cost, beside_lim, chain_ends, binary_pairs, real_tables]
 
 if __name__ == "__main__":
     Harness(__doc__, STUDIES, add_options).run()

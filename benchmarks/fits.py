@@ -5,6 +5,7 @@ import re
 import resource
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -21,7 +22,9 @@ import slimjax
 
 def timed_dag(data: pd.DataFrame, **options: Any) -> tuple[slimjax.DagFit, float]:
     start = time.perf_counter()
-    return slimjax.fit_dag(data, progress_bar=False, **options), time.perf_counter() - start
+    with warnings.catch_warnings(action="ignore", category=slimjax.DataWarning):
+        dag = slimjax.fit_dag(data, progress_bar=False, **options)
+    return dag, time.perf_counter() - start
 
 
 def timed_factors(data: pd.DataFrame, **options: Any) -> tuple[slimjax.FactorFit, float]:

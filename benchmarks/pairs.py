@@ -7,7 +7,8 @@ from fits import timed_dag
 from harness import Harness
 from tables import Row
 
-MAX_ROWS = 500
+# Each number of rows is compiled anew, so a pair is cut to the largest of these that it has.
+ROWS = (160, 340, 500)
 
 
 def simulated(harness: Harness) -> None:
@@ -30,7 +31,8 @@ def tuebingen(harness: Harness) -> None:
 
 
 def _report(harness: Harness, name: str, tables: list[pd.DataFrame], meta: pd.DataFrame) -> None:
-    tables = [own.sample(min(MAX_ROWS, len(own)), random_state=0) for own in tables]
+    counts = [max((n for n in ROWS if n <= len(own)), default=len(own)) for own in tables]
+    tables = [own.sample(n, random_state=0) for own, n in zip(tables, counts, strict=True)]
     fits = [timed_dag(own) for own in tables]
     matrices = {"slimjax": [dag.edge_probabilities for dag, _ in fits]}
     if peers := harness.peer("DirectLiNGAM", tables):
