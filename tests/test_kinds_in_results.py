@@ -99,7 +99,7 @@ def test_kinds_are_saved_and_older_files_have_none(tmp_path):
 
 def test_only_continuous_columns_have_a_noise_scale():
     scales = fit_of(TABLE).to_arviz(log_likelihood=False).posterior["noise_scale"]
-    assert scales["continuous_column"].values.tolist() == ["a", "level"]
+    assert scales["column"][scales.max(("chain", "draw")) > 0].values.tolist() == ["a", "level"]
 
 
 @pytest.mark.parametrize(

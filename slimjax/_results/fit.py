@@ -181,12 +181,9 @@ class Fit(Summarised):
         table = self._table.rows(np.flatnonzero(self._table.modelled_cells.any(1)))
         posterior, coords = self._posterior()
         posterior["intercept"] = (self._intercept(), ["column"])
-        # A discrete column has no noise in its own units, and ArviZ would warn of a NaN.
-        has_noise = ~table.kinds.is_discrete
-        axis = "column" if has_noise.all() else "continuous_column"
-        if has_noise.any():
-            scales = np.sqrt(self._unique_variance) * table.scale
-            posterior["noise_scale"] = (scales[..., has_noise], [axis])
+        # A discrete column has no noise in its own units.
+        scales = np.sqrt(self._unique_variance) * table.scale * ~table.kinds.is_discrete
+        posterior["noise_scale"] = (scales, ["column"])
         if "source_shape" in self._draws:
             if isinstance(self._sources, StudentT):
                 require_own_threads()
@@ -201,7 +198,6 @@ class Fit(Summarised):
             pointwise = self._by_chain(self._log_densities(table, None))
             groups["log_likelihood"] = {"x": (pointwise, ["row"])}
         labels = {"column": list(map(str, table.names)), "row": row_labels(table.frame.index)}
-        labels["continuous_column"] = list(map(str, table.names[has_noise]))
         return {name: dataset(group, labels | coords) for name, group in groups.items()}
 
     @property
