@@ -1,5 +1,6 @@
 """Factor models of ratings and other discrete columns, and of correlated traits."""
 
+import time
 from typing import NamedTuple
 
 import numpy as np
@@ -94,8 +95,8 @@ def _report(harness: Harness, name: str, surveys: list[Survey], correlated: bool
 
 def ratings(harness: Harness) -> None:
     """Twelve five-point items on three traits, N=600. Errors are the largest of each fit."""
-    for correlation, correlated in ((0.5, True), (0.0, True), (0.0, False), (0.5, False)):
-        surveys = [three_traits(seed, correlation) for seed in harness.seeds(1, 5, 30)]
+    for correlation, correlated, count in ((0.5, True, 6), (0.0, False, 2), (0.5, False, 2)):
+        surveys = [three_traits(seed, correlation) for seed in harness.seeds(1, count, 30)]
         _report(harness, f"traits correlate at {correlation}", surveys, correlated)
 
 
@@ -108,10 +109,10 @@ def personality(harness: Harness) -> None:
 
 
 def cost_of_kinds(harness: Harness) -> None:
-    """Seconds for 800 sweeps of four chains, after compilation: d=12, N=600, three factors."""
+    """CPU seconds for 800 sweeps of four chains, after compilation: d=12, N=600, three factors."""
     truth = three_traits(harness.seeds(1)[0], 0.0)
     latent, first = truth.latent, truth.latent.columns[0]
-    counts = latent.apply(lambda own: np.random.default_rng(0).poisson(np.exp(1 + 0.7 * own)))
+    counts = np.exp(1 + 0.7 * latent).apply(np.random.default_rng(0).poisson)
     mixed = pd.concat(
         [
             (latent.iloc[:, :2] > 0).astype(float),
@@ -134,8 +135,11 @@ def cost_of_kinds(harness: Harness) -> None:
     }
     for name, (data, kinds) in tables.items():
         timed_factors(data, kinds=kinds, num_warmup=0, num_samples=2)
-        seconds = timed_factors(data, kinds=kinds, num_warmup=300, num_samples=250)[1]
-        harness.report({"columns": name, "seconds": seconds})
+        start = time.process_time()
+        model = timed_factors(data, kinds=kinds, num_warmup=300, num_samples=250)[0]
+        seconds, checks = time.process_time() - start, model.diagnostics()
+        row = {"columns": name, "CPU seconds": seconds, "factors": model.loadings.shape[1]}
+        harness.report(row | {"smallest effective size": checks.min_ess})
 
 
 STUDIES = [ratings, personality, cost_of_kinds]

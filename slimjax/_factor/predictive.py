@@ -65,11 +65,13 @@ def estimate_row(
     else:
         latent_key, choice_key = random.split(factor_key)
         latents, log_weights = weighted_latents(latent_key, in_use, noise, others, count)
-        predictor = (draw["intercept"] + latents @ mixing).T
-        drawn = responses.sample(noise_key, predictor, scale**2, draw.get("family_parameters"))
-        values = responses.values(drawn, len(x)).T
-        log_density, expected, sample = averaged(choice_key, values, log_weights)
-        mean = jax.nn.softmax(log_weights) @ latents
+        log_density, mean, latent = averaged(choice_key, latents, log_weights)
+        given = scale**2, draw.get("family_parameters")
+        drawn = responses.sample(noise_key, (draw["intercept"] + latent @ mixing)[:, None], *given)
+        values = responses.values(drawn, len(x))
+        means = responses.expected((draw["intercept"] + latents @ mixing).T, *given)
+        expected = responses.by_column(means @ jax.nn.softmax(log_weights)[:, None], values)[:, 0]
+        sample = values[:, 0]
     return RowEstimates(
         log_density - jnp.log(scale) @ is_normal,
         jnp.where(jnp.isnan(x), expected, x),

@@ -90,6 +90,11 @@ class Responses(NamedTuple):
         values = jnp.where(level < 0, values, jnp.where(cells > 0, level, last))
         return jnp.full((size, cells.shape[1]), jnp.inf).at[self.column].min(values)
 
+    def by_column(self, means: Array, values: Array) -> Array:
+        """Each column's row of the responses' `means`. A category has none, and keeps `values`."""
+        first = jnp.searchsorted(self.column, jnp.arange(len(values)))
+        return jnp.where(jnp.asarray(self.level)[first, None] >= 0, values, means[first])
+
     def is_interval(self, cells: Any) -> Any:
         """Whether a cell says only that a normal value lies between its `bounds`."""
         is_past = False if self.limits is None else is_censored(cells.T, self.limits).T

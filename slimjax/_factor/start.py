@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from slimjax._core.families.counts import LOG_MEAN_A_UNIT, Counts
 from slimjax._core.families.family import FAR
-from slimjax._core.families.ordinal import Ordinal
 from slimjax._core.prior import roughness_prior, smoothness_prior
 from slimjax._core.sources import LearnedShapes, StudentT
 from slimjax._factor.common_factors import common_factors
@@ -17,6 +16,7 @@ from slimjax._factor.moves.gibbs import update_mixing
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.responses import Responses
 from slimjax._factor.state import FactorState
+from slimjax._numerics.arrays import select
 from slimjax._numerics.linalg import inverse_root, row_sums
 from slimjax._numerics.rotations import best_rotation
 from slimjax._numerics.variates import truncated_normal
@@ -53,14 +53,17 @@ def _normal_scores(key: Array, cells: Array, responses: Responses) -> tuple[Arra
     """
     codes, known, columns = jnp.nan_to_num(cells), 1.0 - jnp.isnan(cells), responses.columns
     parameters = columns.select(lambda own: jax.vmap(own.start)(codes, known, columns.unused), FAR)
-    uniform = random.uniform(key, cells.shape)
-    latent = truncated_normal(uniform, *Ordinal().bounds(codes, parameters))
+    latent_key, filler_key = random.split(key)
+    uniform = random.uniform(latent_key, cells.shape)
+    latent = truncated_normal(uniform, *responses.bounds(cells, parameters))
     logs = jnp.log(cells + 0.5) - Counts().log_mean(jnp.zeros((1, 1)), parameters)
     spread = jnp.nan_to_num(jnp.nanstd(logs, 1)) + _START_NOISE
-    scores = jnp.where(responses.is_ordinal[:, None], latent, cells)
+    scores = jnp.where(responses.is_interval(cells), latent, cells)
     scores = jnp.where(responses.is_count[:, None], logs / spread[:, None], scores)
     spread = jnp.where(responses.is_count, spread / LOG_MEAN_A_UNIT, 1)
-    return parameters, jnp.where(known, scores, jnp.nan), spread
+    # A contrast has many gaps. Filled with its mean, they would pass for a non-normal factor.
+    is_filled = (responses.level >= 0)[:, None] & jnp.isnan(cells)
+    return parameters, jnp.where(is_filled, random.normal(filler_key, cells.shape), scores), spread
 
 
 def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
@@ -77,6 +80,8 @@ def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
     else:
         order = None if problem.time is None else problem.time.order
         factors, active = rotated_factors(factor_key, centred, count, order)
+        if problem.responses is not None and order is None:
+            factors, active = _unless_normal(factor_key, centred, factors, active)
         included &= active
     loadings = included * (centred @ factors.T) / x.shape[1]
     if problem.is_correlated:
@@ -106,6 +111,16 @@ def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
     smoothness = jnp.asarray(smoothness_prior(prior).mean, float)
     roughness = jnp.full(count, roughness_prior(prior, smoothness).mean)
     return state._replace(smoothness=smoothness, roughness=roughness)
+
+
+def _unless_normal(key: Array, x: Array, factors: Array, active: Array) -> tuple[Array, Array]:
+    """These factors, if as many are clearly non-normal as a classical analysis finds; else its own.
+
+    Normal factors that start with all the noise in them are slow to give it back.
+    """
+    classical = common_factors(random.fold_in(key, 1), x, len(factors), oblique=False)
+    num_shaped = (active & (_non_normality(factors) > 2 * _CLEAR_EVIDENCE)).sum()
+    return select(num_shaped >= classical.active.sum(), (factors, active), tuple(classical))
 
 
 def rotated_factors(

@@ -101,7 +101,7 @@ class FactorFit(Fit):
 
         With an `interval` such as 0.95, returns that frame, the lower and the upper limits. They
         bound the expected value, or with `noise` a new measurement. A categorical column has its
-        likeliest level, and any other column of labels the mean of its codes 0, 1, 2, ...
+        likeliest level, and the expected value of other labels is that of their codes 0, 1, 2, ...
         """
         raise ValueError("This model has no times. Fit it with time= to predict at other times.")
 

@@ -120,9 +120,7 @@ def _drawn_rows(parameters: Sites, normals: FactorNormals) -> tuple[Array, Array
         predictor = (draw["intercept"] + factors @ draw["loadings"].T).T
         given = predictor, draw["noise_variance"], draw.get("family_parameters")
         new = responses.values(responses.sample(cell_key, *given), size)
-        first = jnp.searchsorted(responses.column, jnp.arange(size))
-        is_category = responses.level[first, None] >= 0
-        return jnp.where(is_category, new, responses.expected(*given)[first]).T, new.T
+        return responses.by_column(responses.expected(*given), new).T, new.T
 
     keys = random.split(random.key(0), len(normals.mean))
     with jax.default_matmul_precision("highest"):

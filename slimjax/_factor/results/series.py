@@ -57,7 +57,10 @@ class SeriesFit(FactorFit):
         estimate = expected_rows if self._responses is None else self._rows_of_any_kind
         rows = estimate(draws, self._normals(draws, steps), levels, noise)
         index = pd.Index(times if np.ndim(times) else [times], name=table.clock.column)
-        mean, *limits = (self._frame(table.centre + table.scale * own, index) for own in rows)
+        mean, *limits = (
+            self._frame(table.centre + table.scale * own, index, noise and place > 0)
+            for place, own in enumerate(rows)
+        )
         return (mean, limits[0], limits[1]) if limits else mean
 
     def _rows_of_any_kind(
@@ -73,11 +76,11 @@ class SeriesFit(FactorFit):
             )
         return np.concatenate(pieces, axis=1)
 
-    def _frame(self, values: np.ndarray, index: pd.Index) -> pd.DataFrame:
-        """An expected value lies between levels, so only a categorical column gets its labels."""
+    def _frame(self, values: np.ndarray, index: pd.Index, are_recorded: bool) -> pd.DataFrame:
+        """Values that `are_recorded` are levels or labels. Expected ones lie between levels."""
         table = self._table
         frame, labelled = pd.DataFrame(values, index, table.names), table.labelled(values, index)
-        for position in np.flatnonzero(table.kinds.is_categorical).tolist():
+        for position in np.flatnonzero(table.kinds.is_categorical | are_recorded).tolist():
             frame.isetitem(position, labelled.iloc[:, position].array)
         return frame
 

@@ -39,9 +39,9 @@ class Standardised:
             correlations = (covariance / scale[:, None] / scale[..., None]).astype(loadings.dtype)
         if responses is None or "family_parameters" not in draws:
             return cls(loadings, noise, correlations, mean, np.ones_like(noise))
-        noise = np.where(responses.is_count, _count_noise(mean, draws["family_parameters"]), noise)
-        total = noise + _common_variance(loadings, correlations)
-        spread = np.where(responses.columns.is_discrete, np.sqrt(total), 1)
+        common, parameters = _common_variance(loadings, correlations), draws["family_parameters"]
+        noise = np.where(responses.is_count, _count_noise(mean, common, parameters), noise)
+        spread = np.where(responses.columns.is_discrete, np.sqrt(noise + common), 1)
         return cls(loadings / spread[..., None], noise / spread**2, correlations, mean, spread)
 
     def aligned(self, alignment: Alignment) -> "Standardised":
@@ -73,8 +73,9 @@ def _common_variance(loadings: np.ndarray, correlations: np.ndarray | None) -> n
     return variance_shares(loadings, correlations).sum(-1)
 
 
-def _count_noise(mean: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-    """The variance of the log of a log-normal with a typical row's mean and variance."""
-    log_mean = Counts().log_mean(mean[..., None, None], parameters)
-    relative = np.exp(-log_mean) + np.exp(-Counts().log_size(parameters))
-    return np.log1p(relative[..., 0]) / LOG_MEAN_A_UNIT**2
+def _count_noise(mean: np.ndarray, common: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+    """What the Poisson and the gamma each add to the variance of the log, if it were normal."""
+    log_mean = Counts().log_mean(mean[..., None, None], parameters)[..., 0]
+    log_mean += LOG_MEAN_A_UNIT**2 * common / 2
+    log_size = Counts().log_size(parameters)[..., 0]
+    return (np.logaddexp(0, -log_mean) + np.logaddexp(0, -log_size)) / LOG_MEAN_A_UNIT**2
