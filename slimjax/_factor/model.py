@@ -76,8 +76,8 @@ def factor(
     mask
         A boolean variables x factors array: false where a loading must be zero.
     kinds, levels, limits
-        As in `dag`. A categorical column has a row of the loadings for each level but its last:
-        that level against the later ones. They cannot be combined with `mean`.
+        As in `dag`, but they cannot be combined with `mean`. A categorical column has a row of the
+        loadings for each level but its last: that level against the later ones.
     correlated
         The factors are jointly normal, and the site `"factor_precision"` is the inverse of their
         covariance. It cannot be combined with `time` or `sources`.
@@ -116,10 +116,9 @@ def factor(
         if mean is not None:
             raise ValueError("mean cannot be combined with kinds or limits; leave one out.")
         centred, allowed = responses.cells(centred.T).T, allowed[responses.column]
-        families, has_gaps = (
-            tuple(responses.columns.family.tolist()),
-            has_gaps or len(allowed) > size,
-        )
+        families = tuple(responses.columns.family.tolist())
+        # A contrast is missing in the rows of an earlier level.
+        has_gaps = has_gaps or len(allowed) > size
     options = (has_gaps, mask is not None, bool(correlated), families, responses)
     announce(FactorProblem(centred, axis, allowed, prior, family, *options), UPDATES)
 

@@ -55,21 +55,11 @@ def _factor_moves(problem: FactorProblem) -> tuple[Move, ...]:
             turn_axes,
             gibbs.update_rescaling,
         )
-    if problem.is_coarse:
-        return (
-            gibbs.update_factors,
-            gibbs.update_factor_variance,
-            turn_axes,
-            rotate_with_noise,
-            update_shapes,
-            gibbs.update_mixing,
-            gibbs.update_rescaling,
-        )
     return (
         gibbs.update_factors,
         gibbs.update_factor_variance,
-        # These three integrate out the mixing variables, which are drawn after them.
-        rotate_or_shear,
+        turn_axes if problem.is_coarse else rotate_or_shear,
+        # These two and `rotate_or_shear` integrate out the mixing variables, drawn after them.
         rotate_with_noise,
         update_shapes,
         gibbs.update_mixing,
