@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import assert_survives_saving, with_gaps
+from conftest import with_gaps
 from oracle import Z_LIMIT, keys, z_score
 from scipy import special, stats
 
@@ -186,7 +186,11 @@ def test_the_plot_has_blocks_communalities_and_correlations(model):
 
 
 def test_imputed_cells_are_possible_and_a_loaded_fit_answers_as_before(model, tmp_path):
-    filled = assert_survives_saving(model, tmp_path).impute()
+    model.save(tmp_path / "fit.nc")
+    loaded = slimjax.load(tmp_path / "fit.nc")
+    assert loaded.summary() == model.summary()
+    pd.testing.assert_frame_equal(loaded.variance_explained, model.variance_explained)
+    filled = loaded.impute()
     assert set(filled["colour"]) == {"blue", "green", "red"}
     assert set(filled["rating"]) == {1, 2, 3, 4}
     assert filled["level"].min() == 0

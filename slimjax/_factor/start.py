@@ -120,7 +120,7 @@ def _unless_normal(key: Array, x: Array, factors: Array, active: Array) -> tuple
     """
     classical = common_factors(random.fold_in(key, 1), x, len(factors), oblique=False)
     num_shaped = (active & (_non_normality(factors) > 2 * _CLEAR_EVIDENCE)).sum()
-    return select(num_shaped >= classical.active.sum(), (factors, active), tuple(classical))
+    return select(num_shaped >= classical.active.sum(), (factors, active), classical[:])
 
 
 def rotated_factors(
