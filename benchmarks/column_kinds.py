@@ -25,7 +25,7 @@ def mixed(harness: Harness) -> None:
         rows.append({"slimjax": errors, "converged": dag.diagnostics().converged})
         rows[-1] |= {"coarsened": dag.coarsened, "seconds": seconds}
         outcomes.append(edge_outcomes(dag.edge_probabilities, case.edges))
-    harness.report(means(rows) | peer_errors(harness, ("DirectLiNGAM", "FLOP"), cases))
+    harness.report(means(rows) | peer_errors(harness, ("DirectLiNGAM", "FLOP", "LiM"), cases))
     harness.report(*calibration_bands(pd.concat(outcomes)), table="calibration")
 
 
@@ -48,13 +48,6 @@ def cost(harness: Harness) -> None:
         {n: timed_dag(make(seed).data)[1] for n, make in makers.items()} for seed in (first, *seeds)
     ]
     harness.report({"fit": "warm"} | means(warm[1:]))
-
-
-def beside_lim(harness: Harness) -> None:
-    """The errors of LiM, which is slow, on the first few of those problems."""
-    harness.skip_if_quick()
-    cases = [problems.mixed_kinds(seed, 10, 1000) for seed in harness.seeds(1, 3, 10)]
-    harness.report({"count": len(cases)} | peer_errors(harness, ("LiM",), cases))
 
 
 def chain_ends(harness: Harness) -> None:
@@ -132,7 +125,7 @@ def _chain(seed: int, end: str) -> tuple[pd.DataFrame, dict | None]:
     return pd.DataFrame({"c": c, "a": a, "d": d, "b": b}), limits
 
 
-STUDIES = [mixed, cost, beside_lim, chain_ends, binary_pairs, real_tables]
+STUDIES = [mixed, cost, chain_ends, binary_pairs, real_tables]
 
 if __name__ == "__main__":
     Harness(__doc__, STUDIES, add_options).run()

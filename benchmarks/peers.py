@@ -26,7 +26,10 @@ def flop(flopsearch: ModuleType, x: np.ndarray) -> np.ndarray:
 
 
 def lim(lingam: ModuleType, x: np.ndarray) -> np.ndarray:
-    """It takes binary and continuous columns, so ratings and counts are given as continuous."""
+    """It takes binary and continuous columns, so ratings and counts are given as continuous.
+
+    Its local search tries every direction of every edge, which is too slow for ten variables.
+    """
     is_continuous = np.array([len(np.unique(column)) > 2 for column in x.T])
     x = np.where(is_continuous, (x - x.mean(0)) / x.std(0), x)
     model = lingam.LiM()

@@ -166,3 +166,19 @@ def test_the_exact_sampler_agrees_with_the_scores():
         own.edges().sort_values(["source", "target"])[columns] for own in (scores, exact)
     )
     np.testing.assert_allclose(first, second, rtol=0.08)
+
+
+def test_many_gaps_are_named_and_leave_no_sure_direction():
+    data = with_gaps(clinic(300)[["site", "age", "dose", "cured"]], 0.15)
+    dag = slimjax.fit_dag(data, kinds="all", **QUICK)
+    assert "fill each only once" in dag.summary()
+    assert links_of(dag) >= {frozenset(edge) for edge in EDGES if set(edge) <= set(data)}
+    assert dag.links()["direction"].max() < 0.95
+
+
+def test_a_censored_column_on_a_log_scale_keeps_its_link():
+    data = clinic(300)[["dose", "cured"]]
+    data["level"] = np.exp(data["dose"] + np.random.default_rng(1).normal(size=300))
+    options = {"transform": {"level": "log"}, "limits": {"level": (0.3, None)}, "nonlinear": False}
+    dag = slimjax.fit_dag(data, kinds="all", **options, **QUICK)
+    assert frozenset(["dose", "level"]) in links_of(dag)

@@ -68,7 +68,7 @@ def test_the_bayes_factor_of_an_edge_is_near_that_by_quadrature(power):
     generator = np.random.default_rng(0)
     source, noise = generator.normal(size=(2, 300))
     x = stats.zscore(np.column_stack([source, 0.25 * source + noise]))
-    cells = Cells.of(x, np.zeros(x.shape, bool), generator)
+    cells = Cells(x.T, x.T, np.ones(x.T.shape, bool))
     none = Transforms(np.full((4, 2), np.nan), np.zeros(2))
     scorer = Scorer.of(cells, none, Scoring(LearnedShapes(1.0), power, 0.0, 0.0))
     found = scorer.scores(1, np.array([[0]]))[0] - scorer.scores(1, np.zeros((1, 0), int))[0]

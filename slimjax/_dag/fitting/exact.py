@@ -96,6 +96,7 @@ def exact_fit(
         one_lineage += restarts.warnings()
         warnings += one_lineage + disputed_edges(edges_of(draws).mean(1), table.names)
     if settings.sources == "auto":
+        gaussian = gaussian * ~table.kinds.is_discrete
         warnings += undirected_edges(edges_of(draws).mean((0, 1)), gaussian, table.names)
     return Outcome(result(draws, run_length, independent=not one_lineage), checks)
 

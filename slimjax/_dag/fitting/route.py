@@ -6,19 +6,18 @@
 3. Otherwise coarsen its posterior, and grade the directions.
 
 A table with discrete columns begins at the second step. If its model fits, its graphs still come
-from the score table, whose chains cross between them far more quickly. A long table is the
-exception, since the scores take only some of its rows.
+from the score table, whose chains cross between them far more quickly.
 """
 
 from functools import cache
 
 from slimjax._dag.fitting.exact import exact_fit
 from slimjax._dag.fitting.plan import DagPlan
-from slimjax._dag.fitting.tabulated import tabulated_fit
+from slimjax._dag.fitting.tabulated import coarsened_fit, tabulated_fit
 from slimjax._dag.fitting.widening import Widening
 from slimjax._dag.results.fit import DagFit
 from slimjax._dag.results.residual_checks import ResidualChecks
-from slimjax._dag.scores.cells import MAX_ROWS, is_tied
+from slimjax._dag.scores.cells import is_tied
 from slimjax._data.table import Table
 from slimjax._fitting.settings import Settings
 from slimjax._running.blas import serial_blas
@@ -78,8 +77,8 @@ def _widest_needed(
         return checks.holds(_LIMIT_AS_NAMED) and checks.misfit < widening().checks.misfit
 
     if table.kinds.is_discrete.any():
-        if not is_plain and len(table.frame) <= MAX_ROWS and holds():
-            return tabulated_fit(widening())
+        if not is_plain and holds():
+            return tabulated_fit(widening().lengthened(), may_adjust)
     else:
         is_rounded = is_tied(table.standardised.T) & ~table.kinds.has_limit
         searches_first = expects_misfit or is_rounded.any()
@@ -94,4 +93,4 @@ def _widest_needed(
         )
         if fit is not None:
             return fit
-    return tabulated_fit(widening(), checks, graded=may_adjust)
+    return coarsened_fit(widening(), checks, may_adjust)

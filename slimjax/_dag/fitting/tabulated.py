@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
 from slimjax._dag.fitting.widening import Widening
 from slimjax._dag.grading import Ends, Grades, grade_numbers, reorient
@@ -23,7 +24,7 @@ from slimjax._dag.results.wide import result_class
 from slimjax._dag.scores.cells import FEW_VALUES
 from slimjax._dag.scores.draws import draw_parameters
 from slimjax._dag.scores.orders import OrderChains, is_complete, random_orders
-from slimjax._dag.scores.search import Space
+from slimjax._dag.scores.search import Found, Space
 from slimjax._dag.scores.table import ScoreTable
 from slimjax._data.table import Table
 from slimjax._fitting.schedule import Schedule
@@ -34,8 +35,13 @@ TOLERANCE = 8.0
 _LEAST_ROWS = 50
 # Sweeps times squared variables: some tens of seconds for each chain.
 _MOST_WORK, _MOST_SWEEPS = 2e8, 30_000
+# Its source, its target and another parent.
+_CELLS_AN_EDGE = 3
+_MANY_GAPS = 0.05
 _FEWER_EDGES = 0.5
 _BRIEF = Schedule(num_warmup=150, num_samples=100, thinning=1)
+_GRADED = " Each direction is only as sure as its kind of evidence has proved on real tables."
+_EXACT = " bagging=False runs the exact sampler on the whole table, which takes far longer."
 _BENEATH = (
     "The ratings need fewer links if the scores beneath them act on other columns, and not the "
     "recorded levels. So the graph is that of those scores, and the weights are of the levels."
@@ -48,44 +54,77 @@ def effective_rows(num_rows: int, checks: ResidualChecks, tolerance: float = TOL
     return round(min(max(rows, _LEAST_ROWS), num_rows, max(checks.effective_rows, 10)))
 
 
-def tabulated_fit(
-    widening: Widening, misfit: ResidualChecks | None = None, graded: bool = False
+def coarsened_fit(widening: Widening, checks: ResidualChecks, may_grade: bool) -> DagFit:
+    """For a table on which the `checks` found misfit."""
+    num_rows = widening.space.cells.x.shape[1]
+    rows, graded = (
+        effective_rows(num_rows, checks),
+        may_grade and not is_complete(widening.space.before),
+    )
+    warning = (
+        f"The data do not fit the model, so the result is coarsened: its "
+        f"{len(widening.table.frame)} rows count as {rows}.{_GRADED * graded} bagging=False gives "
+        "the plain posterior."
+    )
+    checks = replace(checks, warnings=(*checks.warnings, warning))
+    return _drawn_fit(widening, widening.pilot, rows / num_rows, checks, graded, rows)
+
+
+def tabulated_fit(widening: Widening, may_grade: bool) -> DagFit:
+    """For a table that the model fits. Misfit then cannot buy edges, so their density is learned.
+
+    The scores take a filled cell for seen, and can read a direction from how it was filled. So
+    only the rows that have an edge's cells count, and with many gaps the directions are graded.
+    """
+    table, space, edges = widening.table, widening.space, widening.full.edges
+    if widening.settings.prior.edge_density == Prior.edge_density:
+        odds = min(1, (edges.sum() + 1) / (math.comb(len(edges), 2) - edges.sum() + 2))
+        widening = replace(widening, space=replace(space, log_odds=math.log(odds)))
+    gaps, warnings = float(table.known.isna().to_numpy().mean()), [*widening.checks.warnings]
+    graded = may_grade and gaps > _MANY_GAPS and not is_complete(space.before)
+    if (num_rows := space.cells.x.shape[1]) < len(table.frame):
+        warnings.append(
+            f"The scores take a random {num_rows} of the {len(table.frame)} rows.{_EXACT}"
+        )
+    if gaps > _MANY_GAPS:
+        filled = f"{gaps:.0%} of the cells are missing, and the scores fill each only once."
+        warnings.append(filled + _GRADED * graded + _EXACT)
+    checks = replace(widening.checks, warnings=tuple(warnings))
+    return _drawn_fit(widening, widening.full, (1 - gaps) ** _CELLS_AN_EDGE, checks, graded)
+
+
+def _drawn_fit(
+    widening: Widening,
+    found: Found,
+    power: float,
+    checks: ResidualChecks,
+    graded: bool,
+    rows: int | None = None,
 ) -> DagFit:
     """Draw graphs, grade their directions if asked to, and then draw each graph's parameters.
 
-    With the checks of a `misfit`, the posterior is coarsened. A rating may be a coarse measure of
-    what truly acts, which leaves false links past it. So if its scores give a sparser graph than
-    its levels, the graphs are theirs.
+    A rating may be a coarse measure of what truly acts, which leaves false links past it. So if its
+    scores give a sparser graph than its levels, the graphs are theirs.
     """
-    space, settings, checks = widening.space, widening.settings, misfit or widening.checks
-    generator, num_rows = settings.generator(22), space.cells.x.shape[1]
-    rows, found = (
-        (effective_rows(num_rows, misfit), widening.pilot) if misfit else (0, widening.full)
-    )
-    if not misfit:
-        # Where the model fits, misfit cannot buy edges, so their density may be learned.
-        num_edges, num_pairs = found.edges.sum(), math.comb(len(found.edges), 2)
-        odds = min(1, (num_edges + 1) / (num_pairs - num_edges + 2))
-        space = replace(space, log_odds=math.log(odds))
-    table, plan, scorer = widening.model(found, rows / num_rows or 1.0)
-    scores, notes = space.table(scorer), []
+    space, settings, warnings = widening.space, widening.settings, [*checks.warnings]
+    generator, (table, plan, scorer) = settings.generator(22), widening.model(found, power)
+    scores = space.table(scorer)
     if (is_rating := np.array(table.kinds.names) == "ordinal").any():
         beneath = space.beneath(is_rating, generator)
         rival = beneath.table(beneath.scorer(found.bends, scorer.scoring))
         sizes = [_mean_size(own, space, generator) for own in (scores, rival)]
         if sizes[1] < sizes[0] - _FEWER_EDGES:
-            scores, notes = rival, [_BENEATH]
+            scores, warnings = rival, [*warnings, _BENEATH]
     orders, sampled = sample_graphs(scores, space, plan.schedule, settings.num_chains, generator)
     shape = orders.shape[:2]
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
-    if graded := graded and not is_complete(space.before):
+    if graded:
         orders, edges = grade(edges, scores, space, ends_of(table, checks), Grades(), generator)
     draws: Draws = draw_parameters(scorer, edges, generator)
     draws |= widening.column_sites(found, table, plan, len(edges))
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
-    warnings = [*checks.warnings, *([_warning(rows, len(table.frame), graded)] if misfit else [])]
-    warnings += notes + disputed_edges(sampled.mean(1), table.names)
-    account = Account(plan.directed, plan.transforms.choices.tolist(), rows or None, sampled)
+    warnings += disputed_edges(sampled.mean(1), table.names)
+    account = Account(plan.directed, plan.transforms.choices.tolist(), rows, sampled)
     return result_class(draws)(
         table, draws, settings.family, most_visited(orders), warnings, account=account
     )
@@ -151,13 +190,3 @@ def sample_graphs(
 def _mean_size(scores: ScoreTable, space: Space, generator: np.random.Generator) -> float:
     """The posterior mean of the number of edges."""
     return float(sample_graphs(scores, space, _BRIEF, 2, generator)[1].sum((2, 3)).mean())
-
-
-def _warning(rows: int, num_rows: int, graded: bool) -> str:
-    return (
-        f"The data do not fit the model, so the result is coarsened: its {num_rows} rows count as "
-        f"{rows}."
-        + " Each direction is only as sure as its kind of evidence has proved on real tables."
-        * graded
-        + " bagging=False gives the plain posterior."
-    )

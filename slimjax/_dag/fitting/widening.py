@@ -9,7 +9,7 @@ from slimjax._core.sites import Draws
 from slimjax._dag.fitting.plan import DagPlan
 from slimjax._dag.results.residual_checks import ResidualChecks, Residuals, check_residuals
 from slimjax._dag.scores.bends import least_gain
-from slimjax._dag.scores.cells import Cells
+from slimjax._dag.scores.cells import MAX_ROWS, Cells
 from slimjax._dag.scores.draws import draw_parameters
 from slimjax._dag.scores.equations import Scoring
 from slimjax._dag.scores.scorer import Scorer
@@ -22,6 +22,7 @@ from slimjax._fitting.settings import Settings
 # The first search is coarsened to this many rows, so that misfit does not crowd its graph.
 _PILOT_ROWS = 250
 _PARENTS_EXPECTED = 2
+_LONG = 10_000
 # A fit's draws hold these, but the model takes them as arguments.
 _GIVEN = ("knots", "family", "levels", "limits")
 
@@ -53,14 +54,19 @@ class Widening:
         with progress(2, "search", f"{label}: wider models", settings.progress_bar) as bar:
             pilot = search(space, replace(scoring, power=power), generator)
             bar.update()
-            full = climb(space.given(pilot.order), pilot.bends, scoring, generator)
+            full, checks = _at_full_power(space, pilot, scoring, table, generator)
             bar.update()
-        values = space.scorer(full.bends, scoring).residuals(full.edges, generator)
-        x = np.where(space.cells.counted, space.cells.x, np.nan).T
-        checks = check_residuals(
-            x, table.names, [Residuals(values, full.edges)], is_wide=bool(scoring.curves)
-        )
         return cls(table, plan, settings, space, scoring, pilot, full, checks)
+
+    def lengthened(self) -> "Widening":
+        """The same with more of a long table's rows, if the model fits those too."""
+        table, generator = self.table, self.settings.generator(23)
+        if len(table.frame) <= MAX_ROWS:
+            return self
+        cells = Cells.of(table, self.space.fixed, generator, _LONG)
+        space = replace(self.space, cells=cells)
+        full, checks = _at_full_power(space, self.full, self.scoring, table, generator)
+        return self if checks.found else replace(self, space=space, full=full, checks=checks)
 
     def model(self, found: Found, power: float) -> tuple[Table, DagPlan, Scorer]:
         """The model with the transforms of `found`, and the kinds of term that its graph needs."""
@@ -101,19 +107,33 @@ class Widening:
         return [{name: values[chain] for name, values in draws.items()} for chain in range(count)]
 
 
+def _at_full_power(
+    space: Space, start: Found, scoring: Scoring, table: Table, generator: np.random.Generator
+) -> tuple[Found, ResidualChecks]:
+    """The best graph and bends in the order of `start`, and the checks of their residuals."""
+    full = climb(space.given(start.order), start.bends, scoring, generator)
+    values = space.scorer(full.bends, scoring).residuals(full.edges, generator)
+    x, fits = (
+        np.where(space.cells.counted, space.cells.x, np.nan).T,
+        [Residuals(values, full.edges)],
+    )
+    return full, check_residuals(x, table.names, fits, is_wide=bool(scoring.curves))
+
+
 def _space(table: Table, plan: DagPlan, prior: Prior, generator: np.random.Generator) -> Space:
     size, transforms = len(table.names), plan.transforms
     density = prior.edge_density
     if density == Prior.edge_density:
         density = min(0.5, _PARENTS_EXPECTED / size)
     may_bend = plan.latitude.bends | (transforms.choices == "learned")
+    fixed = transforms.only(np.zeros(size, bool)).on_scale_of(table)
     space = Space(
-        Cells.of(table.standardised, table.set_cells, generator, model_limits(table)),
+        Cells.of(table, fixed, generator),
         ~(plan.knowledge["forbidden"] | plan.before.T | np.eye(size, dtype=bool)),
         plan.knowledge["required"],
         plan.before,
         float(np.log(density / (1 - density))),
-        transforms.only(np.zeros(size, bool)).on_scale_of(table),
+        fixed,
         np.where(may_bend, transforms.scaled(table), np.nan),
         model_columns(table),
     )

@@ -36,19 +36,6 @@ def choose_candidates(z: np.ndarray, counted: np.ndarray, possible: np.ndarray) 
     return chosen
 
 
-def with_ordered_levels(z: np.ndarray, is_categorical: np.ndarray) -> np.ndarray:
-    """Variables x rows, with each category's levels at places along which the others vary most."""
-    if not is_categorical.any():
-        return z
-    z, ranks = z.copy(), uniform_scores(z) - 0.5
-    for column in np.flatnonzero(is_categorical):
-        _, level, counts = np.unique(z[column], return_inverse=True, return_counts=True)
-        sums = (level == np.arange(len(counts))[:, None]) @ np.delete(ranks, column, 0).T
-        places = np.linalg.svd(sums / np.sqrt(counts)[:, None], full_matrices=False)[0][:, 0]
-        z[column] = (places / np.sqrt(counts))[level]
-    return z
-
-
 def _ranked(features: np.ndarray) -> np.ndarray:
     """Rank variables 1 and later as sources of variable 0, from variables x features x rows."""
     num_rows = features.shape[2]

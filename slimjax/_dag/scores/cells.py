@@ -5,7 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from slimjax._dag.scores.underlying import uncensored
+from slimjax._dag.scores.underlying import filled_by_ranks, uncensored
+from slimjax._dag.transform import Transforms
+from slimjax._data.table import Table
+from slimjax._fitting.columns import model_limits
 
 MAX_ROWS = 3000
 """The scores of a longer table are those of a random sample of its rows."""
@@ -30,18 +33,18 @@ class Cells(NamedTuple):
 
     @classmethod
     def of(
-        cls,
-        x: np.ndarray,
-        is_set: np.ndarray,
-        generator: np.random.Generator,
-        limits: np.ndarray | None = None,
+        cls, table: Table, fixed: Transforms, generator: np.random.Generator, most: int = MAX_ROWS
     ) -> "Cells":
-        """From rows x variables, with NaN in the gaps. A censored cell gets a draw too."""
-        rows = _some_rows(np.isnan(x), generator)
-        x, is_set = x[rows].T, is_set[rows].T
-        whole = filled(x, generator)
-        if limits is not None:
-            whole = uncensored(whole, limits, is_set, generator)
+        """Of about `most` rows, standardised. A censored cell gets a draw too."""
+        x, kinds = table.standardised, table.kinds
+        rows = _some_rows(np.isnan(x), most, generator)
+        x, is_set = x[rows].T, table.set_cells[rows].T
+        if kinds.is_discrete.any() and np.isnan(x).any():
+            whole = filled_by_ranks(x, kinds.is_categorical, generator)
+        else:
+            whole = filled(x, generator)
+        if (limits := model_limits(table)) is not None:
+            whole = uncensored(whole, limits, is_set, fixed, generator)
         untied = np.stack([_untied(column, generator) for column in whole])
         return cls(whole, untied, ~np.isnan(x) & ~is_set)
 
@@ -60,15 +63,15 @@ def uniform_scores(x: np.ndarray) -> np.ndarray:
     return (stats.rankdata(x, axis=-1, nan_policy="omit") - 0.5) / known
 
 
-def _some_rows(missing: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+def _some_rows(missing: np.ndarray, most: int, generator: np.random.Generator) -> np.ndarray:
     """Row numbers in order. A column that is seldom known keeps some of its known cells."""
-    if len(missing) <= MAX_ROWS:
+    if len(missing) <= most:
         return np.arange(len(missing))
     runs = generator.permutation(len(missing) // _RUN + 1)
     shuffled = np.argsort(runs[np.arange(len(missing)) // _RUN], kind="stable")
     known = ~missing[shuffled]
-    is_needed = (known & (known.cumsum(0) <= MAX_ROWS // 100)).any(1)
-    return np.sort(shuffled[is_needed | (np.arange(len(missing)) < MAX_ROWS)])
+    is_needed = (known & (known.cumsum(0) <= most // 100)).any(1)
+    return np.sort(shuffled[is_needed | (np.arange(len(missing)) < most)])
 
 
 def _untied(column: np.ndarray, generator: np.random.Generator) -> np.ndarray:

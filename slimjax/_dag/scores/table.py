@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slimjax._dag.scores.candidates import choose_candidates, with_ordered_levels
+from slimjax._dag.scores.candidates import choose_candidates
 from slimjax._dag.scores.scorer import Scorer
+from slimjax._dag.scores.underlying import with_ordered_levels
 from slimjax._running.cores import on_every_core
 
 # A set is extended only if it is within this many nats of the best of its own subsets.

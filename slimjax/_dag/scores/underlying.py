@@ -1,4 +1,4 @@
-"""Draw the value that underlies a censored cell or a rating, from a regression on all the rest."""
+"""Draw the value that underlies a missing cell, a censored one or a rating, from all the rest."""
 
 import numpy as np
 from scipy import special
@@ -13,11 +13,19 @@ _LEAST_MISS = 0.08
 
 
 def uncensored(
-    x: np.ndarray, limits: np.ndarray, is_set: np.ndarray, generator: np.random.Generator
+    x: np.ndarray,
+    limits: np.ndarray,
+    is_set: np.ndarray,
+    fixed: Transforms,
+    generator: np.random.Generator,
 ) -> np.ndarray:
-    """Variables x rows with no gaps, in which each censored cell has a value past its limit."""
+    """Variables x rows with no gaps, in which each censored cell has a value past its limit.
+
+    It is drawn on the scale of its column's `fixed` transform, or else on the most normal one.
+    """
     is_free = is_censored(x.T, limits).T & ~is_set
-    transforms = _normalising(x, is_free)
+    own = zip(fixed, _normalising(x, is_free), strict=True)
+    transforms = Transforms(*(np.where(fixed.is_used, *pair) for pair in own))
     z, bounds = transforms.forward(x), transforms.forward(cell_bounds(x.T, limits).mT)
     return np.where(is_free, transforms.inverse(_drawn(z, is_free, bounds, generator)), x)
 
@@ -26,13 +34,50 @@ def underlying_scores(
     x: np.ndarray, is_rating: np.ndarray, generator: np.random.Generator
 ) -> np.ndarray:
     """The same, in which each rating is a normal score between the cuts of its level."""
-    z, bounds = x.copy(), np.zeros((2, *x.shape))
-    for column in np.flatnonzero(is_rating):
-        _, level, counts = np.unique(x[column], return_inverse=True, return_counts=True)
-        shares = np.append(0, counts.cumsum()) / len(level)
-        bounds[:, column] = special.ndtri(shares)[[level, level + 1]]
-        z[column] = special.ndtri((shares[1:] + shares[:-1]) / 2)[level]
+    z, bounds = _normal_scores(x, is_rating)
     return _drawn(z, np.broadcast_to(is_rating[:, None], x.shape), bounds, generator)
+
+
+def filled_by_ranks(
+    x: np.ndarray, is_categorical: np.ndarray, generator: np.random.Generator
+) -> np.ndarray:
+    """Fill gaps from a Gaussian copula in which a tie is a range of scores (Hoff, 2007)."""
+    missing = np.isnan(x)
+    ordered = with_ordered_levels(x, is_categorical)
+    z, bounds = _normal_scores(ordered, np.ones(len(x), bool))
+    z, whole = _drawn(z, np.ones(x.shape, bool), bounds, generator), x.copy()
+    for column in np.flatnonzero(missing.any(1)):
+        gaps = missing[column]
+        values = x[column, ~gaps][np.argsort(ordered[column, ~gaps])] if not gaps.all() else [0.0]
+        place = (special.ndtr(z[column, gaps]) * len(values)).astype(int)
+        whole[column, gaps] = np.take(values, place, mode="clip")
+    return whole
+
+
+def with_ordered_levels(x: np.ndarray, is_categorical: np.ndarray) -> np.ndarray:
+    """Variables x rows, with each category's levels at places along which the others vary most."""
+    if not is_categorical.any():
+        return x
+    x, ranks = x.copy(), _normal_scores(x, np.ones(len(x), bool))[0]
+    for column in np.flatnonzero(is_categorical & ~np.isnan(x).all(1)):
+        known = ~np.isnan(x[column])
+        _, level, counts = np.unique(x[column, known], return_inverse=True, return_counts=True)
+        sums = (level == np.arange(len(counts))[:, None]) @ np.delete(ranks, column, 0).T[known]
+        places = np.linalg.svd(sums / np.sqrt(counts)[:, None], full_matrices=False)[0][:, 0]
+        x[column, known] = (places / np.sqrt(counts))[level]
+    return x
+
+
+def _normal_scores(x: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The chosen columns as normal scores, with zero in a gap; and the bounds of each score."""
+    z, bounds = np.nan_to_num(x), np.stack([np.full(x.shape, -np.inf), np.full(x.shape, np.inf)])
+    for column in np.flatnonzero(chosen & ~np.isnan(x).all(1)):
+        known = ~np.isnan(x[column])
+        _, level, counts = np.unique(x[column, known], return_inverse=True, return_counts=True)
+        shares = np.append(0, counts.cumsum()) / len(level)
+        bounds[:, column, known] = special.ndtri(shares)[[level, level + 1]]
+        z[column, known] = special.ndtri((shares[1:] + shares[:-1]) / 2)[level]
+    return z, bounds
 
 
 def _drawn(
