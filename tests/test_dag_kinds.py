@@ -51,7 +51,7 @@ def links_of(dag):
 def test_each_kind_is_named_and_the_graph_is_found(dag):
     kinds = "categorical continuous continuous binary count ordinal categorical"
     assert list(dag.kinds) == kinds.split()
-    assert edge_set(dag) == EDGES
+    assert edge_set(dag, 0.9) == EDGES
     assert dag.diagnostics().converged
     assert not dag.coarsened
     assert "approximate scores" in dag.summary()
