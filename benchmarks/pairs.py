@@ -1,11 +1,16 @@
 """The default `fit_dag` on pairs of variables, one of which causes the other."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import real
 from fits import timed_dag
 from harness import Harness
+from store import Store, source_hash
 from tables import Row
+
+import slimjax
 
 # Each number of rows is compiled anew, so a pair is cut to the largest of these that it has.
 ROWS = (160, 340, 500)
@@ -33,15 +38,27 @@ def tuebingen(harness: Harness) -> None:
 def _report(harness: Harness, name: str, tables: list[pd.DataFrame], meta: pd.DataFrame) -> None:
     counts = [max((n for n in ROWS if n <= len(own)), default=len(own)) for own in tables]
     tables = [own.sample(n, random_state=0) for own, n in zip(tables, counts, strict=True)]
-    fits = [timed_dag(own) for own in tables]
-    matrices = {"slimjax": [dag.edge_probabilities for dag, _ in fits]}
+    store = Store(harness.options.out, source_hash(Path(slimjax.__file__).parent))
+    fits = pd.DataFrame([_fit(store, own) for own in tables])
+    matrices = {"slimjax": [pd.DataFrame(own) for own in fits.pop("probabilities")]}
     if peers := harness.peer("DirectLiNGAM", tables):
         matrices["DirectLiNGAM"] = [fit.probabilities for fit in peers]
     rows = [{"set": name, "method": key} | scores(own, meta) for key, own in matrices.items()]
-    rows[0]["converged"] = np.mean([dag.diagnostics().converged for dag, _ in fits])
-    rows[0]["coarsened"] = np.mean([dag.coarsened for dag, _ in fits])
-    rows[0]["seconds"] = np.mean([seconds for _, seconds in fits])
-    harness.report(*rows)
+    harness.report(rows[0] | dict(fits.mean()), *rows[1:])
+
+
+def _fit(store: Store, table: pd.DataFrame) -> Row:
+    """A kept fit, or a new one. So an interrupted study goes on where it stopped."""
+    if (result := store.get(table, "pair")) is None:
+        dag, seconds = timed_dag(table)
+        result = {
+            "probabilities": dag.edge_probabilities.to_dict(),
+            "converged": bool(dag.diagnostics().converged),
+            "coarsened": dag.coarsened,
+            "seconds": seconds,
+        }
+        store.put(table, "pair", result)
+    return result
 
 
 def scores(matrices: list[pd.DataFrame], meta: pd.DataFrame) -> Row:
