@@ -234,7 +234,7 @@ def test_sides_that_ran_apart_are_paired_by_seed(tmp_path, monkeypatch):
     def fit(worker, kind, data, options):
         found = edges[worker._side.name].pop(0)
         result = {"probabilities": matrix().to_dict("split"), "edges": found, "seconds": 0}
-        return result | {"converged": True, "coarsened": False}
+        return result | {"converged": True, "bagged": False}
 
     def study(harness):
         release_accuracy.compare(harness, "chain", cases.get, range(3))

@@ -92,7 +92,10 @@ def test_simulated_rows_are_like_the_data_and_obey_an_intervention(dag):
         found, seen = (own[name].value_counts(normalize=True).to_dict() for own in (rows, data))
         assert found == pytest.approx(seen, abs=0.04)
     assert (rows["visits"] == rows["visits"].round()).all()
-    assert rows["visits"].std() == pytest.approx(data["visits"].std(), rel=0.15)
+    found, seen = (
+        np.bincount(own["visits"].clip(0, 9).astype(int)) / len(own) for own in (rows, data)
+    )
+    np.testing.assert_allclose(found.cumsum(), seen.cumsum(), atol=0.04)
     north = dag.simulate(2000, do={"site": "north"})
     assert set(north["site"]) == {"north"}
     assert north["dose"].mean() == pytest.approx(1, abs=0.2)

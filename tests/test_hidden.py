@@ -46,7 +46,7 @@ def test_the_cause_links_simulated_rows_but_carries_no_intervention(dag):
 
 
 def test_it_predicts_better_than_a_dag_without_it(dag):
-    plain = slimjax.fit_dag(confounded(), bagging=False, **QUICK)
+    plain = slimjax.fit_dag(confounded(), nonlinear=False, bagging=False, **QUICK)
     assert any("num_latent=2" in text for text in plain.diagnostics().warnings)
     assert plain.latent_edges().empty
     table = slimjax.compare({"plain": plain, "hidden": dag}, confounded(seed=1))
