@@ -73,8 +73,8 @@ CASES = {
         True,
         [GAPS],
         "x",
-        4000,
-        [(DagState, "bounds", scaled_by(0.5))],
+        10_000,
+        [(DagState, "bounds", lambda bounds: bounds + np.array([[[-5]], [[5]]]))],
     ),
 }
 
