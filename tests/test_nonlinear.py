@@ -153,7 +153,7 @@ def test_after_an_alarm_the_resamples_have_no_skewed_noise():
     drift = np.sin(np.arange(100) / 8)
     data = pd.DataFrame({"a": drift + 0.2 * noise[0], "b": noise[1], "c": noise[2], "d": noise[3]})
     with pytest.warns(slimjax.DataWarning, match="drift"):
-        dag = slimjax.fit_dag(data, nonlinear=True, **QUICK)
+        dag = slimjax.fit_dag(data, nonlinear=True, bagging=True, **QUICK)
     assert "with symmetric noise" in dag.summary()
     shapes = np.unique(dag._draws["source_shape"])
     assert len(shapes) > 1
