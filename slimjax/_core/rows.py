@@ -51,6 +51,12 @@ class RowModel:
     samples_missing: bool
 
 
+def row_group(key: Array, draw: Sites, num_groups: int) -> Array:
+    """A row's group. An unknown one is drawn at random, so that the draws average over groups."""
+    chosen = random.randint(random.fold_in(key, 1), (), 0, num_groups)
+    return jnp.where(draw["group"] < 0, chosen, draw["group"])
+
+
 def source_terms(
     offset: Array, design: Array, counted: Array, sources: Sources, shape: Array
 ) -> OtherTerms:
@@ -80,7 +86,7 @@ class IntegratedRows(dist.Distribution):
     """The rows' densities under a `draw` that lacks their own sites. It cannot be sampled."""
 
     support = constraints.real_vector
-    pytree_data_fields = ("draw", "mean_rows", "is_set", "sources")
+    pytree_data_fields = ("draw", "mean_rows", "is_set", "sources", "given")
     pytree_aux_fields = ("row_model", "max_missing")
 
     def __init__(
@@ -92,7 +98,9 @@ class IntegratedRows(dist.Distribution):
         is_set: Array | bool,
         sources: Sources,
         has_gaps: bool,
+        given: dict[str, Array] | None = None,
     ) -> None:
+        self.given = given or {}
         num_rows, size = x.shape
         self.row_model, self.draw, self.mean_rows, self.sources = row_model, draw, mean, sources
         self.is_set = jnp.broadcast_to(is_set, x.shape)
@@ -100,10 +108,10 @@ class IntegratedRows(dist.Distribution):
         super().__init__((num_rows,), (size,))
 
     def log_prob(self, value: Any) -> Array:
-        def for_row(key: Array, row: Array, marks: Array) -> Array:
+        def for_row(key: Array, row: Array, marks: Array, own: Sites) -> Array:
             options = (self.sources, self.max_missing, IMPORTANCE_SAMPLES)
-            return self.row_model.estimate(key, self.draw, row, marks, *options).log_density
+            return self.row_model.estimate(key, self.draw | own, row, marks, *options).log_density
 
         keys = random.split(fast_key(random.key(0)), len(value))
         with jax.default_matmul_precision("highest"):
-            return jax.vmap(for_row)(keys, value - self.mean_rows, self.is_set)
+            return jax.vmap(for_row)(keys, value - self.mean_rows, self.is_set, self.given)

@@ -17,6 +17,7 @@ from slimjax._data.columns import TEXT, Column, sort_columns
 from slimjax._data.conversion import number_of_value, numbers_of_column, user_values
 from slimjax._data.declared import Declared, KindsOption, LimitsOption, checked_declarations
 from slimjax._data.frames import as_frame, is_array
+from slimjax._data.groups import Groups, take_groups
 from slimjax._data.interventions import columns_ever_set, intervened_cells, marks_frame
 from slimjax._data.kinds import ColumnKinds
 from slimjax._data.times import Clock, take_times
@@ -51,6 +52,7 @@ class Table:
     set_aside: np.ndarray | None = None
     markers: Markers = field(default_factory=Markers)
     given_kinds: ColumnKinds | None = None
+    groups: Groups | None = None
 
     @property
     def kinds(self) -> ColumnKinds:
@@ -130,6 +132,7 @@ class Table:
             time=time,
             fitted_rows=fitted_rows,
             set_aside=set_aside,
+            groups=self.groups and self.groups.rows(positions),
         )
 
     def named_frame(self, data: Any) -> pd.DataFrame:
@@ -193,6 +196,8 @@ def prepare_table(
     kinds: KindsOption = None,
     limits: LimitsOption = None,
     transformed: Collection[str] = (),
+    groups: Any = None,
+    targets: Any = None,
 ) -> Table:
     """Apply the input rules: leave out what is not a measurement, and refuse what is wrong.
 
@@ -210,6 +215,8 @@ def prepare_table(
     clock, steps = None, None
     if time is not None:
         measurements, clock, steps = take_times(frame, time)
+    if groups is not None:
+        measurements, groups = take_groups(measurements, groups)
     declared.require_columns(measurements.columns)
     # A marker for every column, such as 0, is not meant for the times.
     kept, left_out = sort_columns(apply_missing(measurements, markers.everywhere), declared)
@@ -241,6 +248,11 @@ def prepare_table(
     others = tuple(name for name in frame if name not in kept)
     table = Table(numbers, np.zeros(len(names)), np.ones(len(names)), intervened, others, clock)
     table = replace(table, time=steps, findings=tuple(findings), markers=markers)
+    if groups is not None:
+        aimed = np.zeros((len(groups.labels), len(names)), bool)
+        for label, own in (targets or {}).items():
+            aimed[groups.labels.index(label), table.positions(own, "targets")] = True
+        table = replace(table, groups=groups._replace(aimed=aimed))
     if len(names) <= most_columns:
         table = _examined(table, kept, declared, transformed, screen)
     for finding in table.findings:

@@ -236,9 +236,12 @@ class Fit(Summarised):
         self, table: Table, field: str, limit: int | None, count: int = IMPORTANCE_SAMPLES
     ) -> Iterator[np.ndarray]:
         draws, model = self._some_draws(limit), type(self)._row_model
-        return estimate_rows(
-            model, draws, table.standardised, table.set_cells, self._sources, field, count
-        )
+        cells = table.standardised, table.set_cells
+        return estimate_rows(model, draws, *cells, self._sources, field, count, self._given(table))
+
+    def _given(self, table: Table) -> Draws:
+        """What a row's density depends on besides its cells, with the rows as the first axis."""
+        return {} if table.groups is None else {"group": table.groups.codes.astype(np.int32)}
 
     def _log_densities(
         self, table: Table, limit: int | None, count: int = IMPORTANCE_SAMPLES

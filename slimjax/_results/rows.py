@@ -27,11 +27,13 @@ def estimate_rows(
     sources: Sources,
     field: str,
     count: int,
+    given: Draws | None = None,
 ) -> Iterator[np.ndarray]:
     """One field of `RowEstimates`, for a batch of rows at a time so that memory stays bounded.
 
     A row's random numbers come from its own cells. So its estimate is the same in any table and
-    at any place in it, while the Monte Carlo errors of different rows are independent.
+    at any place in it, while the Monte Carlo errors of different rows are independent. `given`
+    holds what else is known of each row, such as its `"group"`. The model finds it in its draw.
     """
     num_draws, size = draws["intercept"].shape
     slots = _missing_slots(x, draws) if model.samples_missing else np.zeros(len(x), int)
@@ -53,7 +55,8 @@ def estimate_rows(
 
     def estimate(rows: np.ndarray, max_missing: int) -> np.ndarray:
         padded = np.resize(rows, widths[max_missing])
-        inputs = (_row_seeds(x[padded], is_set[padded]), x[padded], is_set[padded], sources)
+        own = {name: values[padded] for name, values in (given or {}).items()}
+        inputs = (_row_seeds(x[padded], is_set[padded]), x[padded], is_set[padded], own, sources)
         fixed = (model, field, max_missing, count)
         program = _estimate.lower(*placed[0], *inputs, *fixed).compile()
         results = on_every_core(lambda part: np.asarray(program(*part, *inputs), float), placed)
@@ -84,13 +87,14 @@ def _row_seeds(x: np.ndarray, is_set: np.ndarray) -> np.ndarray:
     return np.frombuffer(digests, "<u4").astype(np.uint32).reshape(-1, 2)
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8, 9))
+@partial(jax.jit, static_argnums=(7, 8, 9, 10))
 def _estimate(
     numbers: Array,
     draws: dict[str, Array],
     seeds: Array,
     x: Array,
     is_set: Array,
+    given: dict[str, Array],
     sources: Sources,
     model: RowModel,
     field: str,
@@ -100,13 +104,13 @@ def _estimate(
     def for_draw(inputs: tuple[Array, dict[str, Array]]) -> Array:
         number, draw = inputs
 
-        def for_row(seed: Array, row: Array, marks: Array) -> Array:
+        def for_row(seed: Array, row: Array, marks: Array, own: dict[str, Array]) -> Array:
             key = random.fold_in(key_from_data(seed), number)
             return getattr(
-                model.estimate(key, draw, row, marks, sources, max_missing, count), field
+                model.estimate(key, draw | own, row, marks, sources, max_missing, count), field
             )
 
-        return jax.vmap(for_row)(seeds, x, is_set)
+        return jax.vmap(for_row)(seeds, x, is_set, given)
 
     with jax.default_matmul_precision("highest"):
         return lax.map(for_draw, (numbers, draws))
