@@ -9,9 +9,10 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 import test_devices
+from geweke_harness import assert_exact_and_wrong_terms_caught, scores_of_changes
 from numpyro import handlers
 from numpyro.infer import Predictive, log_likelihood
-from oracle import PRIOR, Z_LIMIT, bounded_moments, keys, prior_draw, z_score
+from oracle import PRIOR, bounded_moments, keys, prior_draw
 
 from slimjax import models
 from slimjax._core.families.columns import padded
@@ -51,7 +52,7 @@ def statistics(z, x, problem):
     return bounded_moments(values)
 
 
-def geweke_test(model, gaps, prepare, reads_factors):
+def geweke_test(model, gaps, reads_factors, prepare):
     """The scores as a function of a number, which `prepare` sees traced. It compiles once."""
 
     def block(x):
@@ -87,8 +88,7 @@ def geweke_test(model, gaps, prepare, reads_factors):
     def scores(number):
         before, after = jax.tree.map(np.asarray, run(number))
         assert [name for name in before if (before[name] == after[name]).all()] == []
-        changes = {name: after[name] - before[name].astype(float) for name in before}
-        return {name: np.abs(z_score(change, 0)).max() for name, change in changes.items()}
+        return scores_of_changes(before, after)
 
     return scores
 
@@ -142,23 +142,8 @@ KERNELS = {
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_is_exact_and_its_wrong_terms_are_caught(monkeypatch, name):
     model, gaps, reads_factors, wrong_terms = KERNELS[name]
-
-    def spoiled(right, spoil, is_wrong):
-        def function(*args):
-            result = right(*args)
-            return jax.tree.map(partial(jnp.where, is_wrong), spoil(result), result)
-
-        return function
-
-    def prepare(chosen):
-        for number, (owner, term, spoil) in enumerate(wrong_terms, 1):
-            monkeypatch.setattr(owner, term, spoiled(getattr(owner, term), spoil, chosen == number))
-
-    scores = geweke_test(model, gaps, prepare, reads_factors)
-    right = scores(0)
-    assert {name: score for name, score in right.items() if not score < Z_LIMIT} == {}
-    for number, (_, term, _) in enumerate(wrong_terms, 1):
-        assert max(scores(number).values()) > 2 * Z_LIMIT, term
+    make_test = partial(geweke_test, model, gaps, reads_factors)
+    assert_exact_and_wrong_terms_caught(monkeypatch, make_test, wrong_terms)
 
 
 @pytest.mark.parametrize("is_correlated", [False, True])
