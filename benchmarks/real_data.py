@@ -5,6 +5,7 @@ import hashlib
 from pathlib import Path
 from typing import Any
 
+import designs
 import numpy as np
 import pandas as pd
 import real
@@ -31,7 +32,7 @@ def iid(harness: Harness) -> None:
     stores = {"slimjax": ours} | dict.fromkeys(PEERS, Store(harness.options.out, _peers_hash()))
     for name, case in cases.items():
         label, own = {"set": name, "rows": len(case.data), "columns": case.data.shape[1]}, []
-        for method in harness.options.methods:
+        for method in designs.chosen(harness, METHODS):
             if result := _result(harness, stores.get(method), method, name, case.data):
                 matrix = pd.DataFrame(result["probabilities"], case.data.columns, case.data.columns)
                 scores = real.score(matrix, case) | {key: result.get(key, np.nan) for key in _FIT}
@@ -83,11 +84,12 @@ def summarise(rows: list[Row], keys: list[str]) -> list[Row]:
     return summaries
 
 
-def chosen_sets(harness: Harness, root: Path) -> list[str]:
-    names = real.names("iid", root)
-    if unknown := sorted(set(harness.options.sets or []) - set(names)):
+def chosen_sets(harness: Harness, root: Path, kind: str = "iid") -> list[str]:
+    """The sets of one kind that --sets names; by default, those of the size."""
+    names, wanted = real.names(kind, root), harness.options.sets or []
+    if unknown := [name for name in wanted if not (root / name / "about.json").exists()]:
         raise ValueError(f"--sets has {', '.join(unknown)}; choose from {', '.join(names)}.")
-    return harness.options.sets or names[:: harness.pick(8, 1, 1)]
+    return [name for name in wanted if name in names] if wanted else names[:: harness.pick(8, 1, 1)]
 
 
 def _result(
@@ -127,8 +129,12 @@ def _peers_hash() -> str:
 
 def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sets", nargs="+", help="folders of real/; by default, set by the size")
+    methods = dict.fromkeys([*METHODS, *designs.OURS, *designs.PEERS])
     parser.add_argument(
-        "--methods", nargs="+", choices=METHODS, default=METHODS, help="for the sets of real/"
+        "--methods", nargs="+", choices=methods, help="for the sets of real/, groups and series"
+    )
+    parser.add_argument(
+        "--time-limit", type=int, default=300, help="processor seconds for a peer's fit to those"
     )
 
 

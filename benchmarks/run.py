@@ -16,6 +16,8 @@ SCRIPTS = (
     "nonlinear_dag",
     "real_data",
     "column_kinds",
+    "groups",
+    "series",
     "grades",
     "pairs",
     "false_alarms",

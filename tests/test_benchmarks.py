@@ -27,7 +27,7 @@ from store import Store, source_hash
 
 CHAIN = frozenset({("a", "b"), ("b", "c")})
 NEED_DATA = [
-    "false_alarms.real_sets",
+    *("false_alarms.real_sets", "groups.reagents", "groups.grouped_sets", "series.series_sets"),
     *("speed.sachs", "scale.pigs", "latent_models.ecoli_time", "real_data.iid"),
     *("default_dag.real", "default_dag.sachs_conditions", "default_dag.sachs_interventions"),
     *("paper_simulated.networks", "paper_real.faithful_and_abalone", "paper_real.pairs"),
