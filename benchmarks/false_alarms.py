@@ -12,7 +12,8 @@ import real
 from harness import Harness
 
 from slimjax import DataWarning
-from slimjax._data.table import Table, prepare_table
+from slimjax._data.preparation import prepare_table
+from slimjax._data.table import Table
 from slimjax._factor.fit import with_factor_findings
 
 SHAPES = ((5, 15), (5, 50), (5, 300), (10, 500), (30, 1000))

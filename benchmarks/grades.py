@@ -16,7 +16,7 @@ from slimjax._dag.fitting.widening import Widening
 from slimjax._dag.grading import Ends, Grades, grade_numbers
 from slimjax._dag.scores.search import Space
 from slimjax._dag.scores.table import ScoreTable
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 from slimjax._fitting.settings import Settings
 
 TOLERANCES = (4.0, 8.0, 16.0)

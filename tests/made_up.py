@@ -9,7 +9,7 @@ from slimjax._dag.results.account import Account
 from slimjax._dag.results.orders import most_visited
 from slimjax._dag.results.wide import WideDagFit
 from slimjax._dag.terms.basis import NUM_FEATURES
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 
 ODD_NAMES = ["<b>x", "=1+1", "$a_$ & \\b", "</script><img src=x>", "温度\x01"]
 

@@ -10,7 +10,7 @@ from slimjax._core.sources import Laplace
 from slimjax._dag.fitting.restarts import ChainRestarts
 from slimjax._dag.results.residual_checks import check_draws
 from slimjax._dag.results.warnings import disputed_edges
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 
 NOISE = np.random.default_rng(1).normal(size=(4, 400))
 SET = np.arange(400) < 150

@@ -17,7 +17,7 @@ from slimjax._dag.fitting.knowledge import knowledge_arrays
 from slimjax._dag.fitting.plan import plan_dag
 from slimjax._dag.results.residual_checks import ResidualChecks, check_draws
 from slimjax._data.checks.finding import Finding
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 from slimjax._fitting.settings import Settings
 from slimjax._results.diagnostics import diagnose
 from slimjax._workflow import fit as workflow

@@ -11,7 +11,7 @@ import slimjax
 from slimjax._cli import demo
 from slimjax._cli import main as cli
 from slimjax._cli.main import main
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 
 SHORT = ["--num-warmup", "200", "--num-samples", "200"]
 

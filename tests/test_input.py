@@ -11,7 +11,7 @@ from conftest import garden, with_gaps
 import slimjax
 from slimjax import DataError, DataWarning
 from slimjax._data.collinearity import require_independent_columns
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 
 pytestmark = [pytest.mark.usefixtures("no_sampling"), pytest.mark.filterwarnings("error")]
 DATA = garden(30)

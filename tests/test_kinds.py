@@ -12,7 +12,7 @@ import slimjax
 from slimjax import DataError, DataWarning
 from slimjax._data.collinearity import require_independent_columns
 from slimjax._data.detection import detected_kind
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 from slimjax._fitting.columns import model_limits
 
 pytestmark = pytest.mark.usefixtures("no_sampling")

@@ -12,7 +12,7 @@ import slimjax
 from slimjax._cli.arguments import build_parser
 from slimjax._cli.output import write_files
 from slimjax._data.checks.finding import Finding
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 from slimjax._report.effects import association_in_words, effect_in_words
 from slimjax._report.trust import judge
 from slimjax._results.kinds import kinds_frame

@@ -8,7 +8,7 @@ from conftest import QUICK, assert_survives_saving, with_gaps
 
 import slimjax
 from slimjax._cli.main import main
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 
 START = pd.Timestamp("2024-01-01")
 LOADINGS = np.array([[2, -1, 1.5, 0, 0], [0, 0, 1, 30, -1]])

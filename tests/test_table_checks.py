@@ -11,7 +11,7 @@ import pytest
 
 import slimjax
 from slimjax import DataError, DataWarning
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 from slimjax._factor.fit import with_factor_findings
 
 pytestmark = [pytest.mark.usefixtures("no_sampling"), pytest.mark.filterwarnings("error")]
@@ -334,6 +334,6 @@ def test_markers_hold_for_new_rows_but_not_for_times():
 
 
 def test_a_table_far_too_wide_for_a_dag_is_refused_before_its_checks(monkeypatch):
-    monkeypatch.setattr("slimjax._data.table._examined", None)
+    monkeypatch.setattr("slimjax._data.preparation._examined", None)
     with pytest.raises(DataError, match=r"20000 variables.*1000 at most"):
         slimjax.fit_dag(rng().normal(size=(30, 20_000)))

@@ -9,7 +9,7 @@ import pytest
 from conftest import garden
 
 from slimjax import DataError, DataWarning
-from slimjax._data.table import prepare_table
+from slimjax._data.preparation import prepare_table
 
 pytestmark = pytest.mark.filterwarnings("error")
 DATA = garden(8)

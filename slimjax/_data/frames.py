@@ -31,7 +31,7 @@ def as_frame(data: Any, markers: Markers | None = None) -> pd.DataFrame:
     elif hasattr(data, "collect"):
         frame = as_frame(data.collect())
     elif hasattr(data, "columns") and not hasattr(data, "column_names"):
-        frame = pd.DataFrame({name: _flat_values(data[name]) for name in data.columns})
+        frame = pd.DataFrame({name: flat_values(data[name]) for name in data.columns})
     elif _is_arrow(data):
         frame = _frame_of_arrow(data)
     else:
@@ -63,7 +63,7 @@ def _frame_of_arrow(data: Any) -> pd.DataFrame:
     return frame
 
 
-def _flat_values(column: Any) -> np.ndarray | pd.Categorical:
+def flat_values(column: Any) -> np.ndarray | pd.Categorical:
     """One entry a row. Polars would spread a struct or an array over a second axis."""
     kind = getattr(column, "dtype", None)
     if hasattr(kind, "is_nested") and column.dtype.is_nested():

@@ -34,19 +34,19 @@ def labels_in(column: pd.Series) -> tuple[Hashable, ...]:
     categorical = as_categorical(column)
     cells = column.dropna().unique() if categorical is None else _used_categories(categorical)
     labels: dict[Hashable, Hashable] = {}
-    for cell in map(_plain, cells):
+    for cell in map(plain_label, cells):
         if not is_missing_label(str(cell)):
-            labels.setdefault(_key(cell), cell)
+            labels.setdefault(label_key(cell), cell)
     return tuple(labels.values() if categorical is not None else sorted(labels.values(), key=_rank))
 
 
 def label_codes(column: pd.Series, labels: Sequence[Hashable]) -> tuple[np.ndarray, list[Hashable]]:
     """Each cell's place among the labels, or NaN; and the column's labels that are not there."""
-    places = {_key(label): place for place, label in enumerate(labels)}
+    places = {label_key(label): place for place, label in enumerate(labels)}
     numbers, found = pd.factorize(column.astype(object))
-    cells = list(map(_plain, found))
-    codes = np.array([*(places.get(_key(cell), np.nan) for cell in cells), np.nan], float)
-    unseen = [c for c in cells if _key(c) not in places and not is_missing_label(str(c))]
+    cells = list(map(plain_label, found))
+    codes = np.array([*(places.get(label_key(cell), np.nan) for cell in cells), np.nan], float)
+    unseen = [c for c in cells if label_key(c) not in places and not is_missing_label(str(c))]
     return codes[numbers], unseen
 
 
@@ -54,7 +54,7 @@ def _used_categories(categorical: pd.Categorical) -> pd.Index:
     return categorical.remove_unused_categories().categories
 
 
-def _plain(cell: Any) -> Hashable:
+def plain_label(cell: Any) -> Hashable:
     """Without padding or NumPy's types. A file's whole numbers arrive as floats."""
     cell = cell.item() if isinstance(cell, np.number | np.bool_ | np.str_) else cell
     if isinstance(cell, float) and cell.is_integer():
@@ -62,7 +62,7 @@ def _plain(cell: Any) -> Hashable:
     return cell.strip() if isinstance(cell, str) else cell
 
 
-def _key(label: Hashable) -> Hashable:
+def label_key(label: Hashable) -> Hashable:
     """What two spellings of one label share: 2, 2.0 and "2" are the same."""
     text = str(label).strip()
     number = cell_number(text)
@@ -71,7 +71,7 @@ def _key(label: Hashable) -> Hashable:
 
 def _rank(label: Hashable) -> tuple[Any, ...]:
     """Numbers by size, and text with its digits by size: "<18", "18-65", ">65", "g2", "g10"."""
-    key = _key(label)
+    key = label_key(label)
     if isinstance(key, float):
         return ["", key, ""], 0, ""
     text = str(key)

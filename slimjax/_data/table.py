@@ -1,6 +1,6 @@
 """The checked table that every fit starts from."""
 
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,24 +9,19 @@ import pandas as pd
 
 from slimjax._data.censoring import clipped, is_at_limit
 from slimjax._data.checks.finding import Finding
-from slimjax._data.checks.labels import label_columns, label_findings
-from slimjax._data.checks.layout import refuse_matrix_of_pairs, transposed_findings
-from slimjax._data.checks.screening import doubted_cells, value_findings
-from slimjax._data.classify import column_kinds
-from slimjax._data.columns import TEXT, Column, sort_columns
 from slimjax._data.conversion import number_of_value, numbers_of_column, user_values
-from slimjax._data.declared import Declared, KindsOption, LimitsOption, checked_declarations
 from slimjax._data.frames import as_frame, is_array
-from slimjax._data.groups import Groups, take_groups
-from slimjax._data.interventions import columns_ever_set, intervened_cells, marks_frame
+from slimjax._data.groups import Groups
+from slimjax._data.interventions import intervened_cells, marks_frame
 from slimjax._data.kinds import ColumnKinds
-from slimjax._data.times import Clock, take_times
-from slimjax._input.messages import DataError, listed, option, warn
-from slimjax._input.missing import Markers, MissingOption, apply_missing, checked_markers
+from slimjax._data.row_labels import carried_on
+from slimjax._data.series import Series
+from slimjax._data.times import Clock
+from slimjax._input.messages import DataError, listed
+from slimjax._input.missing import Markers, apply_missing
 
 MIN_ROWS = 5
 _ROUNDING = 2e-7
-_TEXT_HINT = ' To take in text and categories, give kinds="all" or --kinds all.'
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +33,7 @@ class Table:
     `findings` are those of the checks of the table. The model takes the cells that are `set_aside`
     for unknown, while `frame` keeps the user's values. The user's `markers` of a missing cell hold
     for new rows too. `frame` holds labels as codes, and a cell such as "<0.05" as its number.
+    With lags or subjects, `series` says where each row stands.
     """
 
     frame: pd.DataFrame
@@ -53,6 +49,7 @@ class Table:
     markers: Markers = field(default_factory=Markers)
     given_kinds: ColumnKinds | None = None
     groups: Groups | None = None
+    series: Series | None = None
 
     @property
     def kinds(self) -> ColumnKinds:
@@ -70,7 +67,7 @@ class Table:
     @property
     def standardised(self) -> np.ndarray:
         """The known cells on the model's scale. A censored one is exactly its limit there."""
-        values = _within_limits(self.known.to_numpy(), self.kinds, self.set_cells)
+        values = within_limits(self.known.to_numpy(), self.kinds, self.set_cells)
         return (values - self.centre) / self.scale
 
     @property
@@ -87,9 +84,14 @@ class Table:
         return self.set_cells.sum(0) > 0
 
     @property
+    def lags(self) -> int:
+        return 0 if self.series is None else self.series.lags
+
+    @property
     def modelled_cells(self) -> np.ndarray:
-        """Neither missing nor set from outside."""
-        return self.known.notna().to_numpy() & ~self.set_cells
+        """Neither missing, nor set from outside, nor in one of the first rows of a run."""
+        cells = self.known.notna().to_numpy() & ~self.set_cells
+        return cells if self.series is None else cells & ~self.series.is_initial[:, None]
 
     @property
     def censored_cells(self) -> np.ndarray:
@@ -133,6 +135,27 @@ class Table:
             fitted_rows=fitted_rows,
             set_aside=set_aside,
             groups=self.groups and self.groups.rows(positions),
+            series=self.series and self.series.rows(positions),
+        )
+
+    def on_grid(self, series: Series) -> "Table":
+        """The rows as `series` lays them out.
+
+        An inserted row has no known cell, and the label and the group of the row before.
+        """
+        table, is_blank = self.rows(carried_on(series.position)), series.is_inserted[:, None]
+        intervened, set_aside = (
+            None if marks is None else marks & ~is_blank
+            for marks in (table.intervened, table.set_aside)
+        )
+        frame = pd.DataFrame(
+            np.where(is_blank, np.nan, table.frame.to_numpy()), table.frame.index, self.names
+        )
+        time = table.time
+        if self.clock is not None and series.time is not None:
+            time = (series.time - self.clock.origin) / self.clock.step
+        return replace(
+            table, frame=frame, intervened=intervened, set_aside=set_aside, time=time, series=series
         )
 
     def named_frame(self, data: Any) -> pd.DataFrame:
@@ -147,7 +170,7 @@ class Table:
             frame.columns = self.names
         return frame
 
-    def like(self, data: Any, interventions: Any = None) -> "Table":
+    def like(self, data: Any, interventions: Any = None, *, groups: Any = None) -> "Table":
         """New rows of the same variables, matched by name, on this table's scale."""
         frame = self.named_frame(data)
         by_text = {str(name): name for name in frame.columns}
@@ -168,7 +191,10 @@ class Table:
         if interventions is not None:
             intervened = intervened_cells(marks_frame(interventions, frame), frame, self.names)
         table = Table(numbers, self.centre, self.scale, intervened, clock=self.clock, time=time)
-        return replace(table, given_kinds=self.given_kinds).rows(np.arange(len(frame)))
+        groups = self.groups and self.groups.like(frame, groups)
+        return replace(table, given_kinds=self.given_kinds, groups=groups).rows(
+            np.arange(len(frame))
+        )
 
     def positions(self, names: Iterable[Hashable], option: str) -> list[int]:
         """The column numbers of names that the user gave in `option`."""
@@ -184,156 +210,8 @@ class Table:
         return [place[str(name)] for name in names]
 
 
-def prepare_table(
-    data: Any,
-    interventions: Any = None,
-    time: Any = None,
-    missing: MissingOption = None,
-    named: Collection[str] = (),
-    screen: bool = True,
-    most_columns: float = np.inf,
-    *,
-    kinds: KindsOption = None,
-    limits: LimitsOption = None,
-    transformed: Collection[str] = (),
-    groups: Any = None,
-    targets: Any = None,
-) -> Table:
-    """Apply the input rules: leave out what is not a measurement, and refuse what is wrong.
-
-    Columns that the user's options have `named` are kept, even if they look like identifiers, and
-    those to be `transformed` are not detected as discrete. The values of a table of over
-    `most_columns` are not checked, as the caller is about to refuse it.
-    """
-    if screen not in (True, False):
-        raise ValueError(f"screen is {screen!r}; give True or False.")
-    markers, declared = checked_markers(missing), checked_declarations(kinds, limits)
-    frame = measurements = apply_missing(as_frame(data, markers), Markers((), markers.by_column))
-    if screen:
-        refuse_matrix_of_pairs(frame)
-    _require_rows(*frame.shape)
-    clock, steps = None, None
-    if time is not None:
-        measurements, clock, steps = take_times(frame, time)
-    if groups is not None:
-        measurements, groups = take_groups(measurements, groups)
-    declared.require_columns(measurements.columns)
-    # A marker for every column, such as 0, is not meant for the times.
-    kept, left_out = sort_columns(apply_missing(measurements, markers.everywhere), declared)
-    account = "; ".join(f"{listed(names)} ({reason})" for reason, names in left_out.items())
-    hint = _TEXT_HINT * (TEXT in left_out)
-    if len(kept) < 2:
-        found = f"only {listed(kept)} is" if kept else "none is"
-        raise DataError(
-            f"Too few columns: two or more numeric ones are needed, and {found} usable."
-            + (f" Left out: {account}.{hint}" if account else " Check the file's separator.")
-        )
-    marks = None if interventions is None else marks_frame(interventions, frame)
-    named = {*named, *declared.names, *(() if marks is None else columns_ever_set(marks))}
-    kept, findings = _without_labels(kept, named, screen)
-    names = pd.Index(list(kept), tupleize_cols=False)
-    values = np.column_stack([column.values for column in kept.values()])
-    numbers, is_filled = pd.DataFrame(values, frame.index, names), ~np.isnan(values).all(1)
-    for bounds in (column.bounds for column in kept.values() if column.bounds is not None):
-        is_filled[bounds.rows] = True
-    filled_rows = np.flatnonzero(is_filled)
-    _require_rows(len(filled_rows))
-    if steps is not None:
-        # A row that has only its time can still be filled in.
-        filled_rows = np.flatnonzero(~np.isnan(steps))
-    intervened = None if marks is None else intervened_cells(marks, frame, names)
-    if account:
-        warn(f"Columns left out: {account}.{hint}")
-    findings += transposed_findings(frame, numbers)
-    others = tuple(name for name in frame if name not in kept)
-    table = Table(numbers, np.zeros(len(names)), np.ones(len(names)), intervened, others, clock)
-    table = replace(table, time=steps, findings=tuple(findings), markers=markers)
-    if groups is not None:
-        aimed = np.zeros((len(groups.labels), len(names)), bool)
-        for label, own in (targets or {}).items():
-            aimed[groups.labels.index(label), table.positions(own, "targets")] = True
-        table = replace(table, groups=groups._replace(aimed=aimed))
-    if len(names) <= most_columns:
-        table = _examined(table, kept, declared, transformed, screen)
-    for finding in table.findings:
-        # A DAG refuses such columns by name, so it is for the factor model to warn of them.
-        if finding.kind != "collinear":
-            warn(finding.message)
-    return _with_scales(table).rows(filled_rows)
-
-
-def _examined(
-    table: Table,
-    columns: dict[Hashable, Column],
-    declared: Declared,
-    transformed: Collection[str],
-    screen: bool,
-) -> Table:
-    """The table with its doubted cells, kinds and findings. Each step needs the one before."""
-    is_set, has_labels = (
-        table.set_cells,
-        np.array([own.kind is not None for own in columns.values()]),
-    )
-    given = np.array([declared.limits.get(str(name), (np.nan, np.nan)) for name in columns]).T
-    doubted, of_cells = doubted_cells(table.frame, is_set, has_labels, given, screen)
-    set_aside = doubted if screen and doubted.any() else None
-    values = table.frame.to_numpy(copy=True)
-    known = values if set_aside is None else np.where(set_aside, np.nan, values)
-    kinds, of_kinds = column_kinds(columns, known, is_set, declared, transformed)
-    for position, (_, _, _, bounds) in enumerate(columns.values()):
-        if bounds is not None:
-            limits = kinds.limits[bounds.ends, position]
-            values[bounds.rows, position] = np.where(np.isnan(bounds.values), limits, bounds.values)
-    frame = pd.DataFrame(values, table.frame.index, table.names)
-    of_values = value_findings(frame.mask(doubted), is_set, kinds, table.time is not None)
-    findings = (*table.findings, *of_cells, *of_kinds, *of_values)
-    return replace(table, frame=frame, findings=findings, set_aside=set_aside, given_kinds=kinds)
-
-
-def _without_labels(
-    columns: dict[Hashable, Column], named: Collection[str], screen: bool
-) -> tuple[dict[Hashable, Column], list[Finding]]:
-    """Leave out identifiers and dates, unless too few columns would be left to fit."""
-    labels = label_columns(
-        {
-            name: own.values
-            for name, own in columns.items()
-            if str(name) not in named and own.labels is None and own.bounds is None
-        }
-    )
-    leaves_out = screen and len(columns) - len(labels) >= 2
-    kept = {name: own for name, own in columns.items() if not (leaves_out and name in labels)}
-    return kept, label_findings(labels, leaves_out)
-
-
-def _within_limits(values: np.ndarray, kinds: ColumnKinds, is_set: np.ndarray) -> np.ndarray:
+def within_limits(values: np.ndarray, kinds: ColumnKinds, is_set: np.ndarray) -> np.ndarray:
     """A value that was set from outside is known, wherever it lies."""
     if not kinds.has_limit.any():
         return values
     return np.where(is_set, values, clipped(values, kinds.limits))
-
-
-def _with_scales(table: Table) -> Table:
-    """The table with the centre and scale of its known cells. Categories keep their codes."""
-    kinds = table.kinds
-    centre, scale = _centre_and_scale(
-        _within_limits(table.known.to_numpy(), kinds, table.set_cells)
-    )
-    centre[kinds.is_categorical], scale[kinds.is_categorical] = 0, 1
-    return replace(table, centre=centre, scale=scale)
-
-
-def _centre_and_scale(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    # Dividing first keeps the squares of very large or very small units finite.
-    magnitude = np.nanmax(np.abs(values), 0)
-    relative = np.asfortranarray(values / magnitude)
-    return np.nanmean(relative, 0) * magnitude, np.nanstd(relative, 0) * magnitude
-
-
-def _require_rows(count: int, num_columns: int = 0) -> None:
-    if count < MIN_ROWS:
-        hint = f" If each row is a variable, give {option('transpose', True)}."
-        raise DataError(
-            f"Too few rows: the data have {count}, and {MIN_ROWS} or more are needed."
-            + hint * (count > 1 and num_columns >= MIN_ROWS)
-        )

@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from slimjax._data.row_labels import named_values, row_name
 from slimjax._data.time_values import (
     DATES,
     DAY,
@@ -56,10 +57,13 @@ class Clock:
 
     def steps_of_rows(self, frame: pd.DataFrame) -> np.ndarray:
         """NaN for rows that do not say when they were measured."""
-        by_text = {str(name): name for name in frame.columns}
-        if self.column is not None and str(self.column) in by_text:
-            return self.steps(frame[by_text[str(self.column)]])
-        return self.steps(frame.index) if self.in_index else np.full(len(frame), np.nan)
+        times = self.times_in(frame)
+        return np.full(len(frame), np.nan) if times is None else self.steps(times)
+
+    def times_in(self, frame: pd.DataFrame) -> pd.Series | pd.Index | None:
+        """New rows' times, if they are where the fitted ones were."""
+        found = None if self.column is None else named_values(frame, self.column)
+        return frame.index if found is None and self.in_index else found
 
     def times(self, steps: np.ndarray) -> pd.Series:
         """For a figure's axis, under its name: numbers, dates in UTC, or seconds."""
@@ -74,20 +78,61 @@ class Clock:
         return lengths if self.kind == NUMBERS else pd.Index(as_numpy_times(lengths, "m"))
 
 
-def take_times(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, Clock, np.ndarray]:
-    """The data without their time column, its clock, and each row's time in steps."""
+class RowTimes(NamedTuple):
+    """Each row's time as a number, or NaN. `column` and `in_index` are as in `Clock`."""
+
+    values: np.ndarray
+    kind: str
+    column: Hashable | None
+    in_index: bool
+    name: Hashable | None
+    zone: str | None
+
+    @property
+    def clock(self) -> Clock:
+        distinct = np.unique(self.values[~np.isnan(self.values)])
+        step = float(np.ptp(distinct)) / (len(distinct) - 1)
+        return Clock(self.kind, float(distinct[0]), step, self.column, self.in_index)
+
+    @property
+    def steps(self) -> np.ndarray:
+        clock = self.clock
+        return (self.values - clock.origin) / clock.step
+
+    def require_for(self, measurements: pd.DataFrame) -> None:
+        """Raise unless every row that holds anything has a time, and the times differ."""
+        is_timed = ~np.isnan(self.values)
+        if len(untimed := np.flatnonzero(~is_timed & measurements.notna().any(axis=1).to_numpy())):
+            raise DataError(
+                f"The time of {row_name(measurements.index, untimed[0])} is missing. Fill it in, "
+                "or drop the row."
+            )
+        if len(np.unique(self.values[is_timed])) < 2:
+            raise DataError(
+                "All rows have the same time. Give two or more times, or leave time out."
+            )
+
+
+def read_times(frame: pd.DataFrame, time: Any) -> RowTimes:
+    """The times that the option gives: a column's or index level's name, or one for each row."""
+    series, column, in_index = given_times(frame, time)
+    values, kind = time_values(series)
+    if kind == TIMES_OF_DAY:
+        values, kind = _in_sequence(values)
+    return RowTimes(values, kind, column, in_index, series.name, _zone(series))
+
+
+def given_times(frame: pd.DataFrame, time: Any) -> tuple[pd.Series, Hashable | None, bool]:
+    """The option's value for each row, the column that it names, and whether it is the index."""
     by_text = {str(name): name for name in frame.columns}
-    column, in_index = None, False
     if np.ndim(time) == 0:
-        if str(time) in by_text:
-            column = by_text[str(time)]
-            time = frame[column]
-        elif str(time) in map(str, frame.index.names):
-            time, in_index = frame.index.get_level_values(time), frame.index.nlevels == 1
-        else:
+        found = named_values(frame, time)
+        if found is None:
             raise ValueError(
                 f"time names {str(time)!r}, but the columns are {listed(frame.columns)}."
             )
+        in_index = str(time) not in by_text and frame.index.nlevels == 1
+        return found, None if in_index else found.name, in_index
     series = _as_series(time)
     if len(series) != len(frame):
         raise ValueError(
@@ -100,29 +145,19 @@ def take_times(frame: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, Clock, np.
         and time.index.isin(frame.index).all()
     ):
         series = series.loc[frame.index]
-    if column is None and series.name is not None and not in_index:
-        # `time=data["day"]` means that column, which is then no measurement.
-        column = by_text.get(str(series.name), series.name)
-    in_index |= isinstance(time, pd.Index) and time.equals(frame.index)
-    values, kind = time_values(series)
-    if kind == TIMES_OF_DAY:
-        values, kind = _in_sequence(values)
-    measurements = frame.drop(
-        columns=[name for name in frame if column is not None and name == column]
-    )
-    untimed = np.flatnonzero(np.isnan(values) & measurements.notna().any(axis=1).to_numpy())
-    if len(untimed):
-        row = "line" if frame.index.name == "line" else "row"
-        raise DataError(
-            f"The time of {row} {frame.index[untimed[0]]} is missing. Fill it in, or drop the row."
-        )
-    distinct = np.unique(values[~np.isnan(values)])
-    if len(distinct) < 2:
-        raise DataError("All rows have the same time. Give two or more times, or leave time out.")
-    clock = Clock(
-        kind, float(distinct[0]), float(np.ptp(distinct)) / (len(distinct) - 1), column, in_index
-    )
-    return measurements, clock, (values - clock.origin) / clock.step
+    # `time=data["day"]` means that column, which is then no measurement.
+    column = None if series.name is None else by_text.get(str(series.name), series.name)
+    return series, column, isinstance(time, pd.Index) and time.equals(frame.index)
+
+
+def _zone(times: pd.Series) -> str | None:
+    """The name of the dates' time zone, or UTC if pandas knows none for it."""
+    if not isinstance(times.dtype, pd.DatetimeTZDtype):
+        return None
+    try:
+        return str(pd.Timestamp(0, tz=str(times.dtype.tz)).tz)
+    except (KeyError, ValueError, OSError):
+        return "UTC"
 
 
 def _as_series(times: Any) -> pd.Series:

@@ -12,7 +12,8 @@ from slimjax._core.sources import StudentT
 from slimjax._data.checks.oblique import oblique_findings
 from slimjax._data.declared import KindsOption, LimitsOption
 from slimjax._data.masks import loading_mask, mask_names
-from slimjax._data.table import Table, prepare_table
+from slimjax._data.preparation import prepare_table
+from slimjax._data.table import Table
 from slimjax._factor.model import factor, fixed_fields, require_normal_factors
 from slimjax._factor.responses import response_counts
 from slimjax._factor.results.fit import FactorFit

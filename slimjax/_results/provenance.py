@@ -14,6 +14,7 @@ import pandas as pd
 from slimjax._core.prior import Prior
 
 _WITHOUT_EFFECT = ("data", "progress_bar", "checkpoint")
+_TABLES = ("time", "mask", "interventions", "groups", "subject")
 _ALWAYS_SHOWN = ("num_chains", "seed")
 _PACKAGES = ("slimjax", "jax", "numpyro", "numpy", "scipy")
 
@@ -51,10 +52,10 @@ def _source(value: Any, name: str) -> str:
         case Prior():
             changed = (f"{k}={v!r}" for k, v in asdict(value).items() if v != getattr(Prior, k))
             return f"slimjax.Prior({', '.join(changed)})"
-        case dict() if name in ("missing", "tiers", "transform", "kinds", "limits"):
+        case dict() if name in ("missing", "tiers", "transform", "kinds", "limits", "targets"):
             pairs = (f"{_source(key, name)}: {_source(item, name)}" for key, item in value.items())
             return f"{{{', '.join(pairs)}}}"
-        case list() | tuple() | set() | pd.Index() if name not in ("time", "mask", "interventions"):
+        case list() | tuple() | set() | pd.Index() if name not in _TABLES:
             return f"[{', '.join(_source(part, name) for part in value)}]"
     return name
 

@@ -3,7 +3,10 @@
 from slimjax._core.shapes import Dictionary, Mixtures
 from slimjax._core.sources import Laplace, LearnedShapes, Sources, StudentT
 from slimjax._data.checks.finding import Finding
+from slimjax._data.grid import Grid
+from slimjax._data.groups import Groups
 from slimjax._data.kinds import ColumnKinds
+from slimjax._data.series import Series
 from slimjax._data.table import Table
 from slimjax._data.times import Clock
 from slimjax._input.missing import Markers
@@ -23,13 +26,15 @@ def table_record(table: Table) -> Record:
         "set_aside": table.set_aside,
         "markers": (table.markers.everywhere, dict(table.markers.by_column)),
         "kinds": kinds,
+        "groups": table.groups and table.groups._asdict(),
+        "series": table.series and _series_record(table.series),
     }
 
 
 def table_from(record: Record) -> Table:
     clock = record["clock"] and Clock(**record["clock"])
-    kinds = record.get("kinds")
-    # Older files may lack the last four.
+    kinds, groups, series = (record.get(name) for name in ("kinds", "groups", "series"))
+    # Older files may lack all from the findings on.
     return Table(
         **{name: record[name] for name in _TABLE},
         clock=clock,
@@ -37,7 +42,13 @@ def table_from(record: Record) -> Table:
         set_aside=record.get("set_aside"),
         markers=Markers(*record.get("markers", ())),
         given_kinds=kinds and ColumnKinds(**kinds),
+        groups=groups and Groups(**groups),
+        series=series and Series(**series | {"grid": series["grid"] and Grid(**series["grid"])}),
     )
+
+
+def _series_record(series: Series) -> Record:
+    return series._asdict() | {"grid": series.grid and series.grid._asdict()}
 
 
 def sources_record(sources: Sources) -> Record:

@@ -8,17 +8,18 @@ from typing import Any
 import pandas as pd
 
 from slimjax._core.prior import Prior
-from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
+from slimjax._dag.fitting.dag_table import dag_table
+from slimjax._dag.fitting.knowledge import Edges, Tiers, reusable
 from slimjax._dag.fitting.plan import DagPlan, plan_dag
 from slimjax._dag.fitting.route import sample_dag
-from slimjax._dag.fitting.transforms import TransformOption, rescaled_columns, transformed_columns
+from slimjax._dag.fitting.transforms import TransformOption
 from slimjax._data.checks.finding import Finding
 from slimjax._data.declared import KindsOption, LimitsOption
+from slimjax._data.groups import TargetsOption
 from slimjax._data.masks import mask_names
-from slimjax._data.table import Table, prepare_table
+from slimjax._data.table import Table
 from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors, with_factor_findings
 from slimjax._fitting.holdout import observational, split_rows, without_cells
-from slimjax._fitting.limits import MAX_DAG_VARIABLES
 from slimjax._fitting.settings import Settings
 from slimjax._input.missing import MissingOption
 from slimjax._results.comparison import compare
@@ -48,6 +49,10 @@ def fit(
     forbidden: Edges = (),
     tiers: Tiers = (),
     interventions: Any = None,
+    groups: Any = None,
+    targets: TargetsOption = None,
+    lags: int | None = None,
+    subject: Any = None,
     missing: MissingOption = None,
     screen: bool = True,
     bagging: bool | None = None,
@@ -72,23 +77,7 @@ def fit(
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    named = (
-        named_columns(order, required, forbidden, tiers)
-        | transformed_columns(transform)
-        | mask_names(mask)
-    )
-    table = prepare_table(
-        data,
-        interventions,
-        time,
-        missing,
-        named,
-        screen,
-        MAX_DAG_VARIABLES,
-        kinds=kinds,
-        limits=limits,
-        transformed=rescaled_columns(transform),
-    )
+    table = dag_table(arguments, mask_names(mask), time_needs_lags=False)
     dag_plan = plan_dag(
         table,
         settings,

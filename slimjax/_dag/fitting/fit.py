@@ -4,14 +4,14 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 from slimjax._core.prior import Prior
-from slimjax._dag.fitting.knowledge import Edges, Tiers, named_columns, reusable
+from slimjax._dag.fitting.dag_table import dag_table
+from slimjax._dag.fitting.knowledge import Edges, Tiers, reusable
 from slimjax._dag.fitting.plan import plan_dag
 from slimjax._dag.fitting.route import sample_dag
-from slimjax._dag.fitting.transforms import TransformOption, rescaled_columns, transformed_columns
+from slimjax._dag.fitting.transforms import TransformOption
 from slimjax._dag.results.fit import DagFit
 from slimjax._data.declared import KindsOption, LimitsOption
-from slimjax._data.table import prepare_table
-from slimjax._fitting.limits import MAX_DAG_VARIABLES
+from slimjax._data.groups import TargetsOption
 from slimjax._fitting.settings import Settings
 from slimjax._input.missing import MissingOption
 from slimjax._results.provenance import Provenance
@@ -33,6 +33,11 @@ def fit_dag(
     forbidden: Edges = (),
     tiers: Tiers = (),
     interventions: Any = None,
+    groups: Any = None,
+    targets: TargetsOption = None,
+    lags: int | None = None,
+    time: Any = None,
+    subject: Any = None,
     missing: MissingOption = None,
     screen: bool = True,
     bagging: bool | None = None,
@@ -89,6 +94,22 @@ def fit_dag(
     interventions
         A frame like `data`, true where a value was set from outside. Such a cell says nothing of
         its own causes, but still acts on its effects.
+    groups
+        Each row's batch, site or condition: a column's name, or a label for each row. All groups
+        share one graph, but any variable's level and spread may differ in any of them; see
+        `shifts()`. The first group in the data is the reference.
+    targets
+        What each group's treatment aims at, as in `{"drug A": ["mek"]}`. It makes a difference
+        there likelier, and need not clamp the variable.
+    lags
+        The longest delay, in steps, at which a variable may act; see `lagged_edges()`. Lags that
+        the data do not support switch off.
+    time
+        With `lags`: a column's name, or a number or date for each row, in any order. A step that
+        has no row is a gap. Without it, the rows are in order at even steps.
+    subject
+        A column's name, or a label for each row: separate series, each at its own level. No lag
+        reaches from one to another.
     missing
         More markers of a missing cell, as in `[-999, "*"]`, or by column, as in `{"glucose": 0}`.
         They hold for new rows too.
@@ -123,19 +144,7 @@ def fit_dag(
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    named = named_columns(order, required, forbidden, tiers) | transformed_columns(transform)
-    table = prepare_table(
-        data,
-        interventions,
-        None,
-        missing,
-        named,
-        screen,
-        MAX_DAG_VARIABLES,
-        kinds=kinds,
-        limits=limits,
-        transformed=rescaled_columns(transform),
-    )
+    table = dag_table(arguments)
     plan = plan_dag(
         table,
         settings,
