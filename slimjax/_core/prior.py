@@ -20,10 +20,22 @@ _PROBABILITIES = (
     "hidden_density",
     "curve_density",
     "scale_density",
+    "shift_density",
+    "group_scale_density",
+    "target_probability",
+    "activity_probability",
+    "lag_density",
+    "own_lag_density",
+    "covariate_density",
     "link_confidence",
     "gaussian_share",
 )
-_ALLOWED_ENDS = (("gaussian_share", 1), ("skew_weight", 0))
+_ALLOWED_ENDS = (
+    ("gaussian_share", 1),
+    ("skew_weight", 0),
+    ("activity_probability", 0),
+    ("lag_decay", 0),
+)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -47,6 +59,26 @@ class Prior:
         The same for the probability of a curved link, in a non-linear DAG.
     scale_density, scale_density_precision
         The same for the probability that a variable acts on the scale of another's noise.
+    shift_density, shift_density_precision
+        The same for the probability that a group shifts a variable's equation.
+    group_scale_density, group_scale_density_precision
+        The same for the probability that a group changes the scale of a variable's noise.
+    group_scale_spread
+        Standard deviation of the normal prior on such a change of the log scale.
+    target_probability
+        Takes the place of those two densities where a group aims at the variable.
+    activity_probability
+        The probability that an edge out of such a variable is active: the child's equation then
+        has `target_probability` too, in the groups that aim at the parent.
+    lag_density, own_lag_density, lag_density_precision
+        Means and precision of the beta priors on the density of effects at lag 1: from other
+        variables, and from a variable's own past.
+    lag_decay
+        Each lag has densities of its own, whose means fall as the lag to the power of minus this.
+    covariate_density, covariate_density_precision
+        Mean and precision of the beta prior on each covariate's ν.
+    subject_shape, subject_rate
+        Inverse gamma prior on the variance of each variable's levels among subjects.
     bend_scale
         Standard deviation of the normal prior on the bend of each transformed column.
     link_confidence, link_confidence_precision
@@ -105,6 +137,21 @@ class Prior:
     curve_density_precision: float = 2.0
     scale_density: float = 0.1
     scale_density_precision: float = 2.0
+    shift_density: float = 0.2
+    shift_density_precision: float = 2.0
+    group_scale_density: float = 0.2
+    group_scale_density_precision: float = 2.0
+    group_scale_spread: float = 0.6
+    target_probability: float = 0.9
+    activity_probability: float = 0.6
+    lag_density: float = 0.2
+    own_lag_density: float = 0.6
+    lag_density_precision: float = 2.0
+    lag_decay: float = 2.0
+    covariate_density: float = 0.4
+    covariate_density_precision: float = 2.0
+    subject_shape: float = 1.0
+    subject_rate: float = 0.02
     bend_scale: float = 5.0
     link_confidence: float = 0.99
     link_confidence_precision: float = 50.0
@@ -212,6 +259,35 @@ def curve_density_prior(prior: Prior) -> dist.Beta:
 
 def scale_density_prior(prior: Prior) -> dist.Beta:
     return _beta(prior.scale_density, prior.scale_density_precision)
+
+
+def shift_density_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.shift_density, prior.shift_density_precision)
+
+
+def group_scale_density_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.group_scale_density, prior.group_scale_density_precision)
+
+
+def lag_density_prior(prior: Prior) -> dist.Beta:
+    """At lag 1: for other variables, and for a variable's own past."""
+    mean = jnp.stack([prior.lag_density, prior.own_lag_density])
+    return _beta(mean, prior.lag_density_precision)
+
+
+def delayed_density_prior(first: dist.Beta, lags: int, prior: Prior) -> dist.Beta:
+    """Lags x 2, from the prior at lag 1. Only the failures grow, so no density underflows."""
+    successes, total = first.concentration1, first.concentration1 + first.concentration0
+    growth = jnp.arange(1.0, lags + 1)[:, None] ** prior.lag_decay * jnp.ones(2)
+    return dist.Beta(successes + 0 * growth, total * growth - successes)
+
+
+def covariate_density_prior(prior: Prior) -> dist.Beta:
+    return _beta(prior.covariate_density, prior.covariate_density_precision)
+
+
+def subject_variance_prior(prior: Prior) -> dist.InverseGamma:
+    return dist.InverseGamma(prior.subject_shape, prior.subject_rate)
 
 
 def bend_prior(prior: Prior) -> dist.Normal:

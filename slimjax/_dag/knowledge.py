@@ -12,11 +12,16 @@ from slimjax._numerics.arrays import is_traced
 
 
 class Knowledge(NamedTuple):
-    """Prior knowledge, as source x target. `before` marks pairs ordered by an edge or by tiers."""
+    """Prior knowledge, as source x target.
+
+    `before` marks pairs ordered by an edge or by tiers. `barred` marks those that have no effect at
+    any lag: they are forbidden, or run to an earlier tier.
+    """
 
     required: Array
     forbidden: Array
     before: Array
+    barred: Array
 
 
 def checked_knowledge(
@@ -38,7 +43,8 @@ def checked_knowledge(
     earlier = (tiers[:, None] >= 0) & (tiers[:, None] < tiers)
     if xp is np:
         _require_consistent([str(name) for name in names], required, forbidden, earlier, order)
-    return Knowledge(*map(jnp.asarray, (required, forbidden, required | earlier)))
+    parts = required, forbidden, required | earlier, forbidden | earlier.T
+    return Knowledge(*map(jnp.asarray, parts))
 
 
 def _require_consistent(

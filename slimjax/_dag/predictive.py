@@ -11,13 +11,15 @@ from jax import Array, lax, random
 from slimjax._core.families.limits import cell_bounds, is_censored
 from slimjax._core.families.ordinal import log_normal_mass
 from slimjax._core.problem import Sites
-from slimjax._core.rows import RowEstimates, RowModel, averaged, source_terms
+from slimjax._core.rows import RowEstimates, RowModel, averaged, row_group, source_terms
 from slimjax._core.sources import Sources, hidden_sources
 from slimjax._dag.discrete import Discrete, Predictors
 from slimjax._dag.node import Likelihood, Nodes
+from slimjax._dag.terms.groups import Shifts
 from slimjax._dag.terms.hidden import HiddenCauses
 from slimjax._dag.terms.layout import Terms
 from slimjax._dag.terms.registry import terms_of
+from slimjax._dag.terms.subjects import SubjectLevels
 from slimjax._dag.transform import Transforms
 from slimjax._numerics import importance
 from slimjax._numerics.permutations import positions, respecting
@@ -62,7 +64,7 @@ def _estimate(
     key: Array, draw: Sites, x: Array, is_set: Array, sources: Sources, max_missing: int, count: int
 ) -> RowEstimates:
     """Estimate one row, exactly if nothing is hidden or missing. Set cells have no density."""
-    terms, transforms, is_missing = terms_of(draw), Transforms.of(draw), jnp.isnan(x)
+    terms, transforms, is_missing = _row_terms(key, draw), Transforms.of(draw), jnp.isnan(x)
     discrete, bounds = Discrete.of(draw), None
     if "limits" in draw:
         is_missing |= is_censored(x, draw["limits"]) & ~is_set
@@ -97,6 +99,18 @@ def _estimate(
         jnp.where(is_missing, x.at[missing].set(part[:max_missing]), x) for part in estimates
     )
     return RowEstimates(log_density + log_jacobian, mean, sample, estimates[0][max_missing:])
+
+
+def _row_terms(key: Array, draw: Sites) -> Terms:
+    """The terms, with what is given of the row. An unknown group or subject is drawn at random."""
+    terms = terms_of(draw)
+    if "group" in draw and terms.has(Shifts):
+        draw = draw | {"group": row_group(key, draw, terms.span_of(Shifts).kind.count)}
+    if "subject" in draw and terms.has(SubjectLevels):
+        anyone = random.randint(random.fold_in(key, 2), (), 0, len(draw["subject_levels"]))
+        draw = draw | {"subject": jnp.where(draw["subject"] < 0, anyone, draw["subject"])}
+    # The hidden causes are integrated out, even if the draw has them.
+    return terms.read({name: value for name, value in draw.items() if name != "hidden"})
 
 
 def _is_linear(draws: Mapping[str, Any], max_missing: int) -> bool:
@@ -218,12 +232,14 @@ def _drawn_value(
 
 def _floats_a_row(draws: Mapping[str, Any], max_missing: int, count: int) -> int:
     terms = terms_of(draws)
-    num_latents = max_missing + terms.num_scalars - 1 - terms.size
+    hidden = terms.rows(HiddenCauses)
+    num_latents = max_missing + hidden.stop - hidden.start
+    given = sum(kind.count * kind.width for kind in terms.kinds if kind.given_names)
     if _is_linear(draws, max_missing):
-        return terms.size * (num_latents + count)
+        return terms.size * (num_latents + count) + given
     width = sum(terms.size * kind.feeds_scale + kind.width for kind, _, _ in terms.edge_spans)
     width += terms.size * draws["levels"].shape[-1] if "levels" in draws else 0
-    return (terms.size + width) * (num_latents + count * _OVERSAMPLING)
+    return (terms.size + width) * (num_latents + count * _OVERSAMPLING) + given
 
 
 dag_row = RowModel(_estimate, _floats_a_row, samples_missing=True)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from slimjax._core.prior import fixed_slab, learned_slab
+from slimjax._core.prior import Prior, fixed_slab, learned_slab
 from slimjax._core.problem import Sites
 from slimjax._core.slab import Slab
 from slimjax._core.sources import Sources
@@ -118,10 +118,10 @@ class DagState(NamedTuple):
 
     def node_prior(self, problem: DagProblem) -> NodePrior:
         log_shapes = jnp.log(self.family(problem).shape_probabilities)
-        slab, terms = self.slab(problem), self.terms
-        basis = _basis_prior(terms.basis_spans, terms.term_of_column[terms.num_scalars :])
-        scale_basis = _basis_prior(terms.scale_spans, terms.term_of_scale_column)
-        return NodePrior(problem.prior, slab, log_shapes, basis, scale_basis)
+        slab, terms, prior = self.slab(problem), self.terms, problem.prior
+        basis = _basis_prior(terms.basis_spans, terms.term_of_column[terms.num_scalars :], prior)
+        scale_basis = _basis_prior(terms.scale_spans, terms.term_of_scale_column, prior)
+        return NodePrior(prior, slab, log_shapes, basis, scale_basis)
 
     def link_prior(self, problem: DagProblem, allowed: Array) -> LinkPrior:
         shares = [kind.probability(problem.prior) for kind in self.terms.kinds]
@@ -135,8 +135,8 @@ class DagState(NamedTuple):
         return nodes.included[:, weights], nodes.coefficients[:, weights] / nodes.scale
 
 
-def _basis_prior(spans: list[Span], term: np.ndarray) -> BasisPrior | None:
+def _basis_prior(spans: list[Span], term: np.ndarray, prior: Prior) -> BasisPrior | None:
     if not spans:
         return None
-    variances = [span.kind.variances().swapaxes(0, 1) for span in spans]
+    variances = [span.kind.variances(prior).swapaxes(0, 1) for span in spans]
     return BasisPrior(1 / jnp.hstack([part.reshape(len(part), -1) for part in variances]), term)

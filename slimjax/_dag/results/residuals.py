@@ -8,20 +8,27 @@ from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources
 from slimjax._dag.discrete import Discrete
 from slimjax._dag.results.effects import edges_of
+from slimjax._dag.runs import earlier, first_rows
+from slimjax._dag.terms.layout import Terms
 from slimjax._dag.terms.registry import terms_of
 from slimjax._dag.transform import Transforms
 from slimjax._data.table import Table
 from slimjax._numerics.binning import grid
 
 
-def residuals(table: Table, draw: Draws, sources: Sources) -> np.ndarray:
+def residuals(
+    table: Table, draw: Draws, sources: Sources, given: Draws | None = None
+) -> np.ndarray:
     """Rows x variables; NaN if a cell is set or missing, or if a parent's value is not known.
 
     Hidden causes' effects stay in them. A discrete or censored cell gets a random residual, from
-    those that it allows (Dunn and Smyth, 1996).
+    those that it allows (Dunn and Smyth, 1996). `given` is what `Terms.read` takes of the rows,
+    with `"run"` or `"past"` for a series. The groups are the table's.
     """
     x, generator = table.standardised, np.random.default_rng(0)
-    terms, transforms, discrete = terms_of(draw), Transforms.of(draw), Discrete.of(draw)
+    given = ({} if table.groups is None else {"group": table.groups.codes}) | (given or {})
+    terms = terms_of(draw).read({n: v for n, v in draw.items() if n != "hidden"} | given)
+    transforms, discrete = Transforms.of(draw), Discrete.of(draw)
     nodes, z, unknown = terms.nodes(draw), np.nan_to_num(x).T, np.isnan(x)
     z = z if transforms is None else transforms.forward(z)
     design = terms.design(z)
@@ -40,7 +47,23 @@ def residuals(table: Table, draw: Draws, sources: Sources) -> np.ndarray:
             values[column, rows] = _beyond(values[column, rows], is_low, sources, shape, generator)
         unknown |= censored
     has_none = np.isnan(x) | table.set_cells | (unknown.astype(float) @ edges_of(draw) > 0)
+    if terms.lags:
+        has_none |= _lacks_past(terms, nodes.included, unknown, given)
     return np.where(has_none, np.nan, values.T)
+
+
+def _lacks_past(
+    terms: Terms, included: np.ndarray, unknown: np.ndarray, given: Draws
+) -> np.ndarray:
+    """Rows x variables: in the first rows of a run, or with a lagged parent that is not known."""
+    if "past" in given:
+        lacking = np.isnan(given["past"]).reshape(len(unknown), -1)
+        is_first = np.zeros(len(unknown), bool)
+    else:
+        lacking = earlier(unknown.T, given["run"], terms.lags).T
+        is_first = first_rows(given["run"], terms.lags)
+    parents = terms.by_lag(included).reshape(terms.size, -1)
+    return is_first[:, None] | (lacking.astype(float) @ parents.T > 0)
 
 
 def _beyond(

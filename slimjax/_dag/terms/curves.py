@@ -10,17 +10,16 @@ import numpyro.distributions as dist
 from jax import Array, random
 
 from slimjax._core.declare import site
-from slimjax._core.distributions import Gated
 from slimjax._core.prior import Prior, curve_density_prior, intercept_prior
 from slimjax._core.problem import Sites
-from slimjax._core.sources import Sources
 from slimjax._core.updates.regression import WeightPrior
 from slimjax._dag.moves.augmentation import draw_slab_mixing
 from slimjax._dag.moves.curves import CurvePrior, Links, update_curves
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
 from slimjax._dag.terms.basis import NUM_FEATURES, feature_slopes, feature_variances, features
-from slimjax._dag.terms.kind import BasisKind
+from slimjax._dag.terms.kind import BasisKind, Kind
+from slimjax._dag.terms.linear import Linear
 
 
 @jax.tree_util.register_dataclass
@@ -30,6 +29,7 @@ class Curves(BasisKind):
 
     site_names: ClassVar = {"density": "curve_density", "kernel": "curve_kind"}
     indicator_site, coefficient_site = "curved", "curves"
+    straight: ClassVar[type[Kind]] = Linear
     are_edges = True
     kept = ("curves", "curve_kind")
     width = NUM_FEATURES
@@ -47,19 +47,19 @@ class Curves(BasisKind):
     def density_prior(self, prior: Prior) -> dist.Beta:
         return curve_density_prior(prior)
 
-    def variances(self) -> Array:
+    def variances(self, prior: Prior) -> Array:
         return jnp.asarray(feature_variances())[self.kernel]
 
-    def declare(self, prior: Prior, family: Sources, optional: Array, required: Array) -> Sites:
-        z, count = super().declare(prior, family, optional, required), len(feature_variances())
-        axes = {"source": self.count, "target": self.count}
-        curved = site("curved", Gated(dist.Bernoulli(z["curve_density"]), optional.T), **axes)
-        z["curve_kind"] = site("curve_kind", dist.Categorical(jnp.ones(count) / count), **axes)
-        normal = Gated(dist.Normal(0, jnp.sqrt(self.read(z).variances())), curved[..., None])
-        return z | {"curves": site("curves", normal, **axes, feature=self.width)}
+    def declare_variances(self) -> Sites:
+        name, count = self.site_names["kernel"], len(feature_variances())
+        return {name: site(name, dist.Categorical(jnp.ones(count) / count), **self.link_axes)}
+
+    def zeros(self) -> dict[str, np.ndarray]:
+        kernel = np.zeros((self.count, self.num_targets), np.int32)
+        return super().zeros() | {self.site_names["kernel"]: kernel}
 
     def start(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
-        middle = jnp.full((self.count, self.count), len(feature_variances()) // 2)
+        middle = jnp.full((self.count, self.num_targets), len(feature_variances()) // 2)
         return state._replace(terms=state.terms.replacing(replace(self, kernel=middle)))
 
     def update_given_mixing(
@@ -67,10 +67,11 @@ class Curves(BasisKind):
     ) -> DagState:
         """Redraw some links whole, weight and curve together: see `update_curves`."""
         slab_key, curves_key, *spare = random.split(key, 2 + (state.discrete is not None))
-        nodes, size, straight = state.nodes, self.count, state.terms.spans[0].terms
-        kind, terms, columns = state.terms.span_of(Curves)
+        nodes, size = state.nodes, self.num_targets
+        kind, terms, columns = state.terms.span_of(type(self))
+        straight, rows = state.terms.span_of(self.straight).terms, state.terms.rows(self.straight)
         log_odds = state.link_prior(problem, problem.allowed(state.order)).log_odds
-        side, variance = (part[:, :size] for part in draw_slab_mixing(slab_key, state, problem))
+        side, variance = (part[:, rows] for part in draw_slab_mixing(slab_key, state, problem))
         links, intercept = update_curves(
             curves_key,
             Links(
@@ -78,7 +79,7 @@ class Curves(BasisKind):
                 nodes.coefficients[:, straight],
                 nodes.included[:, terms],
                 kind.kernel.T,
-                nodes.coefficients[:, columns].reshape(size, size, -1),
+                nodes.coefficients[:, columns].reshape(size, self.count, -1),
             ),
             nodes.coefficients[:, 0],
             WeightPrior(

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array, random
 
@@ -67,6 +68,10 @@ class HiddenCauses(Kind):
         mixing = site("hidden_mixing", family.mixing_prior(self.shape), **axes)
         mean, variance = family.moments(self.shape, mixing)
         return {"hidden": site("hidden", dist.Normal(mean, jnp.sqrt(variance)), **axes)}
+
+    def zeros(self) -> dict[str, np.ndarray]:
+        shape = np.zeros(self.count, np.int32)
+        return {"hidden_shape": shape, "hidden_spread": shape.astype(np.float32)}
 
     def start(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
         nodes, straight = state.nodes, state.terms.spans[0].terms

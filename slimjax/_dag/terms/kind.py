@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from slimjax._core.declare import site
+from slimjax._core.distributions import Gated
 from slimjax._core.prior import Prior
 from slimjax._core.problem import Sites, static
 from slimjax._core.sources import Sources
@@ -32,8 +33,14 @@ class Kind(ABC):
     ----------
     site_names
         The site behind each field of the kind.
+    given_names
+        The same for what is given and not sampled, such as each row's group.
     are_edges
         Term i is a function of variable i alone. It then obeys the order, and is reversed with it.
+    are_lagged
+        Its terms are functions of the variables' earlier values: see `terms/lags.py`.
+    is_offset
+        Its coefficients are fixed, and its regressors are sampled. It must be a `BasisKind`.
     feeds_scale
         Its terms add to the log scale of the noise, not to the mean. It must be a `BasisKind`.
     kept
@@ -43,7 +50,10 @@ class Kind(ABC):
     """
 
     site_names: ClassVar[Mapping[str, str]]
+    given_names: ClassVar[Mapping[str, str]] = {}
     are_edges: ClassVar[bool] = False
+    are_lagged: ClassVar[bool] = False
+    is_offset: ClassVar[bool] = False
     feeds_scale: ClassVar[bool] = False
     kept: ClassVar[tuple[str, ...]] = ()
     barred_sources: ClassVar[tuple[str, ...]] = ()
@@ -70,9 +80,21 @@ class Kind(ABC):
         """The axes of ν: none if the terms share one, or a named axis of length `count`."""
         return {}
 
+    def densities(self, prior: Prior) -> Any:
+        """The ν of each term, in a shape that broadcasts to targets x terms."""
+        return self.density
+
+    def tally(self, marked: Array, prior: Prior) -> Array:
+        """How many of the `marked` (targets x terms) each ν governs."""
+        return marked.sum(0 if self.density_axes(prior) else None)
+
     def probability(self, prior: Prior) -> Array:
         """The prior probability that an optional term is included."""
-        return inclusion_probability(self.density, prior)
+        return inclusion_probability(self.densities(prior), prior)
+
+    def allowed(self, problem: "DagProblem") -> Array | bool:
+        """Targets x terms: those that the knowledge allows, for a kind that is not of edges."""
+        return True
 
     def permitted(self, kinds: tuple[str, ...]) -> np.ndarray:
         """Targets x terms: those that suit these kinds of column."""
@@ -119,10 +141,13 @@ class Kind(ABC):
         return {}
 
     def read(self, z: Mapping[str, Any]) -> Self:
-        """A copy with the values of those of its sites that `z` holds."""
-        return replace(
-            self, **{field: z[name] for field, name in self.site_names.items() if name in z}
-        )
+        """A copy with those of its sites and given values that `z` holds."""
+        names = {**self.site_names, **self.given_names}
+        return replace(self, **{field: z[name] for field, name in names.items() if name in z})
+
+    def zeros(self) -> dict[str, np.ndarray]:
+        """Its `kept` sites in one draw that includes none of its terms."""
+        return {}
 
     def sites(self) -> Sites:
         return {name: getattr(self, field) for field, name in self.site_names.items()}
@@ -137,10 +162,45 @@ class BasisKind(Kind):
 
     indicator_site: ClassVar[str]
     coefficient_site: ClassVar[str]
+    axes: ClassVar[tuple[str, str]] = ("source", "feature")
+
+    @property
+    def num_targets(self) -> int:
+        return self.count
+
+    @property
+    def link_axes(self) -> dict[str, int]:
+        return {self.axes[0]: self.count, "target": self.num_targets}
 
     @abstractmethod
-    def variances(self) -> Array:
+    def variances(self, prior: Prior) -> Array:
         """Terms x targets x `width`: the prior variance of each coefficient."""
 
     def probability(self, prior: Prior) -> Array:
-        return self.density
+        return self.densities(prior)
+
+    def declare(self, prior: Prior, family: Sources, optional: Array, required: Array) -> Sites:
+        z = super().declare(prior, family, optional, required)
+        chance = jnp.broadcast_to(self.read(z).probability(prior), optional.shape)
+        present = Gated(dist.Bernoulli(chance.T), optional.T, required.T)
+        present = site(self.indicator_site, present, **self.link_axes)
+        z |= self.declare_variances()
+        normal = Gated(dist.Normal(0, jnp.sqrt(self.read(z).variances(prior))), present[..., None])
+        axes = self.link_axes | {self.axes[1]: self.width}
+        return z | {self.coefficient_site: site(self.coefficient_site, normal, **axes)}
+
+    def declare_variances(self) -> Sites:
+        """Sample the sites that `variances` depends on."""
+        return {}
+
+    def coefficients(self, z: Mapping[str, Any]) -> Any:
+        """... x terms x targets x `width`, from sites or from draws."""
+        return z[self.coefficient_site]
+
+    def indicators(self, z: Mapping[str, Any]) -> Any:
+        """... x terms x targets. A fit keeps the coefficients alone."""
+        return z.get(self.indicator_site, (self.coefficients(z) != 0).any(-1)) != 0
+
+    def zeros(self) -> dict[str, np.ndarray]:
+        shape = self.count, self.num_targets, self.width
+        return {self.coefficient_site: np.zeros(shape, np.float32)}

@@ -38,7 +38,10 @@ class Terms:
 
     @classmethod
     def of(cls, kinds: Iterable[Kind]) -> "Terms":
-        return cls(tuple(sorted(kinds, key=lambda k: (isinstance(k, BasisKind), k.feeds_scale))))
+        def place(kind: Kind) -> tuple[bool, ...]:
+            return isinstance(kind, BasisKind), kind.feeds_scale, kind.is_offset
+
+        return cls(tuple(sorted(kinds, key=place)))
 
     @property
     def size(self) -> int:
@@ -71,6 +74,19 @@ class Terms:
     @property
     def edge_spans(self) -> list[Span]:
         return [span for span in self.spans if span.kind.are_edges]
+
+    @property
+    def lagged_spans(self) -> list[Span]:
+        return [span for span in self.spans if span.kind.are_lagged]
+
+    @property
+    def lags(self) -> int:
+        """The longest delay, or zero."""
+        return max((span.kind.lags for span in self.lagged_spans), default=0)
+
+    @property
+    def has_scale_edges(self) -> bool:
+        return any(span.kind.are_edges for span in self.scale_spans)
 
     @property
     def num_scalars(self) -> int:
@@ -114,13 +130,12 @@ class Terms:
         return self._by_source(self.scale_spans)
 
     def _by_source(self, spans: list[Span]) -> np.ndarray:
-        return np.hstack(
-            [np.r_[s.columns].reshape(self.size, -1) for s in spans if s.kind.are_edges]
-        )
+        blocks = [np.r_[s.columns].reshape(self.size, -1) for s in spans if s.kind.are_edges]
+        return np.hstack([np.zeros((self.size, 0), int), *blocks])
 
     @property
     def is_linear(self) -> bool:
-        """Whether the variables act on one another through their weights alone."""
+        """Whether the variables of one row act on one another through their weights alone."""
         return len(self.edge_spans) == 1
 
     def per_term(self, values: list[Any], intercept: Any, batch: tuple[int, ...] = ()) -> Any:
@@ -135,6 +150,11 @@ class Terms:
     def by_variable(self, values: Any) -> Any:
         """Sum ... x terms over each variable's terms, to ... x sources. Booleans give any."""
         return reduce(add, [values[..., span.terms] for span in self.edge_spans])
+
+    def by_lag(self, values: Any) -> Any:
+        """The same over the lagged terms, to ... x lags x sources."""
+        total = reduce(add, [values[..., span.terms] for span in self.lagged_spans])
+        return total.reshape(*values.shape[:-1], self.lags, self.size)
 
     def design(self, x: Any) -> Any:
         """The design matrix, as columns x rows, from variables x rows."""
@@ -164,6 +184,11 @@ class Terms:
     def span_of(self, wanted: type[Kind]) -> Span:
         return next(span for span in self.spans if type(span.kind) is wanted)
 
+    def rows(self, wanted: type[Kind]) -> slice:
+        """A kind's rows of the site `"weights"`. There are none if the model lacks it."""
+        own = self.span_of(wanted).terms if self.has(wanted) else slice(1, 1)
+        return slice(own.start - 1, own.stop - 1)
+
     def replacing(self, new: Kind) -> "Terms":
         return Terms(tuple(new if type(kind) is type(new) else kind for kind in self.kinds))
 
@@ -174,15 +199,14 @@ class Terms:
         """The indicators, as ... x targets x terms, from sites or from a fit's coefficients."""
         weights = z.get("included", z["weights"]) != 0
         parts = [np.ones((*weights.shape[:-2], 1, self.size), bool), weights]
-        for kind, _, _ in self.basis_spans + self.scale_spans:
-            parts.append(z.get(kind.indicator_site, (z[kind.coefficient_site] != 0).any(-1)) != 0)
+        parts += [span.kind.indicators(z) for span in self.basis_spans + self.scale_spans]
         return namespace(*parts).concatenate(parts, -2).swapaxes(-1, -2)
 
     def nodes(self, z: Mapping[str, Any]) -> Nodes:
         """Build the nodes from sites, or from one draw of a fit."""
 
         def by_target(spans: list[Span]) -> list[Any]:
-            return [z[s.kind.coefficient_site].swapaxes(0, 1).reshape(self.size, -1) for s in spans]
+            return [s.kind.coefficients(z).swapaxes(0, 1).reshape(self.size, -1) for s in spans]
 
         xp = namespace(*z.values())
         parts = [z["intercept"][:, None], z["weights"].T, *by_target(self.basis_spans)]
@@ -200,6 +224,8 @@ class Terms:
             "source_shape": nodes.shape,
         }
         for kind, terms, columns in self.basis_spans + self.scale_spans:
+            if kind.is_offset:
+                continue
             coefficients = nodes.scale_coefficients if kind.feeds_scale else nodes.coefficients
             coefficients = coefficients[:, columns].reshape(self.size, kind.count, kind.width)
             z[kind.indicator_site] = nodes.included[:, terms].T.astype(int)
@@ -209,4 +235,4 @@ class Terms:
 
 def _features(spans: list[Span], values: Any) -> Any:
     blocks = [span.kind.regressors(values) for span in spans if span.kind.are_edges]
-    return namespace(values).concatenate(blocks, -2)
+    return namespace(values).concatenate(blocks or [values[..., None, :][..., :0, :]], -2)

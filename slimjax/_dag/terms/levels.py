@@ -9,12 +9,9 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from slimjax._core.declare import site
-from slimjax._core.distributions import Gated
 from slimjax._core.families.family import one_hot
 from slimjax._core.prior import Prior, edge_density_prior, intercept_prior
-from slimjax._core.problem import Sites, static
-from slimjax._core.sources import Sources
+from slimjax._core.problem import static
 from slimjax._core.updates.regression import WeightPrior
 from slimjax._dag.moves.curves import CurvePrior, Links, update_curves
 from slimjax._dag.problem import DagProblem
@@ -32,6 +29,7 @@ class Levels(BasisKind):
 
     site_names: ClassVar = {"density": "level_density"}
     indicator_site, coefficient_site = "by_level", "level_effects"
+    axes = ("source", "level")
     are_edges = True
     kept = ("level_effects",)
     effective_weights = 3
@@ -52,27 +50,20 @@ class Levels(BasisKind):
     def density_prior(self, prior: Prior) -> dist.Beta:
         return edge_density_prior(prior)
 
-    def variances(self) -> Array:
-        return jnp.full((self.count, self.count, self.width), LEVEL_VARIANCE)
+    def variances(self, prior: Prior) -> Array:
+        return jnp.full((self.count, self.num_targets, self.width), LEVEL_VARIANCE)
 
     def required(self, problem: DagProblem) -> Array:
         return problem.knowledge.required.T
-
-    def declare(self, prior: Prior, family: Sources, optional: Array, required: Array) -> Sites:
-        z = super().declare(prior, family, optional, required)
-        axes = {"source": self.count, "target": self.count}
-        present = Gated(dist.Bernoulli(z["level_density"]), optional.T, required.T)
-        normal = dist.Normal(0, jnp.sqrt(self.variances()))
-        normal = Gated(normal, site("by_level", present, **axes)[..., None])
-        return z | {"level_effects": site("level_effects", normal, **axes, level=self.width)}
 
     def update_given_mixing(
         self, key: Array, state: DagState, mixing: Array, problem: DagProblem
     ) -> DagState:
         """Redraw some links as curves of one kind that have no weight: see `update_curves`."""
-        nodes, size, (_, terms, columns) = state.nodes, self.count, state.terms.span_of(Levels)
-        zeros, variance = jnp.zeros((size, size)), intercept_prior(problem.prior).variance
-        effects = nodes.coefficients[:, columns].reshape(size, size, -1)
+        nodes, size = state.nodes, self.num_targets
+        _, terms, columns = state.terms.span_of(type(self))
+        zeros, variance = jnp.zeros((size, self.count)), intercept_prior(problem.prior).variance
+        effects = nodes.coefficients[:, columns].reshape(size, self.count, -1)
         links, intercept = update_curves(
             key,
             Links(zeros > 0, zeros, nodes.included[:, terms], zeros.astype(int), effects),
@@ -80,7 +71,7 @@ class Levels(BasisKind):
             WeightPrior(zeros - jnp.inf, zeros, zeros + 1, jnp.asarray(variance, float)),
             CurvePrior(
                 state.link_prior(problem, problem.allowed(state.order)).log_odds[:, terms],
-                self.variances()[0, :1],
+                self.variances(problem.prior)[0, :1],
             ),
             self.regressors(state.x),
             *state.likelihood(problem).given_mixing(nodes, mixing),

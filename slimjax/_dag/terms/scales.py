@@ -9,11 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 
-from slimjax._core.declare import site
-from slimjax._core.distributions import Gated
 from slimjax._core.prior import Prior, scale_density_prior
-from slimjax._core.problem import Sites
-from slimjax._core.sources import Sources
 from slimjax._dag.moves.scales import update_scales
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
@@ -28,6 +24,7 @@ class Scales(BasisKind):
 
     site_names: ClassVar = {"density": "scale_density"}
     indicator_site, coefficient_site = "scaled", "scales"
+    axes = ("source", "scale_feature")
     are_edges = feeds_scale = True
     kept = ("scales",)
     barred_sources, barred_targets = ("categorical",), ("binary", "ordinal", "count", "categorical")
@@ -42,15 +39,8 @@ class Scales(BasisKind):
     def density_prior(self, prior: Prior) -> dist.Beta:
         return scale_density_prior(prior)
 
-    def variances(self) -> Array:
-        return jnp.broadcast_to(SCALE_VARIANCES, (self.count, self.count, self.width))
-
-    def declare(self, prior: Prior, family: Sources, optional: Array, required: Array) -> Sites:
-        z = super().declare(prior, family, optional, required)
-        axes = {"source": self.count, "target": self.count}
-        scaled = site("scaled", Gated(dist.Bernoulli(z["scale_density"]), optional.T), **axes)
-        normal = Gated(dist.Normal(0, jnp.sqrt(self.variances())), scaled[..., None])
-        return z | {"scales": site("scales", normal, **axes, scale_feature=self.width)}
+    def variances(self, prior: Prior) -> Array:
+        return jnp.broadcast_to(SCALE_VARIANCES, (self.count, self.num_targets, self.width))
 
     def update(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
         return update_scales(key, state, problem)
