@@ -84,7 +84,7 @@ def test_siblings_do_not_crowd_a_weak_parent_out_of_the_candidates():
     noise = np.random.default_rng(0).normal(size=(25, 600))
     z = noise[0] + 0.3 * noise
     z[1], z[2] = noise[1], noise[0] + 0.3 * (noise[1] + noise[2])
-    chosen = choose_candidates(z, np.ones(z.shape, bool), ~np.eye(25, dtype=bool))
+    chosen = choose_candidates(z, Cells(z, z, np.ones(z.shape, bool)), ~np.eye(25, dtype=bool))
     assert {0, 1} <= set(chosen[2])
 
 

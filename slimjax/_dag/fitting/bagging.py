@@ -18,7 +18,7 @@ from slimjax._fitting.settings import Settings
 from slimjax._running.sampler import CHUNK, Sampler
 
 _LEAST_RESAMPLES = 24
-_BY_ROW = ("x", "interventions")
+_BY_ROW = ("x", "interventions", "groups", "subject")
 _LEAST_WARMUP = 60
 _RESAMPLE_EXPONENT = 0.75
 _LEAST_ROWS, _LEAST_ROWS_A_VARIABLE = 200, 5
@@ -76,7 +76,7 @@ def bag(
     for normal in is_normal:
         rows = generator.integers(num_rows, size=resample_size)
         prior = replace(settings.prior, gaussian_share=1.0) if normal else arguments["prior"]
-        resampled = {n: arguments[n][rows] for n in _BY_ROW if arguments[n] is not None}
+        resampled = {n: arguments[n][rows] for n in _BY_ROW if arguments.get(n) is not None}
         per_chain.append(resampled | {"prior": prior})
     shared = {name: value for name, value in arguments.items() if name not in per_chain[0]}
     runs = run_chains(

@@ -9,6 +9,7 @@ import numpy as np
 from slimjax._core.sites import Draws
 from slimjax._dag.fitting import exhaustive_search, factor_search
 from slimjax._dag.fitting.bagging import bag
+from slimjax._dag.fitting.layout import given_of_rows
 from slimjax._dag.fitting.pilot_runs import best_of_pilot_runs
 from slimjax._dag.fitting.plan import DagPlan
 from slimjax._dag.fitting.restarts import ChainRestarts
@@ -76,13 +77,11 @@ def exact_fit(
         chains = settings.chains(3, sampler, arguments, [{"start": own} for own in starts])
     with Run(chains, plan.schedule, label, settings.progress_bar) as run:
         run.warm_up(restarts if plan.order is None and not plan.num_latent else None)
-        checks, gaussian = (
-            check_draws(table, _later_half(run.recent), settings.family),
-            _gaussian(run.recent),
-        )
+        checks = check_draws(table, _later_half(run.recent), settings.family, given_of_rows(table))
+        gaussian = _gaussian(run.recent)
         if not goes_on(checks):
             return Outcome(None, checks)
-        if not (checks.found if plan.bagging is None else plan.bagging):
+        if not (checks.found and not table.lags if plan.bagging is None else plan.bagging):
             draws = run.finish(lambda draws: result(draws).diagnostics())
         elif not may_bag:
             draws = run.finish()

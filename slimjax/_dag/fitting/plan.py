@@ -9,6 +9,7 @@ import numpy as np
 
 from slimjax._dag.fitting.bagging import most_bagged_chains
 from slimjax._dag.fitting.knowledge import Edges, Tiers, knowledge_arrays, order_positions
+from slimjax._dag.fitting.layout import RowLayout, layout_arguments
 from slimjax._dag.fitting.pilot_runs import num_pilot_runs
 from slimjax._dag.fitting.restarts import SCORE_FIELDS
 from slimjax._dag.fitting.transforms import ColumnTransforms, TransformOption, checked_transforms
@@ -72,10 +73,15 @@ class DagPlan:
     latitude: Latitude
     schedule: Schedule
     kinds: ColumnKinds
+    layout: RowLayout
+
+    def for_table(self, table: Table) -> "DagPlan":
+        """For some of the rows that it was made for, with their own trend and seasons."""
+        return replace(self, layout=RowLayout.of(table))
 
     @property
     def terms(self) -> Terms:
-        return _terms(self.kinds, self.num_latent, self.nonlinear, self.scales)
+        return _terms(self.kinds, self.layout, self.num_latent, self.nonlinear, self.scales)
 
     @property
     def has_scores(self) -> bool:
@@ -129,6 +135,7 @@ class DagPlan:
             ("nonlinear", self.nonlinear),
             ("scales", self.scales),
             *kind_options(table),
+            *self.layout.options,
         )
         order = ("order",) if self.order is None and self.order_search == "joint" else ()
         return Sampler(dag, options, self.fields + SCORE_FIELDS + order)
@@ -136,6 +143,7 @@ class DagPlan:
     def arguments(self, table: Table, settings: Settings) -> dict[str, Any]:
         """The traced arguments of `models.dag`."""
         data = {"x": table.standardised, "interventions": table.intervened} | kind_arguments(table)
+        data |= layout_arguments(table)
         if self.transforms.any:
             data["transform"], data["bend"] = self.transforms.on_scale_of(table)
         return {**data, **self.knowledge, "order": self.order, "prior": settings.prior}
@@ -174,8 +182,15 @@ def plan_dag(
         )
     if search == "factor" and table.intervened is not None:
         raise ValueError(f"The factor search cannot use interventions. {_USE_JOINT}")
-    options = int(num_latent), bool(nonlinear)
-    terms = _terms(table.kinds, *options, False)
+    options, layout = (int(num_latent), bool(nonlinear)), RowLayout.of(table)
+    if search != "joint" and layout.any:
+        raise ValueError(f"The {search} search cannot use groups, lags or subjects. {_USE_JOINT}")
+    if bagging and layout.lags:
+        raise ValueError(
+            "Bagging resamples rows, which would break up the series. With lags, leave bagging "
+            "out: a fit that fails its checks is then coarsened."
+        )
+    terms = _terms(table.kinds, layout, *options, False)
     schedule = _affordable_schedule(table, settings, search, terms, bool(bagging))
     require_independent_columns(table)
 
@@ -198,17 +213,20 @@ def plan_dag(
         latitude,
         schedule,
         table.kinds,
+        layout,
     )
 
 
-def _terms(kinds: ColumnKinds, num_latent: int, nonlinear: bool, scales: bool) -> Terms:
+def _terms(
+    kinds: ColumnKinds, layout: RowLayout, num_latent: int, nonlinear: bool, scales: bool
+) -> Terms:
     num_levels = max(map(len, kinds.levels)) if kinds.is_categorical.any() else 0
-    return terms_for(len(kinds.names), num_latent, nonlinear, scales, num_levels)
+    return terms_for(len(kinds.names), num_latent, nonlinear, scales, num_levels, *layout)
 
 
 def _has_room_to_widen(table: Table, settings: Settings) -> bool:
     """Whether the widest model is within the limits. If not, the table is fitted without it."""
-    widest = _terms(table.kinds, 0, True, True)
+    widest = _terms(table.kinds, RowLayout.of(table), 0, True, True)
     try:
         _affordable_schedule(table, replace(settings, _footprints=[]), "joint", widest, False)
     except DataError:

@@ -5,13 +5,15 @@
    fits, run the exact kernel on it.
 3. Otherwise coarsen its posterior, and grade the directions.
 
-A table with discrete columns begins at the second step. If its model fits, its graphs still come
-from the score table, whose chains cross between them far more quickly.
+A table with discrete columns, groups or lags begins at the second step. If its model fits, its
+graphs still come from the score table, whose chains cross between them far more quickly.
 """
 
-from functools import cache
+from dataclasses import dataclass
+from functools import cached_property
 
 from slimjax._dag.fitting.exact import exact_fit
+from slimjax._dag.fitting.layout import with_trend_and_seasons
 from slimjax._dag.fitting.plan import DagPlan
 from slimjax._dag.fitting.tabulated import coarsened_fit, tabulated_fit
 from slimjax._dag.fitting.widening import Widening
@@ -38,59 +40,82 @@ def sample_dag(
 
     Unless it `may_adjust`, it neither bags nor grades.
     """
-    if not plan.has_scores or (plan.bagging is False and not plan.latitude.any):
+    table = with_trend_and_seasons(table)
+    plan = plan.for_table(table)
+    is_as_named = plan.bagging is False and not plan.latitude.any and not plan.layout.any
+    if not plan.has_scores or is_as_named:
         centred = plan.transforms.centring(table)
         fit = exact_fit(centred, plan, settings, label, may_bag=may_adjust).fit
         assert fit is not None
         return fit
     # The search makes many small products, on which BLAS's threads only wait for each other.
     with serial_blas:
-        return _widest_needed(table, plan, settings, label, expects_misfit, may_adjust)
+        return _Route(table, plan, settings, label).fit(expects_misfit, may_adjust)
 
 
-def _widest_needed(
-    table: Table,
-    plan: DagPlan,
-    settings: Settings,
-    label: str,
-    expects_misfit: bool,
-    may_adjust: bool,
-) -> DagFit:
-    is_plain = plan.bagging is False
-    named = plan.transforms.centring(table), plan, settings, label
-    widening = cache(lambda: Widening.of(table, plan, settings, label))
-    model = cache(lambda: widening().model(widening().full, 1.0))
+@dataclass(frozen=True, eq=False)
+class _Route:
+    """The search for a wider model runs only once something asks for it."""
 
-    def holds() -> bool:
-        limit = _LIMIT_IF_WIDER if model()[1].is_wider_than(plan) else _LIMIT_AS_NAMED
-        return is_plain or widening().checks.holds(limit)
+    table: Table
+    plan: DagPlan
+    settings: Settings
+    label: str
 
-    def needs_no_more() -> bool:
-        return holds() and not model()[1].is_wider_than(plan)
+    def fit(self, expects_misfit: bool, may_adjust: bool) -> DagFit:
+        table = self.table
+        if table.kinds.is_discrete.any() or self.plan.layout.any:
+            if not self._is_plain and self._holds:
+                return tabulated_fit(self._widening.lengthened(), may_adjust)
+        else:
+            is_rounded = is_tied(table.standardised.T) & ~table.kinds.has_limit
+            searches_first = expects_misfit or is_rounded.any()
+            if (not searches_first or self._needs_no_more) and (fit := self._as_named()):
+                return fit
+        checks = self._widening.checks
+        if self._holds:
+            wide_table, wide_plan, _ = self._widening.full_model
+            fit, checks = exact_fit(
+                wide_table,
+                wide_plan,
+                self.settings,
+                self.label,
+                lambda own: self._is_plain or not own.found,
+                self._widening.starts(),
+            )
+            if fit is not None:
+                return fit
+        return coarsened_fit(self._widening, checks, may_adjust)
 
-    def suffices(checks: ResidualChecks) -> bool:
+    def _as_named(self) -> DagFit | None:
+        table = self.plan.transforms.centring(self.table)
+        return exact_fit(table, self.plan, self.settings, self.label, self._suffices).fit
+
+    def _suffices(self, checks: ResidualChecks) -> bool:
         if checks.found:
-            return is_plain and needs_no_more()
-        if not checks.is_suspect or needs_no_more():
+            return self._is_plain and self._needs_no_more
+        if not checks.is_suspect or self._needs_no_more:
             return True
         # The scores miss edges of a dense graph, and what that leaves is no misfit of the model.
-        return checks.holds(_LIMIT_AS_NAMED) and checks.misfit < widening().checks.misfit
+        return checks.holds(_LIMIT_AS_NAMED) and checks.misfit < self._widening.checks.misfit
 
-    if table.kinds.is_discrete.any():
-        if not is_plain and holds():
-            return tabulated_fit(widening().lengthened(), may_adjust)
-    else:
-        is_rounded = is_tied(table.standardised.T) & ~table.kinds.has_limit
-        searches_first = expects_misfit or is_rounded.any()
-        if (not searches_first or needs_no_more()) and (fit := exact_fit(*named, suffices).fit):
-            return fit
-    checks = widening().checks
-    if holds():
-        wide_table, wide_plan, scorer = model()
-        starts = widening().starts(wide_table, wide_plan, scorer)
-        fit, checks = exact_fit(
-            wide_table, wide_plan, settings, label, lambda own: is_plain or not own.found, starts
-        )
-        if fit is not None:
-            return fit
-    return coarsened_fit(widening(), checks, may_adjust)
+    @cached_property
+    def _widening(self) -> Widening:
+        return Widening.of(self.table, self.plan, self.settings, self.label)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.plan.bagging is False
+
+    @property
+    def _is_wider(self) -> bool:
+        return self._widening.full_model.plan.is_wider_than(self.plan)
+
+    @property
+    def _holds(self) -> bool:
+        limit = _LIMIT_IF_WIDER if self._is_wider else _LIMIT_AS_NAMED
+        return self._is_plain or self._widening.checks.holds(limit)
+
+    @property
+    def _needs_no_more(self) -> bool:
+        return self._holds and not self._is_wider

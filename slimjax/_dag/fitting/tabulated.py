@@ -6,13 +6,11 @@ one, as if there were fewer rows: the fewer, the more dependence the residuals s
 fixed prior probability, which no number of false edges can raise.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
 
 from slimjax._core.prior import Prior
-from slimjax._core.sites import Draws
 from slimjax._dag.fitting.widening import Widening
 from slimjax._dag.grading import Ends, Grades, grade_numbers, reorient
 from slimjax._dag.results.account import Account
@@ -22,7 +20,7 @@ from slimjax._dag.results.residual_checks import ResidualChecks
 from slimjax._dag.results.warnings import disputed_edges
 from slimjax._dag.results.wide import result_class
 from slimjax._dag.scores.cells import FEW_VALUES
-from slimjax._dag.scores.draws import draw_parameters
+from slimjax._dag.scores.edge_prior import learned_log_odds
 from slimjax._dag.scores.orders import OrderChains, is_complete, random_orders
 from slimjax._dag.scores.search import Found, Space
 from slimjax._dag.scores.table import ScoreTable
@@ -77,15 +75,13 @@ def tabulated_fit(widening: Widening, may_grade: bool) -> DagFit:
     only the rows that have an edge's cells count, and with many gaps the directions are graded.
     """
     table, space, edges = widening.table, widening.space, widening.full.edges
-    if widening.settings.prior.edge_density == Prior.edge_density:
-        odds = min(1, (edges.sum() + 1) / (math.comb(len(edges), 2) - edges.sum() + 2))
-        widening = replace(widening, space=replace(space, log_odds=math.log(odds)))
+    learns = widening.settings.prior.edge_density == Prior.edge_density
+    space = replace(space, log_odds=learned_log_odds(edges, space.log_odds, learns))
+    widening = replace(widening, space=space)
     gaps, warnings = float(table.known.isna().to_numpy().mean()), [*widening.checks.warnings]
     graded = may_grade and gaps > _MANY_GAPS and not is_complete(space.before)
-    if (num_rows := space.cells.x.shape[1]) < len(table.frame):
-        warnings.append(
-            f"The scores take a random {num_rows} of the {len(table.frame)} rows.{_EXACT}"
-        )
+    if (num_rows := space.cells.x.shape[1]) < (total := table.modelled_cells.any(1).sum()):
+        warnings.append(f"The scores take a random {num_rows} of the {total} rows.{_EXACT}")
     if gaps > _MANY_GAPS:
         filled = f"{gaps:.0%} of the cells are missing, and the scores fill each only once."
         warnings.append(filled + _GRADED * graded + _EXACT)
@@ -107,7 +103,8 @@ def _drawn_fit(
     scores give a sparser graph than its levels, the graphs are theirs.
     """
     space, settings, warnings = widening.space, widening.settings, [*checks.warnings]
-    generator, (table, plan, scorer) = settings.generator(22), widening.model(found, power)
+    generator, model = settings.generator(22), widening.model(found, power)
+    table, plan, scorer = model
     scores = space.table(scorer)
     if (is_rating := np.array(table.kinds.names) == "ordinal").any():
         beneath = space.beneath(is_rating, generator)
@@ -120,8 +117,10 @@ def _drawn_fit(
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
     if graded:
         orders, edges = grade(edges, scores, space, ends_of(table, checks), Grades(), generator)
-    draws: Draws = draw_parameters(scorer, edges, generator)
-    draws |= widening.column_sites(found, table, plan, len(edges))
+    draws, sampled = (
+        widening.draws(found, model, edges, generator),
+        sampled[:, :, : len(table.names)],
+    )
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
     warnings += disputed_edges(sampled.mean(1), table.names)
     account = Account(plan.directed, plan.transforms.choices.tolist(), rows, sampled)
@@ -149,17 +148,19 @@ def grade(
     A reversal can leave a dependence unexplained. So the ends of reversed edges also get the links
     that the table draws for them in the new order.
     """
-    directed, chances = ~space.possible.T, np.array(grades)
+    size = len(space.before)
+    directed, chances, instant = ~space.possible[:size].T, np.array(grades), edges[:, :size]
     turned = np.stack(
         [
             reorient(own, chances[grade_numbers(own, ends)], directed, space.before, generator)
-            for own in edges
+            for own in instant
         ]
     )
     orders = random_orders(turned | space.before, turned.shape[:1], generator)
-    moved = (turned != edges).any(1)
+    moved = (turned != instant).any(1)
     wanted = scores.edges(scores.draw(scores.allowed(orders), generator))
-    return orders, turned | (wanted & (moved[:, None] | moved[..., None]))
+    turned |= wanted[:, :size] & (moved[:, None] | moved[..., None])
+    return orders, np.hstack([turned, np.where(moved[:, None], wanted, edges)[:, size:]])
 
 
 def sample_graphs(
@@ -181,7 +182,7 @@ def sample_graphs(
     while True:
         orders = chains.sample(length)[0][:, : length : length // count]
         edges = scores.edges(scores.draw(scores.allowed(orders), generator))
-        checks = diagnose({"{} {}": (edges, [range(size)] * 2)})
+        checks = diagnose({"{} {}": (edges, [*map(range, edges.shape[2:])])})
         if (checks.max_rhat <= MAX_RHAT and checks.min_ess >= MIN_ESS) or 2 * length > longest:
             return orders, edges
         length *= 2

@@ -1,19 +1,24 @@
 """Choose the model that a table calls for: its curves, scales and transforms; and check its fit."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
 from slimjax._dag.fitting.plan import DagPlan
+from slimjax._dag.knowledge import checked_knowledge
 from slimjax._dag.results.residual_checks import ResidualChecks, Residuals, check_residuals
 from slimjax._dag.scores.bends import least_gain
 from slimjax._dag.scores.cells import MAX_ROWS, Cells
 from slimjax._dag.scores.draws import draw_parameters
+from slimjax._dag.scores.edge_prior import edge_log_odds
 from slimjax._dag.scores.equations import Scoring
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._dag.scores.search import Found, Space, best_graph, climb, search
+from slimjax._dag.scores.subject_levels import with_subject_levels
 from slimjax._data.table import Table
 from slimjax._fitting.columns import model_columns, model_limits
 from slimjax._fitting.runner import progress
@@ -25,6 +30,12 @@ _PARENTS_EXPECTED = 2
 _LONG = 10_000
 # A fit's draws hold these, but the model takes them as arguments.
 _GIVEN = ("knots", "family", "levels", "limits")
+
+
+class WideModel(NamedTuple):
+    table: Table
+    plan: DagPlan
+    scorer: Scorer
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +79,11 @@ class Widening:
         full, checks = _at_full_power(space, self.full, self.scoring, table, generator)
         return self if checks.found else replace(self, space=space, full=full, checks=checks)
 
-    def model(self, found: Found, power: float) -> tuple[Table, DagPlan, Scorer]:
+    @cached_property
+    def full_model(self) -> WideModel:
+        return self.model(self.full, 1.0)
+
+    def model(self, found: Found, power: float) -> WideModel:
         """The model with the transforms of `found`, and the kinds of term that its graph needs."""
         scorer = self.space.scorer(found.bends, replace(self.scoring, power=power))
         least = least_gain(power * self.space.cells.x.shape[1])
@@ -79,9 +94,19 @@ class Widening:
         transforms = self.plan.transforms.only(found.bends != 0)
         kinds = bool(scorer.scoring.curves), bool(scorer.scoring.scales)
         plan = self.plan.widened(*kinds, transforms, self.table, self.settings)
-        return transforms.centring(self.table, found.bends), plan, scorer
+        return WideModel(transforms.centring(self.table, found.bends), plan, scorer)
 
-    def column_sites(self, found: Found, table: Table, plan: DagPlan, count: int) -> Draws:
+    def draws(
+        self, found: Found, model: WideModel, edges: np.ndarray, generator: np.random.Generator
+    ) -> Draws:
+        """The sites of the `model`, for each of draws x source x target `edges`."""
+        draws = draw_parameters(model.scorer, edges, generator)
+        draws |= self._column_sites(found, model.table, model.plan, len(edges))
+        if self.plan.layout.num_subjects:
+            return with_subject_levels(draws, model.table, model.scorer, generator)
+        return draws
+
+    def _column_sites(self, found: Found, table: Table, plan: DagPlan, count: int) -> Draws:
         """`count` equal draws of each column's kind, limits, and transform as in `found`."""
         sites = {"limits": model_limits(table)}
         if (columns := model_columns(table)) is not None:
@@ -95,14 +120,13 @@ class Widening:
             if own is not None
         }
 
-    def starts(self, table: Table, plan: DagPlan, scorer: Scorer) -> list[Draws]:
+    def starts(self) -> list[Draws]:
         """A first draw for each chain of the exact model, from an order search of its own."""
-        generator, scores = self.settings.generator(21), self.space.table(scorer)
+        generator, scores = self.settings.generator(21), self.space.table(self.full_model.scorer)
         count = self.settings.num_chains
         graphs = (best_graph(scores, self.space.before, generator) for _ in range(count))
         orders, edges = map(np.stack, zip(*graphs, strict=True))
-        draws = draw_parameters(scorer, edges, generator) | {"order": orders}
-        draws |= self.column_sites(self.full, table, plan, count)
+        draws = self.draws(self.full, self.full_model, edges, generator) | {"order": orders}
         draws = {name: own for name, own in draws.items() if name not in _GIVEN}
         return [{name: values[chain] for name, values in draws.items()} for chain in range(count)]
 
@@ -113,11 +137,10 @@ def _at_full_power(
     """The best graph and bends in the order of `start`, and the checks of their residuals."""
     full = climb(space.given(start.order), start.bends, scoring, generator)
     values = space.scorer(full.bends, scoring).residuals(full.edges, generator)
-    x, fits = (
-        np.where(space.cells.counted, space.cells.x, np.nan).T,
-        [Residuals(values, full.edges)],
-    )
-    return full, check_residuals(x, table.names, fits, is_wide=bool(scoring.curves))
+    cells = space.cells
+    x = np.where(cells.counted, cells.x[: cells.size], np.nan).T
+    fits = [Residuals(values, full.edges[: cells.size])]
+    return full, check_residuals(x, table, fits, is_wide=bool(scoring.curves), rows=cells.rows)
 
 
 def _space(table: Table, plan: DagPlan, prior: Prior, generator: np.random.Generator) -> Space:
@@ -127,12 +150,15 @@ def _space(table: Table, plan: DagPlan, prior: Prior, generator: np.random.Gener
         density = min(0.5, _PARENTS_EXPECTED / size)
     may_bend = plan.latitude.bends | (transforms.choices == "learned")
     fixed = transforms.only(np.zeros(size, bool)).on_scale_of(table)
+    cells, is_own = Cells.of(table, fixed, generator), np.eye(size, dtype=bool)
+    lags, knowledge = table.lags, checked_knowledge(range(size), **plan.knowledge, order=None)
+    lagged = is_own | ~np.asarray(knowledge.barred)
     space = Space(
-        Cells.of(table, fixed, generator),
-        ~(plan.knowledge["forbidden"] | plan.before.T | np.eye(size, dtype=bool)),
-        plan.knowledge["required"],
+        cells,
+        np.vstack([~(plan.knowledge["forbidden"] | plan.before.T | is_own), *[lagged] * lags]),
+        np.pad(plan.knowledge["required"], ((0, lags * size), (0, 0))),
         plan.before,
-        float(np.log(density / (1 - density))),
+        edge_log_odds(size, lags, density),
         fixed,
         np.where(may_bend, transforms.scaled(table), np.nan),
         model_columns(table),

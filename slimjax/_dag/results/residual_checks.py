@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
@@ -13,6 +12,8 @@ from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources
 from slimjax._dag.results.effects import each_draw, edges_of, paths
 from slimjax._dag.results.residuals import residuals
+from slimjax._dag.terms.hidden import HiddenCauses
+from slimjax._dag.terms.registry import terms_of
 from slimjax._data.sorting import sort_keys, without_keys
 from slimjax._data.table import Table
 from slimjax._input.messages import listed
@@ -28,6 +29,8 @@ _LEAST_REST = 0.05
 _DEGREE = 3
 _NUM_DRAWS = 5
 _PAIRS_NAMED = 3
+_GIVE_TIME = "If they are a series, give time= and lags=. If they come in batches, give groups=."
+_MORE_LAGS = "Give more lags, or fit the changes from step to step."
 
 
 @dataclass(frozen=True)
@@ -74,28 +77,34 @@ class Residuals(NamedTuple):
     edges: np.ndarray
 
 
-def check_draws(table: Table, draws: Draws, sources: Sources) -> ResidualChecks:
+def check_draws(
+    table: Table, draws: Draws, sources: Sources, given: Draws | None = None
+) -> ResidualChecks:
     """Check the residuals of a few of the draws."""
     few = np.linspace(0, len(draws["weights"]) - 1, _NUM_DRAWS).astype(int)
     draws = {name: values[few] for name, values in draws.items()}
-    fits = [Residuals(residuals(table, draw, sources), edges_of(draw)) for draw in each_draw(draws)]
-    hidden = draws["weights"][:, len(table.names) :] != 0
-    return check_residuals(table.standardised, table.names, fits, "curves" in draws, hidden)
+    fits = [
+        Residuals(residuals(table, draw, sources, given), edges_of(draw))
+        for draw in each_draw(draws)
+    ]
+    hidden = draws["weights"][:, terms_of(draws).rows(HiddenCauses)] != 0
+    return check_residuals(table.standardised, table, fits, "curves" in draws, hidden)
 
 
 def check_residuals(
     x: np.ndarray,
-    names: pd.Index,
+    table: Table,
     fits: Sequence[Residuals],
     is_wide: bool,
     hidden: np.ndarray | None = None,
+    rows: np.ndarray | None = None,
 ) -> ResidualChecks:
     """Test each fit's residuals, and take the median. `hidden` is fits x causes x targets.
 
     Dependence that a fit's own hidden causes account for does not count. Nor does
     autocorrelation that sorting the rows by a column accounts for.
     """
-    num_rows, size = x.shape
+    (num_rows, size), names = x.shape, table.names
     edges = np.stack([fit.edges for fit in fits])
     hidden = np.zeros((len(fits), 0, size), bool) if hidden is None else hidden
     sources, keys = _rank_features(x), sort_keys(x)
@@ -140,12 +149,12 @@ def check_residuals(
     autocorrelated = bool(unexplained.any())
     if serial.any():
         serial, remedy = (
-            (unexplained, "Keep rows that are further apart, or take out trends and batch effects.")
+            (unexplained, _MORE_LAGS if table.lags else _GIVE_TIME)
             if autocorrelated
             else (
                 serial,
                 f"The table is sorted by {listed(names[keys])}, which may be all it is; if that "
-                "is a time, take out the trends.",
+                "is a time, give time= and lags=.",
             )
         )
         warnings.append(

@@ -5,8 +5,7 @@ from functools import partial
 import numpy as np
 
 from slimjax._dag.scores.cells import FEW_VALUES, Cells
-from slimjax._dag.scores.regressors import Regressors
-from slimjax._dag.scores.scorer import Changed, Scorer
+from slimjax._dag.scores.scorer import Scorer, Sources
 from slimjax._dag.transform import KNOT_PERCENTILES, Transforms
 
 _LEAST_GAIN, _LEAST_GAIN_A_ROW = 4.0, 0.02
@@ -43,7 +42,7 @@ def bend_limits(column: np.ndarray, knots: np.ndarray) -> tuple[float, float]:
 
 def marginal_bends(cells: Cells, knots: np.ndarray, power: float) -> np.ndarray:
     """The bend that makes each column the most normal, or zero if that gains too little."""
-    bends = np.zeros(len(cells.x))
+    bends = np.zeros(cells.size)
     for number in np.flatnonzero(~np.isnan(knots[0])):
         own = cells.untied[number, cells.counted[number]][None]
         if own.size < FEW_VALUES:
@@ -58,10 +57,10 @@ def marginal_bends(cells: Cells, knots: np.ndarray, power: float) -> np.ndarray:
 
 
 def refit_bend(
-    column: int, bend: float, knots: np.ndarray, cells: Cells, scorer: Scorer, edges: np.ndarray
+    column: int, bend: float, knots: np.ndarray, scorer: Scorer, edges: np.ndarray
 ) -> float:
     """The bend of one column that best suits its own equation and its children's."""
-    score = partial(_bend_scores, column, knots, cells, scorer, edges)
+    score, cells = partial(_bend_scores, column, knots, scorer, edges), scorer.cells
     low, high = bend_limits(cells.x[column], knots[:, column])
     grid = np.unique(
         [0, bend, *np.linspace(low, 0, 3)[:2] * 0.8, *np.linspace(0, high, 4)[1:] * 0.8]
@@ -79,29 +78,24 @@ def refit_bend(
 
 
 def log_jacobian(cells: Cells, transforms: Transforms) -> np.ndarray:
-    return (transforms.log_slope(cells.untied) * cells.counted).sum(-1)
+    return (transforms.log_slope(cells.untied[: cells.size]) * cells.counted).sum(-1)
 
 
 def _bend_scores(
-    column: int,
-    knots: np.ndarray,
-    cells: Cells,
-    scorer: Scorer,
-    edges: np.ndarray,
-    grid: np.ndarray,
+    column: int, knots: np.ndarray, scorer: Scorer, edges: np.ndarray, grid: np.ndarray
 ) -> np.ndarray:
-    own = Cells(*(part[[column]] for part in cells))
-    transforms, scoring = Transforms(knots[:, [column]], grid[:, None]), scorer.scoring
+    cells = scorer.cells
     # With no bend a column keeps its scale too, on which the priors of its curves depend.
-    z, untied = (
-        np.where(grid[:, None] == 0, part, transforms.forward(part)[:, 0]).astype(np.float32)
-        for part in (own.x, own.untied)
-    )
-    scores = scoring.power * log_jacobian(own, transforms)[:, 0] * (grid != 0)
-    children = np.flatnonzero(edges[column])
-    bent = Regressors.of(z.astype(float)) if len(children) else None
-    for target in (column, *children):
-        parents = np.tile(np.flatnonzero(edges[:, target]), (len(grid), 1))
-        if scorer.counted[target].any():
-            scores += scorer.fit(target, parents, Changed(column, z, untied - z, bent)).score
+    transforms = Transforms(np.where(grid == 0, np.nan, knots[:, [column]]), grid)
+    log_slopes = transforms.log_slope(cells.untied[column, cells.counted[column]][None])
+    copies, acts = np.flatnonzero(cells.variable == column), edges.sum(1) > 0
+    changed = {
+        int(source): Sources.of(cells, np.full(len(grid), source), transforms, acts[source])
+        for source in copies[acts[copies] | (copies == column)]
+    }
+    scores = scorer.scoring.power * log_slopes.sum(1)
+    for target in np.union1d(column, np.flatnonzero(edges[copies].any(0))):
+        if cells.counted[target].any():
+            parents = np.tile(np.flatnonzero(edges[:, target]), (len(grid), 1))
+            scores += scorer.set_scores(target, parents, changed)
     return scores

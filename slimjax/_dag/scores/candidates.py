@@ -1,12 +1,14 @@
 """Choose each variable's candidate parents, by its dependence on polynomials of their ranks."""
 
 import numpy as np
+import pandas as pd
 from numpy.polynomial import legendre
 from scipy import special
 
-from slimjax._dag.scores.cells import uniform_scores
+from slimjax._dag.scores.cells import Cells, uniform_scores
 
 MAX_CANDIDATES = 12
+_MORE_WITH_LAGS = 3
 _STEPWISE = 8
 _DEGREE = 3
 _RIDGE = 0.01
@@ -14,30 +16,51 @@ _RIDGE = 0.01
 _LEAST_GAIN = 14.0
 
 
-def choose_candidates(z: np.ndarray, counted: np.ndarray, possible: np.ndarray) -> np.ndarray:
-    """Variables x slots, with -1 in an empty slot. `possible` is source x target.
+def choose_candidates(z: np.ndarray, cells: Cells, possible: np.ndarray) -> np.ndarray:
+    """Variables x slots, with -1 in an empty slot. `z` is sources x rows.
 
     A stepwise regression finds those that matter given the others, which many siblings could
     otherwise crowd out. Those with the strongest dependence by themselves take the other slots.
+    With groups, the best within them take turns with the best over all rows.
     """
-    size = len(z)
-    chosen = np.full((size, min(MAX_CANDIDATES, size - 1)), -1)
+    size, counted = cells.size, cells.counted
+    has_lags = len(z) > size
+    chosen = np.full((size, min(MAX_CANDIDATES + _MORE_WITH_LAGS * has_lags, len(z) - 1)), -1)
     uniform = uniform_scores(z)
     features = np.moveaxis(legendre.legvander(2 * uniform - 1, _DEGREE)[..., 1:], 1, 2)
-    features[:, 0] = special.ndtri(uniform)
-    features = features.astype(np.float32)
+    # Ranks would bend a series and its past alike, and what that leaves would pass for effects.
+    features[:, 0] = z if has_lags else special.ndtri(uniform)
+    views = [_adjusted(features.astype(np.float32), cells)]
+    if cells.grouping is not None:
+        views.insert(0, cells.grouping.partition.centred(views[0]))
     for target, sources in enumerate(map(np.flatnonzero, possible.T)):
         if len(sources) > chosen.shape[1]:
-            own = features[np.append(target, sources)][
-                ..., counted[target] | ~counted[target].any()
-            ]
-            sources = sources[_ranked(own - own.mean(2, keepdims=True))]
+            rows = counted[target] | ~counted[target].any()
+            own = (view[np.append(target, sources)][..., rows] for view in views)
+            ranks = [_ranked(part - part.mean(2, keepdims=True), has_lags) for part in own]
+            sources = sources[pd.unique(np.column_stack(ranks).ravel())]
         chosen[target, : len(sources)] = sources[: chosen.shape[1]]
     return chosen
 
 
-def _ranked(features: np.ndarray) -> np.ndarray:
-    """Rank variables 1 and later as sources of variable 0, from variables x features x rows."""
+def _adjusted(features: np.ndarray, cells: Cells) -> np.ndarray:
+    """Less what the subjects' levels, the trend and the seasons explain."""
+    covariates = cells.covariates
+    if cells.panel is not None:
+        features = cells.panel.subjects.centred(features)
+        covariates = None if covariates is None else cells.panel.subjects.centred(covariates)
+    if covariates is None:
+        return features
+    basis = np.linalg.qr((covariates - covariates.mean(1, keepdims=True)).T)[0].astype(np.float32)
+    return features - features @ basis @ basis.T
+
+
+def _ranked(features: np.ndarray, is_series: bool) -> np.ndarray:
+    """Rank variables 1 and later as sources of variable 0, from variables x features x rows.
+
+    In a series most sources go with the target by themselves, so each is judged by the most that
+    it adds at any later step.
+    """
     num_rows = features.shape[2]
     features /= np.sqrt((features**2).sum(2, keepdims=True) + 1e-6)
     target, sources = features[0], features[1:]
@@ -53,10 +76,12 @@ def _ranked(features: np.ndarray) -> np.ndarray:
     alone = gains(target[:2]).sum(1)
     found: list[int] = []
     noise = target[:1]
-    for _ in range(_STEPWISE):
+    for step in range(_STEPWISE + _MORE_WITH_LAGS * is_series):
         size = np.abs(noise) - np.abs(noise).mean()
         gain = gains(np.vstack([noise, size])).max(1)
         gain[found] = 0
+        if is_series and step:
+            alone = gain if step == 1 else np.maximum(gain, alone / 2)
         if gain.max() < _LEAST_GAIN:
             break
         found.append(int(gain.argmax()))

@@ -3,10 +3,16 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
+from slimjax._dag.scores.gaps_in_time import filled_in_time
+from slimjax._dag.scores.groups import Grouping
+from slimjax._dag.scores.panel import Panel
+from slimjax._dag.scores.partition import Partition
 from slimjax._dag.scores.underlying import filled_by_ranks, uncensored
 from slimjax._dag.transform import Transforms
+from slimjax._data.seasons import basis_at
 from slimjax._data.table import Table
 from slimjax._fitting.columns import model_limits
 
@@ -16,37 +22,74 @@ FEW_VALUES = 8
 """A column with fewer distinct values is far from continuous."""
 _TIED_SHARE, _LEAST_TIED = 0.1, 5
 # Rows are sampled in runs, so that the checks still see autocorrelation.
-_RUN = 10
+_RUN, _RUN_IN_TIME = 10, 50
+_LEAST_OF_A_GROUP = 4
 _FILLING_ROUNDS = 10
 
 
 class Cells(NamedTuple):
-    """Variables x rows. A cell is `counted` if it is neither missing nor set from outside.
+    """Sources x rows: the variables, then a copy of them for each lag.
 
     `x` has a draw in each gap. `untied` also has each value spread over its rounding interval,
-    since a continuous density could otherwise gain without limit from equal values.
+    since a continuous density could otherwise gain without limit from equal values. `counted` has
+    only the variables, and holds where a cell is neither missing nor set from outside.
     """
 
     x: np.ndarray
     untied: np.ndarray
     counted: np.ndarray
+    grouping: Grouping | None = None
+    panel: Panel | None = None
+    covariates: np.ndarray | None = None
+    rows: np.ndarray | None = None
 
     @classmethod
     def of(
         cls, table: Table, fixed: Transforms, generator: np.random.Generator, most: int = MAX_ROWS
     ) -> "Cells":
         """Of about `most` rows, standardised. A censored cell gets a draw too."""
-        x, kinds = table.standardised, table.kinds
-        rows = _some_rows(np.isnan(x), most, generator)
-        x, is_set = x[rows].T, table.set_cells[rows].T
-        if kinds.is_discrete.any() and np.isnan(x).any():
+        rows, needed, previous = _chosen_rows(table, most, generator)
+        x, is_set, kinds = table.standardised[needed].T, table.set_cells[needed].T, table.kinds
+        if len(previous):
+            whole = filled_in_time(x, previous, kinds, generator)
+        elif kinds.is_discrete.any() and np.isnan(x).any():
             whole = filled_by_ranks(x, kinds.is_categorical, generator)
         else:
             whole = filled(x, generator)
         if (limits := model_limits(table)) is not None:
             whole = uncensored(whole, limits, is_set, fixed, generator)
         untied = np.stack([_untied(column, generator) for column in whole])
-        return cls(whole, untied, ~np.isnan(x) & ~is_set)
+        own = np.searchsorted(needed, rows)
+        copies = np.vstack([own, previous[:, own]])
+        whole, untied = (np.concatenate(part[:, copies].swapaxes(0, 1)) for part in (whole, untied))
+        cells = cls(whole, untied, (~np.isnan(x) & ~is_set)[:, own], rows=rows)
+        return cells._with_context(table, generator)
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return len(self.counted)
+
+    @property
+    def variable(self) -> np.ndarray:
+        """That of each source."""
+        return np.arange(len(self.x)) % self.size
+
+    def _with_context(self, table: Table, generator: np.random.Generator) -> "Cells":
+        rows, cells = self.rows, self
+        assert rows is not None
+        if table.groups is not None:
+            grouping = Grouping.of(table.groups.rows(rows), self.x[: self.size])
+            cells = cells._replace(grouping=grouping)
+        if (series := table.series) is None:
+            return cells
+        if series.basis is not None:
+            cells = cells._replace(covariates=basis_at(series.basis, series.step[rows]).T)
+        if len(series.labels) > 1:
+            subjects = Partition(series.subject[rows], len(series.labels))
+            panel = Panel.of(self.untied, self.size, subjects, cells.covariates, generator)
+            cells = cells._replace(panel=panel)
+        return cells
 
 
 def is_tied(x: np.ndarray) -> np.ndarray:
@@ -63,14 +106,41 @@ def uniform_scores(x: np.ndarray) -> np.ndarray:
     return (stats.rankdata(x, axis=-1, nan_policy="omit") - 0.5) / known
 
 
-def _some_rows(missing: np.ndarray, most: int, generator: np.random.Generator) -> np.ndarray:
-    """Row numbers in order. A column that is seldom known keeps some of its known cells."""
+def _chosen_rows(
+    table: Table, most: int, generator: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows to score; those with their past; and lags x the latter, the places of that past."""
+    series, missing = table.series, table.known.isna().to_numpy()
+    codes = None if table.groups is None else table.groups.codes
+    if series is None or not series.lags:
+        rows = _some_rows(missing, codes, most, _RUN, generator)
+        return rows, rows, np.zeros((0, len(rows)), int)
+    rows, previous = np.flatnonzero(table.modelled_cells.any(1)), series.previous().T
+    codes = None if codes is None else codes[rows]
+    rows = rows[_some_rows(missing[rows], codes, most, _RUN_IN_TIME, generator)]
+    needed = np.union1d(rows, previous[:, rows])
+    place = np.full(len(missing) + 1, -1)
+    place[needed] = np.arange(len(needed))
+    return rows, needed, place[previous[:, needed]]
+
+
+def _some_rows(
+    missing: np.ndarray,
+    groups: np.ndarray | None,
+    most: int,
+    run: int,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Row numbers in order. A column that is seldom known keeps some cells, as does each group."""
     if len(missing) <= most:
         return np.arange(len(missing))
-    runs = generator.permutation(len(missing) // _RUN + 1)
-    shuffled = np.argsort(runs[np.arange(len(missing)) // _RUN], kind="stable")
+    runs = generator.permutation(len(missing) // run + 1)
+    shuffled = np.argsort(runs[np.arange(len(missing)) // run], kind="stable")
     known = ~missing[shuffled]
     is_needed = (known & (known.cumsum(0) <= most // 100)).any(1)
+    if groups is not None:
+        place = pd.Series(groups[shuffled]).groupby(groups[shuffled]).cumcount().to_numpy()
+        is_needed |= place < max(most // (2 * (groups.max() + 1)), _LEAST_OF_A_GROUP)
     return np.sort(shuffled[is_needed | (np.arange(len(missing)) < most)])
 
 

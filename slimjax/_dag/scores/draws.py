@@ -10,34 +10,15 @@ from slimjax._dag.scores.discrete import DiscreteEquations
 from slimjax._dag.scores.equations import Equations, Terms, mean_width
 from slimjax._dag.scores.regressors import CURVE_KINDS, UNIT_KIND
 from slimjax._dag.scores.scorer import Scorer
-from slimjax._dag.terms.basis import NUM_FEATURES
+from slimjax._dag.scores.sites import Sites
 from slimjax._dag.terms.levels import LEVEL_VARIANCE
-from slimjax._dag.terms.scale_basis import SCALE_VARIANCES
 from slimjax._numerics.linalg import vecmat
 from slimjax._running.cores import on_every_core
 
 
 def draw_parameters(scorer: Scorer, edges: np.ndarray, generator: np.random.Generator) -> Draws:
     """The sites of `models.dag`, as draws x ..., for `edges` of draws x source x target."""
-    count, size, _ = edges.shape
-    draws: Draws = {
-        name: np.zeros((count, size), np.float32) for name in ("intercept", "noise_variance")
-    }
-    draws["source_shape"] = np.zeros((count, size), np.int32)
-    draws["weights"] = np.zeros(edges.shape, np.float32)
-    if scorer.scoring.curves:
-        draws["curves"] = np.zeros((*edges.shape, NUM_FEATURES), np.float32)
-        draws["curve_kind"] = np.zeros(edges.shape, np.int32)
-    if scorer.scoring.scales:
-        draws["scales"] = np.zeros((*edges.shape, len(SCALE_VARIANCES)), np.float32)
-
-    columns, width = scorer.columns, scorer.columns.levels.shape[1]
-    if columns.is_discrete.any():
-        draws["family_parameters"] = np.tile(columns.unused.astype(np.float32), (count, 1, 1))
-    if columns.is_categorical.any():
-        draws["level_effects"] = np.zeros((*edges.shape, width), np.float32)
-        shape = (count, columns.is_categorical.sum(), width, 1 + size + size * width)
-        draws["odds"] = np.zeros(shape, np.float32)
+    sites, size = Sites(scorer, len(edges)), edges.shape[2]
 
     def fill(target: int, generator: np.random.Generator) -> None:
         packed = np.packbits(edges[..., target], 1)
@@ -51,51 +32,49 @@ def draw_parameters(scorer: Scorer, edges: np.ndarray, generator: np.random.Gene
                 which = np.searchsorted(alike[batch], kind[rows])
                 fits = scorer.fit(target, parents[batch])
                 levels = scorer.indicators.of_sets(parents[batch])[which]
-                place = _Place(draws, rows, target, parents[batch][which], levels, scorer)
+                place = _Place(sites, rows, target, parents[batch][which], levels, scorer)
                 if isinstance(fits, DiscreteEquations):
                     _draw_discrete(fits, which, place, generator)
                 else:
                     _draw_continuous(fits, which, place, generator)
 
     on_every_core(fill, range(size), generator.spawn(size))
-    return draws
+    return sites.draws
 
 
 class _Place(NamedTuple):
-    """One target in some `rows` of the `draws`, with each one's `parents` and their `levels`."""
+    """One target in some `rows` of the draws, with each one's `parents` and their `levels`."""
 
-    draws: Draws
+    sites: Sites
     rows: np.ndarray
     target: int
     parents: np.ndarray
     levels: np.ndarray
     scorer: Scorer
 
-    def put(self, name: str, values: np.ndarray | float) -> None:
-        """Set a site that has an entry for each node, or for each edge."""
-        by_edge = name not in ("intercept", "noise_variance", "source_shape")
-        index = (self.rows[:, None], self.parents) if by_edge else (self.rows,)
-        self.draws[name][*index, self.target] = values
+    def put(self, values: Draws) -> None:
+        self.sites.put(self.rows, self.target, self.parents, values)
 
     def in_model(self, coefficients: np.ndarray, width: int) -> Draws:
-        """The sites of a mean, from draws x the columns of `design_of`. Levels are by source."""
+        """The values of a mean, from draws x the columns of `design_of`. Levels are by source."""
         indicators, end = self.scorer.indicators, 1 + self.parents.shape[1] * width
         by_parent = coefficients[:, 1:end].reshape(*self.parents.shape, width)
         mean_map = self.scorer.regressors.mean_map[self.parents, :width]
-        effects = LEVEL_VARIANCE**0.5 * coefficients[:, end:] * (self.levels >= 0)
+        effects, covariates = np.split(coefficients[:, end:], [self.levels.shape[1]], 1)
+        effects = LEVEL_VARIANCE**0.5 * effects * (self.levels >= 0)
         constant = (by_parent * mean_map[..., 0]).sum((1, 2))
         constant -= (effects * indicators.share[self.levels]).sum(1)
-        sites = {"intercept": coefficients[:, 0] + constant}
-        sites["weights"] = by_parent[..., 0] * mean_map[:, :, 0, 1]
+        values = {"intercept": coefficients[:, 0] + constant, "covariates": covariates}
+        values["weights"] = by_parent[..., 0] * mean_map[:, :, 0, 1]
         if width > 1:
-            sites["curves"] = vecmat(by_parent[..., 1:], mean_map[:, :, 1:, 1:])
+            values["curves"] = vecmat(by_parent[..., 1:], mean_map[:, :, 1:, 1:])
         if self.levels.size:
             is_own = indicators.source[self.levels][:, None] == self.parents[..., None]
             is_level = indicators.level[self.levels, None] == np.arange(
                 len(self.scorer.columns.levels.T)
             )
-            sites["level_effects"] = (is_own * effects[:, None]) @ is_level
-        return sites
+            values["level_effects"] = (is_own * effects[:, None]) @ is_level
+        return values
 
 
 def _draw_continuous(
@@ -105,54 +84,54 @@ def _draw_continuous(
     shapes, parents = fits.shapes, place.parents
     shape = (shapes.score[which] + generator.gumbel(size=shapes.score[which].shape)).argmax(1)
     stretch = shapes.uncertainty.second[which, shape] * generator.standard_normal(len(which))
-    log_scale = np.log(shapes.scale[which, shape]) + stretch
-    location = shapes.location[which, shape, None] * fits.spread_as_mean()[which]
-    coefficients = _term_draws(fits.mean, which, generator) + location
+    log_scale, location = (
+        np.log(shapes.scale[which, shape]) + stretch,
+        shapes.location[which, shape],
+    )
+    coefficients = _term_draws(fits.mean, which, generator)
     width = mean_width(parents.shape[1], place.scorer.scoring)
-    drawn = place.in_model(coefficients, width) | {"source_shape": shape}
+    drawn = place.in_model(coefficients + location[:, None] * fits.spread_as_mean()[which], width)
     if width > 1:
         drawn["curve_kind"] = CURVE_KINDS[np.maximum(fits.mean.level[which] - 1, 0)]
     if fits.scale is not None:
         by_parent = _term_draws(fits.scale, which, generator)[:, 1:].reshape(*parents.shape, -1)
         scales = vecmat(by_parent, place.scorer.regressors.scale_map[parents])
         drawn["scales"], log_scale = scales[..., 1:], log_scale + scales[..., 0].sum(1)
-    for name, values in (drawn | {"noise_variance": np.exp(2 * log_scale)}).items():
-        place.put(name, values)
+    if fits.shifts is not None and fits.rescaling is not None:
+        log_ratios = fits.rescaling.draw(which, generator)
+        shifts = fits.shifts.draw(which, coefficients, generator)
+        # The noise's location grows with its scale.
+        drawn["shifts"] = shifts + location[:, None] * np.expm1(log_ratios)
+        drawn["group_scales"] = log_ratios[..., None]
+    place.put(drawn | {"source_shape": shape, "noise_variance": np.exp(2 * log_scale)})
 
 
 def _draw_discrete(
     fits: DiscreteEquations, which: np.ndarray, place: _Place, generator: np.random.Generator
 ) -> None:
-    regression, (draws, rows, target, parents, _, scorer) = fits.regression, place
+    regression, (sites, rows, target, parents, _, scorer) = fits.regression, place
     values = fits.mode.values[which]
     values += (abs(values) < FAR) * _normal_draws(fits.mode.information, which, generator)
     coefficients, parameters = regression.split(values)
-    draws["family_parameters"][rows, target, : regression.width] = regression.family.mended(
-        parameters
-    )
-    place.put("noise_variance", 1.0)
-    outputs = [place.in_model(part, fits.width) for part in coefficients.swapaxes(0, 1)]
-    is_categorical = scorer.columns.is_categorical
-    if not is_categorical[target]:
-        if fits.width > 1:
-            outputs[0]["curves"] *= fits.is_curved[which, None, None]
-            place.put("curve_kind", UNIT_KIND)
-        for name, site in outputs[0].items():
-            place.put(name, site)
+    mended = regression.family.mended(parameters)
+    sites.draws["family_parameters"][rows, target, : regression.width] = mended
+    outputs = []
+    for output, own in enumerate(coefficients.swapaxes(0, 1)):
+        shifts = {}
+        if fits.between:
+            between = fits.between[output]
+            drawn = between.mode[which] + _normal_draws(between.precision, which, generator)
+            shifts["shifts"] = between.shifts.draw(which, drawn, generator)
+            own = np.column_stack([own[:, 0] + drawn[:, 0], drawn[:, 1:]])
+        outputs.append(place.in_model(own, fits.width) | shifts)
+    place.put({"noise_variance": np.ones(1)})
+    if scorer.columns.is_categorical[target]:
+        sites.put_odds(rows, target, parents, outputs)
         return
-    # The node's own coefficients only mark its edges.
-    place.put("weights", ~is_categorical[parents])
-    place.put("level_effects", is_categorical[parents, None])
-    odds, (size, width) = (
-        draws["odds"][:, is_categorical[:target].sum()],
-        scorer.columns.levels.shape,
-    )
-    for level, own in enumerate(outputs):
-        odds[rows, level, 0] = own["intercept"]
-        odds[rows[:, None], level, 1 + parents] = own["weights"]
-        if "level_effects" in own:
-            columns = 1 + size + width * parents[..., None] + np.arange(width)
-            odds[rows[:, None, None], level, columns] = own["level_effects"]
+    if fits.width > 1:
+        outputs[0]["curves"] *= fits.is_curved[which, None, None]
+        outputs[0]["curve_kind"] = np.full(parents.shape, UNIT_KIND)
+    place.put(outputs[0])
 
 
 def _term_draws(terms: Terms, which: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -15,12 +15,14 @@ import numpy as np
 
 from slimjax._core.sources import Sources
 from slimjax._core.updates.shape_scores import fit_coarsened_shapes
+from slimjax._dag.scores.groups import NodeGroups, Rescaling, Shifts
 from slimjax._dag.scores.regressors import CURVE_KINDS, MAX_CURVE_WIDTH
 from slimjax._dag.terms.basis import AMPLITUDES
 from slimjax._numerics.linalg import matvec, vecmat
 
 _CURVE_COLUMNS, _LEAST_CURVE_WIDTH = 20, 3
 _FREEDOM = 5.0
+_SANDWICH_LIMITS = (0.4, 2.0)
 _SCALE_STEPS = 3
 # Until a residual is known, the priors are weighed against noise of this variance.
 _TYPICAL_NOISE = 0.2
@@ -59,7 +61,7 @@ class Terms(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """A fit for each set. `residual` has the parents' effect on its scale taken out."""
+    """A fit for each set. `residual` has what parents and groups do to its scale taken out."""
 
     score: np.ndarray
     mean: Terms
@@ -67,7 +69,10 @@ class Equations(NamedTuple):
     shapes: Any
     residual: np.ndarray
     weighted_design: np.ndarray
+    gram: np.ndarray
     log_spread: np.ndarray | None
+    shifts: Shifts | None
+    rescaling: Rescaling | None
 
     def spread_as_mean(self) -> np.ndarray:
         """Sets x columns: the coefficients that best stand in for a unit location of `residual`."""
@@ -75,7 +80,8 @@ class Equations(NamedTuple):
         if self.log_spread is None:
             return np.eye(1, deviations.shape[1]).repeat(len(deviations), 0)
         cross = deviations * matvec(self.weighted_design, np.exp(self.log_spread))
-        return deviations * np.linalg.solve(self.mean.precision, cross[..., None])[..., 0]
+        precision = _scaled_precision(self.gram, deviations)
+        return deviations * np.linalg.solve(precision, cross[..., None])[..., 0]
 
 
 def fit_equations(
@@ -86,44 +92,83 @@ def fit_equations(
     levels: np.ndarray,
     scoring: Scoring,
     is_tied: bool,
+    groups: NodeGroups | None = None,
 ) -> Equations:
     """`mean` and `scale` are sets x parents x features x rows; `y` is rows, or sets x rows.
 
-    `levels` is sets x indicators x rows, for the categorical parents. The `jitter` that spreads
-    ties is added to the noise alone, so that it blurs no weight. If `y` `is_tied`, its mean is
-    fitted by least squares, since a robust fit would follow the pile.
+    `levels` is sets x further regressors x rows, as for categorical parents. The `jitter` that
+    spreads ties is added to the noise alone, so that it blurs no weight. If `y` `is_tied`, its
+    mean is fitted by least squares, since a robust fit would follow the pile.
     """
     count, num_parents, width, num_rows = mean.shape
     design, y = design_of(mean, levels), np.broadcast_to(y, (count, num_rows))
-    gram, cross = _normal_equations(design, design, y)
-    ridge = _TYPICAL_NOISE * np.eye(design.shape[1])
-    noise = y + jitter - _predicted(np.linalg.solve(gram + ridge, cross[..., None])[..., 0], design)
-    log_scale = np.log(np.abs(noise).mean(1, keepdims=True) + _LEAST_NOISE)
+    noise, log_ratio = _rough_noise(design, y, jitter, groups), np.zeros((1, 1), np.float32)
+    if groups is not None:
+        log_ratio = groups.partition.spread(Rescaling.of(noise, groups, scoring.power).mean)
+        noise *= np.exp(-log_ratio)
+    log_scale = level = np.log(np.abs(noise).mean(1, keepdims=True) + _LEAST_NOISE)
 
     spread, by_scale, log_spread = None, None, None
     if scoring.scales and num_parents:
         spread = _ScaleRegression(scale, log_scale, scoring)
         log_scale = spread.improved(noise)
-    variance = np.exp(2 * log_scale)
-    weights = (_FREEDOM + 1) / (_FREEDOM * variance + noise**2)
+    weights = _robust_weights(noise, np.exp(2 * log_scale))
     if is_tied:
         weights = 1 / ((noise**2).mean(1, keepdims=True) + _LEAST_NOISE**2)
-    weighted = design * (scoring.power * weights)[:, None]
-    gram, cross = _normal_equations(weighted, design, y)
+    weighted = design * (scoring.power * weights * np.exp(-2 * log_ratio))[:, None]
+    equations = _normal_equations(weighted, design, y)
+    gram, shifts, rescaling = equations[0], None, None
+    if groups is not None:
+        shifts = Shifts(groups.means(weighted, y), groups.shift_prior(np.exp(level[:, 0])))
+        equations = shifts.integrated_out(*equations)
     amplitudes = AMPLITUDES[CURVE_KINDS] if width > 1 else np.zeros(0)
     blocks = 1 + np.arange(num_parents * width).reshape(num_parents, width)[:, 1:]
-    by_mean = _selected(gram, cross, blocks, amplitudes, scoring.curves)
-    noise = y + jitter - _predicted(by_mean.mode, design)
+    by_mean = _selected(*equations, blocks, amplitudes, scoring.curves)
+    noise, score = y + jitter - _predicted(by_mean.mode, design), by_mean.score
+    if groups is not None and shifts is not None:
+        shift, own_score = shifts.fitted(by_mean.mode, num_rows, scoring.power)
+        noise, score = noise - groups.partition.spread(shift), score + own_score
 
-    score = by_mean.score
     if spread is not None:
-        by_scale, log_spread = spread.finished(noise)
+        by_scale, log_spread = spread.finished(noise * np.exp(-log_ratio))
         noise *= np.exp(-log_spread)
         score = score + by_scale.score - scoring.power * log_spread.sum(1)
+    if groups is not None:
+        rescaling = Rescaling.of(noise, groups, scoring.power)
+        noise *= groups.partition.spread(np.exp(-rescaling.mean))
+        score = score + rescaling.score - scoring.power * rescaling.mean @ groups.partition.sizes
     shapes = fit_coarsened_shapes(noise, scoring.power, scoring.family, scoring.log_shapes)
+    score = score + log_sum(shapes.score)
     return Equations(
-        score + log_sum(shapes.score), by_mean, by_scale, shapes, noise, weighted, log_spread
+        score, by_mean, by_scale, shapes, noise, weighted, gram, log_spread, shifts, rescaling
     )
+
+
+def _robust_weights(noise: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Those of Student-t noise, scaled to the precision that they give (Huber's sandwich)."""
+    squares = noise**2 / variance
+    weights = (_FREEDOM + 1) / (_FREEDOM + squares)
+    slope = (weights * (_FREEDOM - squares) / (_FREEDOM + squares)).mean(1, keepdims=True)
+    spread = (weights**2 * squares).mean(1, keepdims=True) + _LEAST_NOISE
+    factor = slope**2 / (spread * weights.mean(1, keepdims=True))
+    return factor.clip(*_SANDWICH_LIMITS) * weights / variance
+
+
+def _rough_noise(
+    design: np.ndarray, y: np.ndarray, jitter: np.ndarray, groups: NodeGroups | None
+) -> np.ndarray:
+    """The residual of ridge regression, in which every group has a level of its own."""
+    gram, cross = _normal_equations(design, design, y)
+    gram += _TYPICAL_NOISE * np.eye(design.shape[1])
+    if groups is None:
+        return y + jitter - _predicted(np.linalg.solve(gram, cross[..., None])[..., 0], design)
+    means = groups.means(design, y)
+    taken = means.precision / (means.precision + _TYPICAL_NOISE)
+    between = means.normal_equations(taken * means.precision)
+    mode = np.linalg.solve(gram - between[0], (cross - between[1])[..., None])[..., 0]
+    noise = y + jitter - _predicted(mode, design)
+    noise -= groups.partition.spread(taken * means.residual(mode))
+    return noise * groups.partition.spread((1 - taken / means.precision.clip(1)) ** -0.5)
 
 
 def mean_width(num_parents: int, scoring: Scoring) -> int:
@@ -234,12 +279,16 @@ def _normal_fit(
     information: np.ndarray, linear: np.ndarray, deviations: np.ndarray, level: np.ndarray
 ) -> tuple[Terms, np.ndarray]:
     """The posterior under normal priors, and its evidence in the normal likelihood."""
-    precision = information * deviations[:, :, None] * deviations[:, None] + np.eye(linear.shape[1])
+    precision = _scaled_precision(information, deviations)
     unit = np.linalg.solve(precision, (deviations * linear)[..., None])[..., 0]
     volume = np.linalg.slogdet(precision)[1]
     score = -((unit**2).sum(1) + volume) / 2
     evidence = ((unit * deviations * linear).sum(1) - volume) / 2
     return Terms(level, deviations, unit * deviations, precision, score), evidence
+
+
+def _scaled_precision(information: np.ndarray, deviations: np.ndarray) -> np.ndarray:
+    return information * deviations[:, :, None] * deviations[:, None] + np.eye(len(deviations.T))
 
 
 def design_of(features: np.ndarray, *levels: np.ndarray) -> np.ndarray:

@@ -39,9 +39,12 @@ class OrderScores(NamedTuple):
         sums = (table.scores - table.scores.max(1, keepdims=True)).reshape(size, *(2,) * count)
         for axis in range(1, count + 1):
             sums = np.logaddexp.accumulate(sums, axis)
-        bit = np.zeros((size, size + 1), np.int32)
+        bit = np.zeros((size, len(table.required) + 1), np.int32)
         bit[np.arange(size)[:, None], table.candidates] = 1 << np.arange(count)
-        return cls(*map(jnp.asarray, (sums.reshape(size, -1), bit[:, :size], before)))
+        # Every order allows the lagged candidates, so each subset is read as if it had them.
+        lagged = bit[:, size:-1].sum(1, keepdims=True)
+        sums = np.take_along_axis(sums.reshape(size, -1), np.arange(1 << count) | lagged, 1)
+        return cls(*map(jnp.asarray, (sums, bit[:, :size], before)))
 
 
 class Replicas(NamedTuple):

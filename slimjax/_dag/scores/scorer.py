@@ -1,7 +1,8 @@
 """Scores of any node's parent sets, for one table under one choice of transforms."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,27 +18,54 @@ _FLOATS_AT_ONCE = 2**20
 _NO_POWER = 1e-9
 # Several parents with more odds than this between them are dear to fit, and seldom pay their way.
 _MOST_ODDS, _UNTRIED = 250, -1e8
+# The prior probability that the groups which may cut a node off from its parents do so.
+_CUT = 0.25
 
 
-class Changed(NamedTuple):
-    """One column under another transform in each set: sets x rows, and its regressors by set."""
+class Sources(NamedTuple):
+    """Sources x rows: the transformed cells `z`, what spreads their ties, and their regressors.
 
-    column: int
+    In a panel, `centred` is `z` less each subject's level, and so are the regressors of the mean.
+    """
+
     z: np.ndarray
+    centred: np.ndarray
     jitter: np.ndarray
-    regressors: Any
+    regressors: Regressors
+
+    @classmethod
+    def of(
+        cls, cells: Cells, sources: np.ndarray, transforms: Transforms, acts: bool = True
+    ) -> "Sources":
+        """Each of the `sources` has a column of `transforms`.
+
+        Regressors are dear, so if none `acts` on anything, only the first has them.
+        """
+        z, untied = (transforms.forward(part[sources]) for part in (cells.x, cells.untied))
+        z, jitter = (part.astype(np.float32) for part in (z, untied - z))
+        regressors = Regressors.of(z if acts else z[:1])
+        if (panel := cells.panel) is None:
+            return cls(z, z, jitter, regressors)
+        variables = cells.variable[sources]
+        centred = z - panel.levels(transforms.forward(cells.x[variables]), variables)
+        return cls(
+            z, centred, jitter, regressors.within(panel.subjects, centred[: len(regressors.mean)])
+        )
+
+
+Changed = Mapping[int, Sources]
+"""By source, its values under another transform in each set."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scorer:
-    """`z` and `jitter` are variables x rows: the transformed cells, and what spreads their ties."""
+    """`columns` are those of the variables. A parent is the number of a source."""
 
-    z: np.ndarray
-    jitter: np.ndarray
-    counted: np.ndarray
+    cells: Cells
+    sources: Sources
     is_tied: np.ndarray
-    regressors: Regressors
     indicators: Indicators
+    covariates: np.ndarray
     columns: Columns
     scoring: Scoring
 
@@ -45,82 +73,131 @@ class Scorer:
     def of(
         cls, cells: Cells, transforms: Transforms, scoring: Scoring, columns: Columns | None = None
     ) -> "Scorer":
-        z, untied = transforms.forward(cells.x), transforms.forward(cells.untied)
-        z, jitter = (part.astype(np.float32) for part in (z, untied - z))
-        columns = columns or Columns.continuous(len(z))
-        regressors = Regressors.of(z).without(columns.is_binary, columns.is_categorical)
-        indicators = Indicators.of(z, columns.num_levels * columns.is_categorical)
-        return cls(
-            z, jitter, cells.counted, is_tied(cells.x), regressors, indicators, columns, scoring
+        columns = columns or Columns.continuous(cells.size)
+        own = columns.take(cells.variable)
+        sources = Sources.of(cells, np.arange(len(cells.x)), transforms.columns(cells.variable))
+        sources = sources._replace(
+            regressors=sources.regressors.without(own.is_binary, own.is_categorical)
         )
+        indicators = Indicators.of(sources.z, own.num_levels * own.is_categorical)
+        covariates = cells.x[:0] if cells.covariates is None else cells.covariates
+        if cells.panel is not None:
+            indicators = indicators.within(cells.panel.subjects)
+            covariates = cells.panel.subjects.centred(covariates)
+        ties = is_tied(cells.x[: cells.size])
+        return cls(cells, sources, ties, indicators, covariates.astype("f4"), columns, scoring)
 
-    def with_column(self, column: int, cells: Cells, transforms: Transforms) -> "Scorer":
+    @property
+    def regressors(self) -> Regressors:
+        return self.sources.regressors
+
+    def with_column(self, column: int, transforms: Transforms) -> "Scorer":
         """The same, once one column's transform has changed."""
-        own = Cells(*(part[[column]] for part in cells))
-        new = Scorer.of(own, transforms.columns([column]), self.scoring)
-        z, jitter, *regressors = (part.copy() for part in (self.z, self.jitter, *self.regressors))
-        for whole, part in zip(
-            (z, jitter, *regressors), (new.z, new.jitter, *new.regressors), strict=True
-        ):
-            whole[column] = part[0]
-        return replace(self, z=z, jitter=jitter, regressors=Regressors(*regressors))
+        copies = np.flatnonzero(self.cells.variable == column)
+        new = Sources.of(self.cells, copies, transforms.columns([column] * len(copies)))
+        parts = [part.copy() for part in (*self.sources[:-1], *self.regressors)]
+        for whole, part in zip(parts, (*new[:-1], *new.regressors), strict=True):
+            whole[copies] = part
+        return replace(self, sources=Sources(parts[0], parts[1], parts[2], Regressors(*parts[3:])))
 
     def fit(
         self, target: int, parents: np.ndarray, changed: Changed | None = None
     ) -> Equations | DiscreteEquations:
-        """Fit `target` on its counted rows. `parents` is sets x parents."""
-        counted = self.counted[target]
+        """Fit `target` on its counted rows. `parents` is sets x parents.
+
+        Where a set fits better if some groups cut the target off from it, that is its fit.
+        """
+        joined = self._fit(target, parents, changed, None)
+        if not self._may_cut(target, parents):
+            return joined
+        is_cut = self._cut_scores(target, parents, changed) > joined.score + np.log1p(-_CUT)
+        return self._fit(target, parents, changed, is_cut) if is_cut.any() else joined
+
+    def set_scores(
+        self, target: int, parents: np.ndarray, changed: Changed | None = None
+    ) -> np.ndarray:
+        """The score of each set, summed over whether it is cut."""
+        scores = self._fit(target, parents, changed, None).score
+        if not self._may_cut(target, parents):
+            return scores
+        return np.logaddexp(scores + np.log1p(-_CUT), self._cut_scores(target, parents, changed))
+
+    def batches(self, target: int, parents: np.ndarray) -> list[slice]:
+        """Divide sets x parents into a few sets at a time."""
+        (count, num_parents), num_rows = parents.shape, self.cells.x.shape[1]
+        width = 1 + num_parents * mean_width(num_parents, self.scoring) + len(self.covariates)
+        if len(self.indicators.rows) > 1:
+            outputs = self.columns.num_levels[target] if self.columns.is_categorical[target] else 1
+            width += outputs * (1 + self.indicators.of_sets(parents).shape[1])
+        step = max(1, _FLOATS_AT_ONCE // (width * num_rows))
+        return [slice(at, at + step) for at in range(0, count, step)]
+
+    def scores(self, target: int, parents: np.ndarray) -> np.ndarray:
+        """`set_scores` for any number of sets."""
+        scores, columns = np.full(len(parents), _UNTRIED), self.columns
+        tried = np.arange(len(parents))
+        if columns.is_categorical[target] and parents.shape[1] > 1:
+            sizes = np.where(columns.is_categorical, columns.num_levels, 1)[self.cells.variable]
+            tried = tried[sizes[parents].sum(1) * columns.num_levels[target] <= _MOST_ODDS]
+        for batch in self.batches(target, parents[tried]):
+            scores[tried[batch]] = self.set_scores(target, parents[tried[batch]])
+        return scores
+
+    def total(self, edges: np.ndarray) -> float:
+        """The score of one graph, source x target, without the prior of its edges."""
+        return float(sum(self.set_scores(*node)[0] for node in _nodes(edges)))
+
+    def residuals(self, edges: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """Rows x variables: those of one graph, and NaN where a cell is not counted."""
+        residuals = np.full(self.cells.counted.shape, np.nan)
+        for own, counted, node in zip(residuals, self.cells.counted, _nodes(edges), strict=True):
+            fit = self.fit(*node)
+            values = fit.residual(generator) if isinstance(fit, DiscreteEquations) else fit.residual
+            own[counted] = values[0, : counted.sum()]
+        return residuals.T
+
+    def _may_cut(self, target: int, parents: np.ndarray) -> bool:
+        grouping = self.cells.grouping
+        return grouping is not None and bool(parents.size and grouping.may_cut[:, target].any())
+
+    def _cut_scores(self, target: int, parents: np.ndarray, changed: Changed | None) -> np.ndarray:
+        return self._fit(target, parents, changed, np.ones(len(parents), bool)).score + np.log(_CUT)
+
+    def _fit(
+        self, target: int, parents: np.ndarray, changed: Changed | None, is_cut: np.ndarray | None
+    ) -> Equations | DiscreteEquations:
+        counted, grouping, panel = self.cells.counted[target], self.cells.grouping, self.cells.panel
         # A variable that was always set has no likelihood, and keeps its prior.
         scoring = self.scoring if counted.any() else replace(self.scoring, power=_NO_POWER)
         rows = counted if 0 < counted.sum() < len(counted) else slice(None)
         width = mean_width(parents.shape[1], self.scoring)
         mean, scale = self.regressors.mean[parents, :width], self.regressors.scale[parents]
-        y, jitter = self.z[target], self.jitter[target]
-        if changed is not None and changed.column == target:
-            y, jitter = changed.z, changed.jitter
-        elif changed is not None:
-            own = parents == changed.column
-            mean[own], scale[own] = changed.regressors.mean[:, :width], changed.regressors.scale
+        y, jitter = self.sources.centred[target], self.sources.jitter[target]
+        for source, new in (changed or {}).items():
+            if source == target:
+                y, jitter = new.centred, new.jitter
+            elif (own := parents == source).any():
+                mean[own], scale[own] = new.regressors.mean[:, :width], new.regressors.scale
         levels = self.indicators.rows[self.indicators.of_sets(parents)]
+        if grouping is not None and is_cut is not None:
+            is_joined = ~grouping.may_cut[grouping.partition.codes, target]
+            for part in (mean, scale, levels):
+                part[is_cut] *= is_joined
+        if len(self.covariates):
+            levels = np.hstack([levels, np.tile(self.covariates, (len(parents), 1, 1))])
         y, jitter, mean, scale, levels = (
             own[..., rows] for own in (y, jitter, mean, scale, levels)
         )
+        groups = grouping and grouping.of_node(target, parents, rows)
         if (column := self.columns.take(target)).is_discrete:
-            return fit_discrete(column.codes(y).astype(np.float32), column, mean, levels, scoring)
-        return fit_equations(y, jitter, mean, scale, levels, scoring, bool(self.is_tied[target]))
+            codes = column.codes(self.sources.z[target, rows]).astype(np.float32)
+            subjects = panel and panel.subjects.rows(rows)
+            return fit_discrete(codes, column, mean, levels, scoring, groups, subjects)
+        return fit_equations(
+            y, jitter, mean, scale, levels, scoring, bool(self.is_tied[target]), groups
+        )
 
-    def batches(self, target: int, parents: np.ndarray) -> list[slice]:
-        """Divide sets x parents into a few sets at a time."""
-        count, num_parents = parents.shape
-        floats = (1 + num_parents * mean_width(num_parents, self.scoring)) * self.z.shape[1]
-        if len(self.indicators.rows) > 1:
-            outputs = self.columns.num_levels[target] if self.columns.is_categorical[target] else 1
-            floats += outputs * (1 + self.indicators.of_sets(parents).shape[1]) * self.z.shape[1]
-        step = max(1, _FLOATS_AT_ONCE // floats)
-        return [slice(at, at + step) for at in range(0, count, step)]
 
-    def scores(self, target: int, parents: np.ndarray) -> np.ndarray:
-        scores, columns = np.full(len(parents), _UNTRIED), self.columns
-        tried = np.arange(len(parents))
-        if columns.is_categorical[target] and parents.shape[1] > 1:
-            sizes = np.where(columns.is_categorical, columns.num_levels, 1)[parents].sum(1)
-            tried = tried[sizes * columns.num_levels[target] <= _MOST_ODDS]
-        for batch in self.batches(target, parents[tried]):
-            scores[tried[batch]] = self.fit(target, parents[tried[batch]]).score
-        return scores
-
-    def total(self, edges: np.ndarray) -> float:
-        """The score of one graph, source x target, without the prior of its edges."""
-        return float(sum(fit.score[0] for fit in self._fits(edges)))
-
-    def residuals(self, edges: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-        """Rows x variables: those of one graph, and NaN where a cell is not counted."""
-        residuals = np.full(self.z.shape, np.nan)
-        for own, counted, fit in zip(residuals, self.counted, self._fits(edges), strict=True):
-            is_discrete = isinstance(fit, DiscreteEquations)
-            values: Any = fit.residual(generator) if is_discrete else fit.residual
-            own[counted] = values[0, : counted.sum()]
-        return residuals.T
-
-    def _fits(self, edges: np.ndarray) -> list[Any]:
-        return [self.fit(target, np.flatnonzero(own)[None]) for target, own in enumerate(edges.T)]
+def _nodes(edges: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Each target of a graph, with its parents as one set."""
+    return [(target, np.flatnonzero(own)[None]) for target, own in enumerate(edges.T)]

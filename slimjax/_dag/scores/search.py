@@ -22,15 +22,15 @@ _ANNEALING, _SAMPLING, _CHAINS = 150, 50, 2
 class Space:
     """What may be searched. The matrices are source x target, and `before` is earlier x later.
 
-    `fixed` holds the transforms that the user gave. `knots` are those of the columns whose bend
-    may be learned, and NaN for the others.
+    `log_odds` are the prior's, for each edge. `fixed` holds the transforms that the user gave.
+    `knots` are those of the columns whose bend may be learned, and NaN for the others.
     """
 
     cells: Cells
     possible: np.ndarray
     required: np.ndarray
     before: np.ndarray
-    log_odds: float
+    log_odds: np.ndarray
     fixed: Transforms
     knots: np.ndarray
     columns: Columns | None
@@ -49,16 +49,19 @@ class Space:
     def beneath(self, is_rating: np.ndarray, generator: np.random.Generator) -> "Space":
         """The same, with the scores that underlie these ratings in their place."""
         assert self.columns is not None
-        x, untied, counted = self.cells
-        x, own = underlying_scores(x, is_rating, generator), is_rating[:, None]
+        cells, own = self.cells, is_rating[:, None]
+        x = underlying_scores(cells.x, is_rating[cells.variable], generator)
+        cells = cells._replace(x=x, untied=np.where(own[cells.variable], x, cells.untied))
         family = np.where(is_rating, CONTINUOUS, self.columns.family)
         columns = Columns(family, np.where(own, np.nan, self.columns.levels))
-        return replace(self, cells=Cells(x, np.where(own, x, untied), counted), columns=columns)
+        return replace(self, cells=cells, columns=columns)
 
     def given(self, order: np.ndarray) -> "Space":
         position = np.argsort(order)
         before = position[:, None] < position
-        return replace(self, possible=self.possible & before, before=before)
+        possible = self.possible.copy()
+        possible[: len(order)] &= before
+        return replace(self, possible=possible, before=before)
 
 
 class Found(NamedTuple):
@@ -84,14 +87,14 @@ def climb(
     scorer, bends = space.scorer(bends, scoring), bends.copy()
     order, edges = best_graph(space.table(scorer), space.before, generator)
     for column in order[~np.isnan(space.knots[0, order])]:
-        bend = refit_bend(column, bends[column], space.knots, space.cells, scorer, edges)
+        bend = refit_bend(column, bends[column], space.knots, scorer, edges)
         if bend != bends[column]:
             bends[column] = bend
-            scorer = scorer.with_column(column, space.cells, space.transforms(bends))
+            scorer = scorer.with_column(column, space.transforms(bends))
     score = scorer.total(edges)
     score += scoring.power * log_jacobian(space.cells, space.transforms(bends)).sum()
     cost = least_gain(scoring.power * space.cells.x.shape[1])
-    score += space.log_odds * edges.sum() - cost * np.count_nonzero(bends)
+    score += space.log_odds[edges].sum() - cost * np.count_nonzero(bends)
     return Found(order, edges, bends, score)
 
 

@@ -19,6 +19,7 @@ class ScoreTable(NamedTuple):
 
     `scores` is variables x subsets: the log evidence plus the log prior of the edges, and minus
     infinity for a subset that was not tried. The `required` parents, source x target, are in all.
+    Sources past the variables are their lagged copies, which every order allows.
     """
 
     candidates: np.ndarray
@@ -28,14 +29,15 @@ class ScoreTable(NamedTuple):
     def edges(self, subsets: np.ndarray) -> np.ndarray:
         """From ... x variables subsets to ... x source x target."""
         size, count = self.candidates.shape
-        edges = np.zeros((*subsets.shape[:-1], size + 1, size), bool)
+        edges = np.zeros((*subsets.shape[:-1], len(self.required) + 1, size), bool)
         edges[..., self.candidates, np.arange(size)[:, None]] = members(subsets, count)
-        return edges[..., :size, :] | self.required
+        return edges[..., :-1, :] | self.required
 
     def allowed(self, orders: np.ndarray) -> np.ndarray:
         """From ... x positions orders to ... x variables: the subset of candidates that precede."""
-        position = np.argsort(orders, -1)
-        precedes = (position[..., self.candidates] < position[..., None]) & (self.candidates >= 0)
+        position, size = np.argsort(orders, -1), len(self.candidates)
+        precedes = position[..., self.candidates % size] < position[..., None]
+        precedes = (precedes | (self.candidates >= size)) & (self.candidates >= 0)
         return precedes @ (1 << np.arange(self.candidates.shape[1]))
 
     def draw(self, allowed: np.ndarray, generator: np.random.Generator | None) -> np.ndarray:
@@ -62,26 +64,24 @@ def members(subsets: np.ndarray, count: int) -> np.ndarray:
 
 
 def tabulate(
-    scorer: Scorer, possible: np.ndarray, required: np.ndarray, log_odds: float
+    scorer: Scorer, possible: np.ndarray, required: np.ndarray, log_odds: np.ndarray
 ) -> ScoreTable:
-    """Score subsets of each variable's candidates. Each edge has the prior `log_odds`.
-
-    `possible` and `required` are source x target.
-    """
-    z = with_ordered_levels(scorer.z, scorer.columns.is_categorical)
-    candidates = choose_candidates(z, scorer.counted, possible & ~required)
+    """Score subsets of each variable's candidates. The matrices are source x target."""
+    cells = scorer.cells
+    z = with_ordered_levels(scorer.sources.z, scorer.columns.is_categorical[cells.variable])
+    candidates = choose_candidates(z, cells, possible & ~required)
 
     def of_node(target: int) -> np.ndarray:
         own = candidates[target]
         fixed = np.flatnonzero(required[:, target])
-        scores = _subset_scores(scorer, target, own[own >= 0], fixed, log_odds)
+        scores = _subset_scores(scorer, target, own[own >= 0], fixed, log_odds[:, target])
         return np.pad(scores, (0, (1 << len(own)) - len(scores)), constant_values=-np.inf)
 
-    return ScoreTable(candidates, np.stack(on_every_core(of_node, range(len(possible)))), required)
+    return ScoreTable(candidates, np.stack(on_every_core(of_node, range(cells.size))), required)
 
 
 def _subset_scores(
-    scorer: Scorer, target: int, candidates: np.ndarray, fixed: np.ndarray, log_odds: float
+    scorer: Scorer, target: int, candidates: np.ndarray, fixed: np.ndarray, log_odds: np.ndarray
 ) -> np.ndarray:
     """Go up by size. Of the extensions of promising sets, the most promising are scored."""
     count = len(candidates)
@@ -92,7 +92,7 @@ def _subset_scores(
     for size in range(count + 1):
         parents = np.broadcast_to(candidates, (len(level), count))[has[level]]
         parents = np.hstack([parents.reshape(len(level), size), np.tile(fixed, (len(level), 1))])
-        scores[level] = scorer.scores(target, parents) + size * log_odds
+        scores[level] = scorer.scores(target, parents) + has[level] @ log_odds[candidates]
         best_within[level] = np.maximum(best_within[level], scores[level])
         larger = subsets[has.sum(1) == size + 1]
         if not len(larger):
