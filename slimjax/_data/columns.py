@@ -20,7 +20,7 @@ from slimjax._data.levels import (
 from slimjax._input.cells import cell_numbers, remedy_for
 from slimjax._input.messages import DataError, listed, warn
 
-TEXT = "text"
+TEXT, DATES = "text", "dates or times"
 
 _NESTED = (bytes, bytearray, dict, list, tuple, set, np.ndarray)
 _ROW_NUMBER_NAMES = frozenset({"", "index", "id", "row", "#"})
@@ -155,7 +155,7 @@ def _labelled(column: pd.Series, kind: str | None, order: tuple[Hashable, ...] |
 
 def _other_than_numbers(column: pd.Series) -> str | None:
     if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
-        return "dates or times"
+        return DATES
     if not types.is_numeric_dtype(column) and any(isinstance(cell, _NESTED) for cell in column):
         return "lists, records or bytes"
     numbers, present = cell_numbers(column)

@@ -52,7 +52,7 @@ class Grid(NamedTuple):
         kind = "M" if self.kind == DATES else "m"
         # Seconds since 1970 hold no finer part.
         labels = pd.Index(as_numpy_times(np.nan_to_num(times), kind), name=self.name)
-        labels = labels.round("us")  # type: ignore[call-overload]
+        labels = labels.round("us")
         return labels if self.zone is None else labels.tz_localize("UTC").tz_convert(self.zone)
 
     def after(self, time: float, counts: np.ndarray) -> pd.Index:

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from slimjax._data.checks.batches import candidate_codes
 from slimjax._data.checks.finding import Finding
-from slimjax._data.checks.labels import label_columns, label_findings
+from slimjax._data.checks.labels import label_columns, label_findings, time_hint
 from slimjax._data.checks.layout import refuse_matrix_of_pairs, transposed_findings
 from slimjax._data.checks.screening import doubted_cells, value_findings
+from slimjax._data.checks.strata import constant_columns, constant_findings
 from slimjax._data.classify import column_kinds
-from slimjax._data.columns import TEXT, Column, sort_columns
+from slimjax._data.columns import DATES, TEXT, Column, sort_columns
 from slimjax._data.declared import Declared, KindsOption, LimitsOption, checked_declarations
 from slimjax._data.frames import as_frame
 from slimjax._data.groups import TargetsOption, aimed_groups, checked_targets, settled_groups
 from slimjax._data.interventions import columns_ever_set, intervened_cells, marks_frame
 from slimjax._data.row_labels import RowLabels, read_labels
 from slimjax._data.runs import checked_lags, lagged_series, settled_subjects, unlagged_series
-from slimjax._data.series import Series
 from slimjax._data.table import MIN_ROWS, Table, within_limits
 from slimjax._data.times import RowTimes, read_times
 from slimjax._input.messages import DataError, listed, option, warn
@@ -74,6 +75,7 @@ def prepare_table(
     kept, left_out = sort_columns(apply_missing(measurements, markers.everywhere), declared)
     account = "; ".join(f"{listed(names)} ({reason})" for reason, names in left_out.items())
     hint = _TEXT_HINT * (TEXT in left_out)
+    hint += time_hint(left_out[DATES][0]) if DATES in left_out and times is None else ""
     if len(kept) < 2:
         found = f"only {listed(kept)} is" if kept else "none is"
         raise DataError(
@@ -82,7 +84,12 @@ def prepare_table(
         )
     marks = None if interventions is None else marks_frame(interventions, frame)
     named = {*named, *declared.names, *(() if marks is None else columns_ever_set(marks))}
-    kept, findings = _without_labels(kept, named, screen)
+    kept, findings = _without_constants(kept, {"group": groups, "subject": subject}, named, screen)
+    numeric = list(kept)
+    kept, of_labels = _without_labels(kept, named, screen, times is not None)
+    candidates = candidate_codes(
+        frame, [*left_out.get(TEXT, ()), *(name for name in numeric if name not in kept)]
+    )
     names = pd.Index(list(kept), tupleize_cols=False)
     values = np.column_stack([column.values for column in kept.values()])
     numbers, is_filled = pd.DataFrame(values, frame.index, names), ~np.isnan(values).all(1)
@@ -90,7 +97,7 @@ def prepare_table(
         is_filled[bounds.rows] = True
     _require_rows(int(is_filled.sum()))
     intervened = None if marks is None else intervened_cells(marks, frame, names)
-    findings += transposed_findings(frame, numbers)
+    findings += of_labels + transposed_findings(frame, numbers)
     others = tuple(name for name in frame if name not in kept)
     table = Table(numbers, np.zeros(len(names)), np.ones(len(names)), intervened, others)
     if times is not None and time_needs_lags and not lags:
@@ -102,8 +109,14 @@ def prepare_table(
         groups, of_groups = settled_groups(groups, is_filled, frame.index)
         findings += of_groups
         table = replace(table, groups=groups and aimed_groups(groups, places, len(names)))
-    series, of_series = _series(lags, subject, times, is_filled, frame.index)
+    subjects = settled_subjects(subject, is_filled, frame.index)
+    in_order = unlagged_series(subjects)._replace(lags=lags)
+    series, of_series = in_order if in_order.has_subjects else None, list[Finding]()
+    if lags:
+        series, of_series = lagged_series(lags, subjects, times, is_filled, frame.index)
     table = replace(table, findings=(*findings, *of_series), markers=markers)
+    # The checks see the rows as the user gave them, so they need only their subjects.
+    table = replace(table, candidates=candidates, series=in_order)
     if account:
         warn(f"Columns left out: {account}.{hint}")
     if len(names) <= most_columns:
@@ -134,19 +147,6 @@ def _take_row_options(
     return measurements, groups, subject, times
 
 
-def _series(
-    lags: int,
-    subject: RowLabels | None,
-    times: RowTimes | None,
-    is_filled: np.ndarray,
-    index: pd.Index,
-) -> tuple[Series | None, list[Finding]]:
-    subjects = settled_subjects(subject, is_filled, index)
-    if lags:
-        return lagged_series(lags, subjects, times, is_filled, index)
-    return unlagged_series(subjects) if len(subjects.labels) > 1 else None, []
-
-
 def _examined(
     table: Table,
     columns: dict[Hashable, Column],
@@ -160,7 +160,7 @@ def _examined(
         np.array([own.kind is not None for own in columns.values()]),
     )
     given = np.array([declared.limits.get(str(name), (np.nan, np.nan)) for name in columns]).T
-    doubted, of_cells = doubted_cells(table.frame, is_set, has_labels, given, screen)
+    doubted, of_cells = doubted_cells(table.frame, is_set, has_labels, given, screen, table.strata)
     set_aside = doubted if screen and doubted.any() else None
     values = table.frame.to_numpy(copy=True)
     known = values if set_aside is None else np.where(set_aside, np.nan, values)
@@ -170,13 +170,32 @@ def _examined(
             limits = kinds.limits[bounds.ends, position]
             values[bounds.rows, position] = np.where(np.isnan(bounds.values), limits, bounds.values)
     frame = pd.DataFrame(values, table.frame.index, table.names)
-    of_values = value_findings(frame.mask(doubted), is_set, kinds, table.time is not None)
-    findings = (*table.findings, *of_cells, *of_kinds, *of_values)
-    return replace(table, frame=frame, findings=findings, set_aside=set_aside, given_kinds=kinds)
+    table = replace(table, frame=frame, set_aside=set_aside, given_kinds=kinds)
+    of_values = value_findings(table, doubted)
+    return replace(table, findings=(*table.findings, *of_cells, *of_kinds, *of_values))
+
+
+def _without_constants(
+    columns: dict[Hashable, Column],
+    units: dict[str, RowLabels | None],
+    named: Collection[str],
+    screen: bool,
+) -> tuple[dict[Hashable, Column], list[Finding]]:
+    """Leave out the columns that only describe the groups or the subjects."""
+    findings: list[Finding] = []
+    for unit, labels in units.items():
+        if labels is not None:
+            found = constant_columns({n: own.values for n, own in columns.items()}, labels.codes)
+            dropped = [name for name in found if screen and str(name) not in named]
+            dropped *= len(columns) - len(dropped) >= 2
+            findings += constant_findings(dropped, unit, True)
+            findings += constant_findings([n for n in found if n not in dropped], unit, False)
+            columns = {name: own for name, own in columns.items() if name not in dropped}
+    return columns, findings
 
 
 def _without_labels(
-    columns: dict[Hashable, Column], named: Collection[str], screen: bool
+    columns: dict[Hashable, Column], named: Collection[str], screen: bool, has_time: bool
 ) -> tuple[dict[Hashable, Column], list[Finding]]:
     """Leave out identifiers and dates, unless too few columns would be left to fit."""
     labels = label_columns(
@@ -188,7 +207,7 @@ def _without_labels(
     )
     leaves_out = screen and len(columns) - len(labels) >= 2
     kept = {name: own for name, own in columns.items() if not (leaves_out and name in labels)}
-    return kept, label_findings(labels, leaves_out)
+    return kept, label_findings(labels, leaves_out, has_time)
 
 
 def _with_scales(table: Table) -> Table:

@@ -65,7 +65,7 @@ def lagged_series(
     lags: int, subjects: RowLabels, times: RowTimes | None, is_filled: np.ndarray, index: pd.Index
 ) -> tuple[Series, list[Finding]]:
     """The rows on their grid, and findings of what had to be done to put them there."""
-    codes, grid, messages = subjects.codes, None, []
+    codes, grid, messages = subjects.codes, None, list[str]()
     rows = np.flatnonzero(codes != UNKNOWN)
     if times is None:
         rows = rows[np.argsort(codes[rows], kind="stable")]

@@ -1,6 +1,6 @@
 """The checked table that every fit starts from."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from slimjax._data.interventions import intervened_cells, marks_frame
 from slimjax._data.kinds import ColumnKinds
 from slimjax._data.row_labels import carried_on
 from slimjax._data.series import Series
-from slimjax._data.times import Clock
+from slimjax._data.times import Clock, given_times
 from slimjax._input.messages import DataError, listed
 from slimjax._input.missing import Markers, apply_missing
 
@@ -33,7 +33,9 @@ class Table:
     `findings` are those of the checks of the table. The model takes the cells that are `set_aside`
     for unknown, while `frame` keeps the user's values. The user's `markers` of a missing cell hold
     for new rows too. `frame` holds labels as codes, and a cell such as "<0.05" as its number.
-    With lags or subjects, `series` says where each row stands.
+    With lags or subjects, `series` says where each row stands. New rows for a fit with lags
+    bring their `past`: rows x lags x columns, standardised. `candidates` has the codes of
+    columns that were left out and could be groups; it is not saved.
     """
 
     frame: pd.DataFrame
@@ -50,6 +52,8 @@ class Table:
     given_kinds: ColumnKinds | None = None
     groups: Groups | None = None
     series: Series | None = None
+    past: np.ndarray | None = None
+    candidates: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def kinds(self) -> ColumnKinds:
@@ -88,6 +92,14 @@ class Table:
         return 0 if self.series is None else self.series.lags
 
     @property
+    def strata(self) -> np.ndarray:
+        """A code for each row, which those of one group and one subject share."""
+        codes = np.zeros(len(self.frame), int) if self.groups is None else self.groups.codes
+        if self.series is not None:
+            codes = codes * len(self.series.labels) + self.series.subject
+        return np.unique(codes, return_inverse=True)[1]
+
+    @property
     def modelled_cells(self) -> np.ndarray:
         """Neither missing, nor set from outside, nor in one of the first rows of a run."""
         cells = self.known.notna().to_numpy() & ~self.set_cells
@@ -122,9 +134,9 @@ class Table:
         return number_of_value(self.kinds, position, self.names[position], value)
 
     def rows(self, positions: np.ndarray) -> "Table":
-        marks, time, fitted_rows, set_aside = (
+        marks, time, fitted_rows, set_aside, past = (
             None if part is None else part[positions]
-            for part in (self.intervened, self.time, self.fitted_rows, self.set_aside)
+            for part in (self.intervened, self.time, self.fitted_rows, self.set_aside, self.past)
         )
         intervened = marks if marks is not None and marks.any() else None
         return replace(
@@ -134,6 +146,8 @@ class Table:
             time=time,
             fitted_rows=fitted_rows,
             set_aside=set_aside,
+            past=past,
+            candidates={name: codes[positions] for name, codes in self.candidates.items()},
             groups=self.groups and self.groups.rows(positions),
             series=self.series and self.series.rows(positions),
         )
@@ -170,7 +184,23 @@ class Table:
             frame.columns = self.names
         return frame
 
-    def like(self, data: Any, interventions: Any = None, *, groups: Any = None) -> "Table":
+    def like(
+        self, data: Any, interventions: Any = None, *, groups: Any = None, time: Any = None
+    ) -> "Table":
+        """New rows with their groups and times: those given, or else those of the fitted columns.
+
+        Either is ignored if this table has none.
+        """
+        frame = self.named_frame(data)
+        table, steps = self.cells_like(frame, interventions), None
+        if self.clock is not None and time is None:
+            steps = self.clock.steps_of_rows(frame)
+        elif self.clock is not None:
+            steps = self.clock.steps(given_times(frame, time)[0])
+        groups = self.groups and self.groups.like(frame, groups)
+        return replace(table, clock=self.clock, time=steps, groups=groups)
+
+    def cells_like(self, data: Any, interventions: Any = None) -> "Table":
         """New rows of the same variables, matched by name, on this table's scale."""
         frame = self.named_frame(data)
         by_text = {str(name): name for name in frame.columns}
@@ -186,15 +216,11 @@ class Table:
         kinds, columns = self.kinds, (marked[by_text[str(name)]] for name in self.names)
         values = [numbers_of_column(kinds, *numbered) for numbered in enumerate(columns)]
         numbers = pd.DataFrame(np.column_stack(values), frame.index, self.names)
-        time = None if self.clock is None else self.clock.steps_of_rows(frame)
         intervened = None
         if interventions is not None:
             intervened = intervened_cells(marks_frame(interventions, frame), frame, self.names)
-        table = Table(numbers, self.centre, self.scale, intervened, clock=self.clock, time=time)
-        groups = self.groups and self.groups.like(frame, groups)
-        return replace(table, given_kinds=self.given_kinds, groups=groups).rows(
-            np.arange(len(frame))
-        )
+        table = Table(numbers, self.centre, self.scale, intervened, given_kinds=self.given_kinds)
+        return table.rows(np.arange(len(frame)))
 
     def positions(self, names: Iterable[Hashable], option: str) -> list[int]:
         """The column numbers of names that the user gave in `option`."""

@@ -78,6 +78,10 @@ class Clock:
         return lengths if self.kind == NUMBERS else pd.Index(as_numpy_times(lengths, "m"))
 
 
+STEP_CLOCK = Clock(NUMBERS, 0.0, 1.0, None, False)
+"""Of a series whose rows came without times, and are counted from zero."""
+
+
 class RowTimes(NamedTuple):
     """Each row's time as a number, or NaN. `column` and `in_index` are as in `Clock`."""
 

@@ -1,6 +1,7 @@
 """Rank fitted models by how well they predict data that they have not seen."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from slimjax._data.table import Table
 from slimjax._input.messages import listed, warn
 from slimjax._results.fit import Fit, HeldOut
 from slimjax._results.kinds import kinds_of, limit_words
+from slimjax._results.predictive import Predictive
 
 
 def compare(
@@ -18,6 +20,9 @@ def compare(
     *,
     held_out: HeldOut = "rows",
     interventions: Any = None,
+    groups: Any = None,
+    time: Any = None,
+    subject: Any = None,
 ) -> pd.DataFrame:
     """Compare fits of the same variables by their log predictive density.
 
@@ -26,9 +31,10 @@ def compare(
     models
         Fits by name, which give each column the same kind and limits. A warning says if some are
         bagged, or were fitted to fewer rows than others.
-    new_data, held_out, interventions
+    new_data, held_out, interventions, groups, time, subject
         As in a fit's `log_density`. A factor model has no notion of interventions, so beside one,
-        every model is judged on the rows that have none.
+        every model is judged on the rows that have none. If one model has lags, all predict one
+        step ahead, and are judged on the rows that have a whole past for all of them.
 
     Returns
     -------
@@ -44,14 +50,28 @@ def compare(
                 f"{name!r} is a {type(model).__name__}; give results of fit_dag or fit_factors."
             )
     _require_same_question(models, held_out)
-    first = next(iter(models.values()))._table
-    if interventions is not None and not all(fit._takes_interventions for fit in models.values()):
-        new_data, interventions = _rows_not_set(first, new_data, interventions, held_out), None
     _require_same_cells(models, new_data)
-    scores = {
-        name: model._predictive(new_data, held_out, interventions) for name, model in models.items()
-    }
+    options = held_out, interventions, groups, time, subject
+    tables = {name: model._new_rows(new_data, *options) for name, model in models.items()}
+    ranking = compare_tables(models, tables, held_out)
     _warn_of_unequal_training(models)
+    return ranking
+
+
+def compare_tables(
+    models: Mapping[str, Fit], tables: Mapping[str, Table], held_out: HeldOut
+) -> pd.DataFrame:
+    """As `compare`, from each model's own table of the same new rows."""
+    is_used = _usable_rows(models, tables, held_out)
+    is_ahead, scores = any(fit._table.lags for fit in models.values()), {}
+    for name, model in models.items():
+        new = tables[name] if model._takes_interventions else replace(tables[name], intervened=None)
+        score = model._predictive(new, held_out, is_ahead)
+        scores[name] = score if is_used.all() else score.rows(is_used)
+    return _ranking(scores, held_out)
+
+
+def _ranking(scores: Mapping[str, Predictive], held_out: HeldOut) -> pd.DataFrame:
     ranked = sorted(scores, key=lambda name: -scores[name].log_density.mean())
     rows = pd.DataFrame({name: scores[name].log_density.to_numpy() for name in ranked})
     differences = rows.sub(rows[ranked[0]], axis=0)
@@ -67,21 +87,32 @@ def compare(
     return table
 
 
-def _rows_not_set(table: Table, data: Any, interventions: Any, held_out: HeldOut) -> pd.DataFrame:
-    frame, new = table.named_frame(data), table.like(data, interventions)
-    is_set = new.set_cells.any(1)
-    if not is_set.any():
-        return frame
-    if is_set.all() or held_out == "cells":
-        raise ValueError(
-            "A factor model has no notion of interventions. Compare it on held-out rows that have "
-            "none, or compare DAGs alone."
+def _usable_rows(
+    models: Mapping[str, Fit], tables: Mapping[str, Table], held_out: HeldOut
+) -> np.ndarray:
+    """The new rows that every model can score."""
+    is_set = next(iter(tables.values())).set_cells.sum(1) > 0
+    is_used = np.ones(len(is_set), bool)
+    if is_set.any() and not all(fit._takes_interventions for fit in models.values()):
+        if is_set.all() or held_out == "cells":
+            raise ValueError(
+                "A factor model has no notion of interventions. Compare it on held-out rows that "
+                "have none, or compare DAGs alone."
+            )
+        warn(
+            f"A factor model has no notion of interventions, so all models are compared on the "
+            f"{(~is_set).sum()} of {len(is_set)} rows that have none."
         )
-    warn(
-        f"A factor model has no notion of interventions, so all models are compared on the "
-        f"{(~is_set).sum()} of {len(frame)} rows that have none."
-    )
-    return frame[~is_set]
+        is_used = ~is_set
+    for table in tables.values():
+        if table.series is not None:
+            is_used &= ~table.series.is_initial
+    if not is_used.any():
+        raise ValueError(
+            "No new row has a whole past, so none can be predicted. Give runs that are longer than "
+            "the lags, or rows that go on from the fitted ones."
+        )
+    return is_used
 
 
 def _warn_of_unequal_training(models: Mapping[str, Fit]) -> None:
@@ -108,7 +139,9 @@ def _require_same_cells(models: Mapping[str, Fit], data: Any) -> None:
     for name, table in others:
         if table.markers == first.markers and table.kinds.labels == first.kinds.labels:
             continue
-        frame, rival = (fitted.like(data).frame.rename(columns=str) for fitted in (first, table))
+        frame, rival = (
+            fitted.cells_like(data).frame.rename(columns=str) for fitted in (first, table)
+        )
         if not frame.isna().equals(rival[frame.columns].isna()):
             raise ValueError(
                 f"{first_name!r} and {name!r} take different cells of the new data for missing. "
@@ -147,7 +180,7 @@ def _require_same_question(models: Mapping[str, Fit], held_out: HeldOut) -> None
             )
         _require_same_kinds({first_name: first, name: table})
         if held_out == "cells":
-            missing = first.like(table.labelled(table.frame.to_numpy())).frame.isna()
+            missing = first.cells_like(table.labelled(table.frame.to_numpy())).frame.isna()
             if not np.array_equal(missing, first.frame.isna()):
                 raise ValueError(
                     f"{first_name!r} and {name!r} did not miss the same cells. "

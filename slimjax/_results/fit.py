@@ -4,6 +4,7 @@ import html
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
@@ -12,9 +13,13 @@ import pandas as pd
 from slimjax._core.rows import IMPORTANCE_SAMPLES, RowModel
 from slimjax._core.sites import Draws, derived_sites
 from slimjax._core.sources import Sources, StudentT
+from slimjax._data.gaps import GapFiller
+from slimjax._data.new_rows import placed_rows
+from slimjax._data.seasons import basis_at
 from slimjax._data.table import Table
-from slimjax._input.messages import DataError
+from slimjax._input.messages import DataError, warn
 from slimjax._results.arviz import Group, container, dataset, row_labels
+from slimjax._results.description import describe_table
 from slimjax._results.diagnostics import Diagnostics
 from slimjax._results.imputation import discrete_estimates, filled_frame, quantiles
 from slimjax._results.kinds import kind_sentences, kinds_of
@@ -22,7 +27,6 @@ from slimjax._results.predictive import Predictive
 from slimjax._results.provenance import Provenance
 from slimjax._results.rows import estimate_rows
 from slimjax._results.saving import sources_record, table_record
-from slimjax._results.text import counted
 from slimjax._running.forks import require_own_threads
 from slimjax._storage import netcdf
 from slimjax._storage.atomic import FilePath
@@ -113,10 +117,15 @@ class Fit(Summarised):
         held_out: HeldOut = "rows",
         with_error: bool = False,
         interventions: Any = None,
+        groups: Any = None,
+        time: Any = None,
+        subject: Any = None,
     ) -> pd.Series | pd.DataFrame:
         """The log predictive density of each row, in the user's units.
 
-        A discrete or censored cell counts with its probability.
+        A discrete or censored cell counts with its probability. With lags it is the density one
+        step ahead, given the earlier new rows and the fitted rows of the same subject. A missing
+        cell among those takes its expected value, and a row that has no whole past gets NaN.
 
         Parameters
         ----------
@@ -130,8 +139,17 @@ class Fit(Summarised):
         interventions
             For a DAG: a frame like `new_data`, true where a value was set from outside. Such a
             cell has no density of its own, but still acts on its effects.
+        groups, time, subject
+            The new rows' own, if the fit has them. By default they come from the columns that the
+            fit used. A row whose group or subject is unknown is averaged over the fitted ones.
+            Without times, rows go straight on from their subject's last fitted row.
         """
-        predictive = self._predictive(new_data, held_out, interventions)
+        new = self._new_rows(new_data, held_out, interventions, groups, time, subject)
+        if new.intervened is not None and not self._takes_interventions:
+            raise ValueError(
+                "A factor model has no notion of interventions. Give it only rows that have none."
+            )
+        predictive = self._predictive(new, held_out)
         if with_error:
             return predictive.log_density.to_frame().assign(monte_carlo_error=predictive.row_errors)
         return predictive.log_density
@@ -144,12 +162,17 @@ class Fit(Summarised):
         So is a cell that the checks of the table took for missing. A binary or categorical cell
         gets its likeliest level, an ordinal one or a count its median, and none passes a limit.
         With an `interval` such as 0.95, returns that frame, the lower and the upper limits.
+
+        With lags, a cell depends on the rows before and after it. The fitted model is then
+        approximated by a normal vector autoregression with the same lags.
         """
         require_interval(interval)
         shares = [] if interval is None else [0.5 - interval / 2, 0.5 + interval / 2]
         table = self._table
         rows = np.flatnonzero(table.known.isna().to_numpy().any(1))
-        filled, *ends = (filled_frame(table, rows, own) for own in self._imputed(rows, shares))
+        frames = [filled_frame(table, rows, own) for own in self._imputed(rows, shares)]
+        order = slice(None) if table.series is None else table.series.user_rows
+        filled, *ends = (frame.iloc[order] for frame in frames)
         return filled if interval is None else (filled, ends[0], ends[1])
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
@@ -212,10 +235,7 @@ class Fit(Summarised):
         return self._draws["source_shape"]
 
     def _describe_data(self) -> str:
-        num_rows, size = self._table.frame.shape
-        num_missing = int(self._table.known.isna().to_numpy().sum())
-        missing = f" ({counted(num_missing, 'cell')} missing)" if num_missing else ""
-        return f"{size} variables and {num_rows} rows{missing}"
+        return describe_table(self._table)
 
     def _kind_lines(self) -> list[str]:
         """A line that names the columns which are not plainly continuous, if there are any."""
@@ -241,7 +261,25 @@ class Fit(Summarised):
 
     def _given(self, table: Table) -> Draws:
         """What a row's density depends on besides its cells, with the rows as the first axis."""
-        return {} if table.groups is None else {"group": table.groups.codes.astype(np.int32)}
+        given, series = {}, table.series
+        if table.groups is not None:
+            given["group"] = table.groups.codes.astype(np.int32)
+        if series is not None and series.has_subjects:
+            given["subject"] = series.subject.astype(np.int32)
+        if table.lags:
+            given["past"] = self._past[table.fitted_rows] if table.past is None else table.past
+        fitted = self._table.series
+        if series is not None and fitted is not None and fitted.basis is not None:
+            given["covariates"] = basis_at(fitted.basis, series.step)
+        return given
+
+    @cached_property
+    def _gap_filler(self) -> GapFiller:
+        return GapFiller(self._table)
+
+    @cached_property
+    def _past(self) -> np.ndarray:
+        return self._gap_filler.past(self._table)
 
     def _log_densities(
         self, table: Table, limit: int | None, count: int = IMPORTANCE_SAMPLES
@@ -252,20 +290,41 @@ class Fit(Summarised):
         has_density = present & ~table.kinds.is_discrete & ~table.censored_cells
         return np.where(present.any(1), standardised - has_density @ np.log(table.scale), 0)
 
-    def _predictive(
-        self, new_data: Any, held_out: HeldOut, interventions: Any = None
-    ) -> Predictive:
+    def _densities_ahead(self, new: Table) -> np.ndarray:
+        """Draws x rows: the log density of each new row, given the rows before it in time."""
+        return self._log_densities(new, PREDICTIVE_DRAWS)
+
+    def _new_rows(
+        self, data: Any, held_out: HeldOut, interventions: Any, groups: Any, time: Any, subject: Any
+    ) -> Table:
+        """The arguments of `log_density`, as a table."""
+        table = self._table
         if held_out not in ("rows", "cells"):
             raise ValueError(f"held_out is {held_out!r}; choose 'rows' or 'cells'.")
-        new = self._table.like(new_data, interventions)
-        if new.intervened is not None and not self._takes_interventions:
-            raise ValueError(
-                "A factor model has no notion of interventions. Give it only rows that have none."
-            )
+        if held_out == "cells":
+            if table.lags:
+                raise ValueError(
+                    "A fit with lags is judged on later rows, one step ahead, and not on cells. "
+                    "Fit it to the earlier rows, and give the later ones with held_out='rows'."
+                )
+            return table.cells_like(data, interventions)
+        frame = table.named_frame(data)
+        new = table.like(frame, interventions, groups=groups, time=time)
+        if table.lags and table.clock is None and time is not None:
+            warn("The fit has no times, so the new rows are taken in their order, at even steps.")
+        if table.series is None:
+            return new
+        return placed_rows(table, new, frame, subject, self._gap_filler)
+
+    def _predictive(self, new: Table, held_out: HeldOut, is_ahead: bool = False) -> Predictive:
         if held_out == "rows":
-            return Predictive.from_draws(
-                self._log_densities(new, PREDICTIVE_DRAWS), new.frame.index
+            densities = (
+                self._densities_ahead(new)
+                if is_ahead
+                else self._log_densities(new, PREDICTIVE_DRAWS)
             )
+            predictive = Predictive.from_draws(densities, new.frame.index)
+            return predictive if new.series is None else predictive.without(new.series.is_initial)
         seen, revealed = self._revealed_rows(new)
         joint = self._log_densities(revealed, PREDICTIVE_DRAWS)
         given = self._log_densities(seen, PREDICTIVE_DRAWS, _DIVISOR_SAMPLES)
@@ -298,6 +357,8 @@ class Fit(Summarised):
     def _imputed(self, rows: np.ndarray, shares: list[float]) -> np.ndarray:
         """These rows' standardised estimates, and then their quantiles at the `shares`."""
         table = self._table.rows(rows)
+        if table.lags and len(rows):
+            return (self._gap_filler.imputed(shares)[:, rows] - table.centre) / table.scale
         values, is_discrete = (
             np.zeros((1 + len(shares), *table.frame.shape)),
             table.kinds.is_discrete,

@@ -25,6 +25,14 @@ class Predictive:
         ratios = np.stack([np.exp(batch - average).mean(0) for batch in batches])
         return cls(pd.Series(average, index, name="log_density"), ratios)
 
+    def without(self, is_unscored: np.ndarray) -> "Predictive":
+        """With NaN for some rows."""
+        ratios = np.where(is_unscored, np.nan, self.batch_ratios)
+        return Predictive(self.log_density.mask(is_unscored), ratios)
+
+    def rows(self, is_kept: np.ndarray) -> "Predictive":
+        return Predictive(self.log_density[is_kept], self.batch_ratios[:, is_kept])
+
     @property
     def row_errors(self) -> np.ndarray:
         return _standard_error(self.batch_ratios)

@@ -60,6 +60,8 @@ def verdict(comparison: pd.DataFrame) -> str:
 def verdict_sentence(comparison: pd.DataFrame) -> str:
     best, other = (_DESCRIPTIONS[name] for name in comparison.index)
     start = f"The {best} predicts held-out {_held_out(comparison)}"
+    if comparison.attrs.get("ahead"):
+        start = f"One step ahead, the {best} predicts the later rows"
     if clear_winner(comparison):
         return f"{start} better than the {other}."
     return f"{start} best, but the {other} is within two errors."

@@ -1,32 +1,25 @@
 """`fit`: both models and their comparison."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from numbers import Real
 from typing import Any
-
-import pandas as pd
 
 from slimjax._core.prior import Prior
 from slimjax._dag.fitting.dag_table import dag_table
 from slimjax._dag.fitting.knowledge import Edges, Tiers, reusable
-from slimjax._dag.fitting.plan import DagPlan, plan_dag
+from slimjax._dag.fitting.plan import plan_dag
 from slimjax._dag.fitting.route import sample_dag
 from slimjax._dag.fitting.transforms import TransformOption
-from slimjax._data.checks.finding import Finding
 from slimjax._data.declared import KindsOption, LimitsOption
 from slimjax._data.groups import TargetsOption
 from slimjax._data.masks import mask_names
-from slimjax._data.table import Table
-from slimjax._factor.fit import FactorPlan, plan_factors, sample_factors, with_factor_findings
-from slimjax._fitting.holdout import observational, split_rows, without_cells
+from slimjax._factor.fit import plan_factors, sample_factors, with_factor_findings
 from slimjax._fitting.settings import Settings
 from slimjax._input.missing import MissingOption
-from slimjax._results.comparison import compare
-from slimjax._results.fit import HeldOut
 from slimjax._results.provenance import Provenance
 from slimjax._storage.atomic import FilePath
 from slimjax._workflow.analysis import Analysis
+from slimjax._workflow.contest import compare_on_held_out_data
+from slimjax._workflow.factor_table import factor_table, noting_interventions
 
 
 def fit(
@@ -70,7 +63,11 @@ def fit(
     Then both are fitted again, to every row. The other options are those of `fit_dag` and
     `fit_factors`. The two that are compared see the same rows, so the DAG is not bagged or graded
     for that. Rows with `interventions`, of which a factor model has no notion, are left out of it.
-    With `time`, single cells are held out instead of rows; the DAG takes no notice of the times.
+    With `groups` or `subject`, each gives up the same share of its rows.
+
+    With `time` alone, single cells are held out instead of rows, and the DAG takes no notice of the
+    times. With `lags`, each subject's last rows are held out, the factors are smooth in time, and
+    both models predict one step ahead.
     """
     order, required, forbidden, tiers = map(reusable, (order, required, forbidden, tiers))
     arguments = dict(locals())
@@ -91,8 +88,9 @@ def fit(
         nonlinear,
         transform,
     )
-    factor_plan = plan_factors(table, num_factors, settings, mask, correlated)
-    for_factors = _noting_interventions(with_factor_findings(table, correlated))
+    for_factors = factor_table(table)
+    factor_plan = plan_factors(for_factors, num_factors, settings, mask, correlated)
+    for_factors = noting_interventions(with_factor_findings(for_factors, correlated))
     with settings.resumable():
         comparison, misfit = compare_on_held_out_data(
             table, test_fraction, dag_plan, factor_plan, settings
@@ -101,38 +99,3 @@ def fit(
         model = sample_factors(for_factors, factor_plan, settings)
     dag._provenance = model._provenance = Provenance.of(fit, arguments)
     return Analysis(dag, model, comparison)
-
-
-def _noting_interventions(table: Table) -> Table:
-    """Add the finding that the last factor model takes rows with interventions for any others."""
-    if table.intervened is None:
-        return table
-    message = (
-        f"A factor model has no notion of interventions, so it treats the "
-        f"{table.set_cells.any(1).sum()} rows that have them like the others. The comparison "
-        "leaves those rows out. For factors without them, give fit_factors the other rows."
-    )
-    return replace(table, findings=(*table.findings, Finding("interventions", message)))
-
-
-def compare_on_held_out_data(
-    table: Table,
-    test_fraction: float,
-    dag_plan: DagPlan,
-    factor_plan: FactorPlan,
-    settings: Settings,
-) -> tuple[pd.DataFrame, bool]:
-    """The comparison, and whether the DAG had to be coarsened on the training rows."""
-    if not (isinstance(test_fraction, Real) and 0 < float(test_fraction) < 1):
-        raise ValueError(f"test_fraction is {test_fraction!r}; give a share between 0 and 1.")
-    held_out: HeldOut = "rows" if table.time is None else "cells"
-    if held_out == "rows":
-        training, test = split_rows(table, test_fraction, settings.seed)
-        training = training.rows(observational(training))
-    else:
-        test = table.rows(observational(table))
-        training = without_cells(test, test_fraction, settings.seed)
-    dag = sample_dag(training, dag_plan, settings, f"DAG, {held_out} held out", may_adjust=False)
-    factors = sample_factors(training, factor_plan, settings, f"Factor model, {held_out} held out")
-    new_data = test.labelled(test.known.to_numpy(), test.frame.index)
-    return compare({"dag": dag, "factors": factors}, new_data, held_out=held_out), dag.coarsened

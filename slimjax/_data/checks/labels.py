@@ -58,12 +58,12 @@ def label_columns(columns: Mapping[Hashable, np.ndarray]) -> dict[Hashable, str]
     return found | dict.fromkeys(shuffled if len(shuffled) == 1 else [], IDENTIFIER)
 
 
-def label_findings(labels: Mapping[Hashable, str], left_out: bool) -> list[Finding]:
+def label_findings(labels: Mapping[Hashable, str], left_out: bool, has_time: bool) -> list[Finding]:
     if not labels:
         return []
     shown = several([f"{str(name)!r} looks like {kind}" for name, kind in labels.items()])
     dates = [str(name) for name, kind in labels.items() if kind == DATE]
-    as_time = f" For a series, fit_factors takes time={dates[0]!r}." if dates else ""
+    as_time = time_hint(dates[0]) if dates and not has_time else ""
     if left_out:
         message = (
             f"Left out, as no measurement: {shown}. To use it as a variable, give screen=False "
@@ -72,6 +72,10 @@ def label_findings(labels: Mapping[Hashable, str], left_out: bool) -> list[Findi
     else:
         message = f"Used as a variable, although {shown}. Drop it unless it is a measurement."
     return [Finding("label", message + as_time)]
+
+
+def time_hint(name: Hashable) -> str:
+    return f" For a series, give time={str(name)!r}, and to a DAG lags= too."
 
 
 def names_a_time(name: Hashable) -> bool:

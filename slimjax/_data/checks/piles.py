@@ -50,13 +50,19 @@ def end_piles(values: np.ndarray) -> np.ndarray:
     return ends
 
 
-def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
-    """One finding each for piles apart from the other values, other piles, and far clusters."""
+def pile_findings(x: np.ndarray, names: pd.Index, strata: np.ndarray) -> list[Finding]:
+    """One finding each for piles apart from the other values, other piles, and far clusters.
+
+    A cluster is no fault if it makes up most of its groups or subjects, by their `strata`.
+    """
     apart, within, clusters = {}, {}, []
     for name, column in zip(map(str, names), x.T, strict=True):
         values = present(column)
         if (value := _pile(values)) is None:
             if not len(far := _far_cluster(values)):
+                continue
+            is_far, own = np.isin(values, far), strata[~np.isnan(column)]
+            if (np.bincount(own, is_far)[own] > np.bincount(own)[own] / 2)[is_far].mean() > 0.5:
                 continue
             if far[0] < far[-1]:
                 clusters.append(f"{len(far)} of {name!r} run from {far[0]:.4g} to {far[-1]:.4g}")
@@ -92,7 +98,7 @@ def pile_findings(x: np.ndarray, names: pd.Index) -> list[Finding]:
         message = (
             f"Some cells lie far from the rest of their column: {several(clusters)}. They can "
             "decide an edge. If they are in other units, convert them; if they come from another "
-            "condition, fit those rows apart."
+            "condition, give groups=."
         )
         findings.append(Finding("pile", message))
     return findings
