@@ -20,15 +20,18 @@ def column_figure(
 ) -> Figure:
     """Draw what `graph_figure` does, `LEAST_WIDTH` inches wide however many variables there are."""
     sheet = Sheet(names, hidden, links)
-    if links.empty:
+    if (links := sheet.links).empty:
         return sheet.finished(0, 0)
     pairs = np.array(sheet.pairs)
     place, degrees = _places(len(sheet.linked), pairs), np.bincount(pairs.ravel())
-    sizes = np.array(list(map(box_size, sheet.linked, degrees)))
+    notes = [sheet.notes.get(name, "") for name in sheet.linked]
+    sizes = np.array(list(map(box_size, sheet.linked, degrees, notes)))
     side, heights = sizes[:, 0].max(), sizes[:, 1]
     bottoms = (heights + PADDING)[place.argsort()].cumsum()[place] - PADDING
-    for name, bottom, height in zip(sheet.linked, bottoms, heights, strict=True):
-        draw_box(sheet.axes, name, (side / 2, bottom - height / 2), (side, height), name in hidden)
+    for name, bottom, height, note in zip(sheet.linked, bottoms, heights, notes, strict=True):
+        draw_box(
+            sheet.axes, name, (side / 2, bottom - height / 2), (side, height), name in hidden, note
+        )
     levels = bottoms[pairs] - heights[pairs] * (1 - _ports(pairs, place))
     spans = np.abs(levels[:, 0] - levels[:, 1])
     room = LEAST_WIDTH - side - HEAD - _LEAST_REACH
@@ -41,7 +44,7 @@ def column_figure(
             [(side, start), (far, start), (far, end), (side + HEAD * link.is_arrow, end)]
         )
         draw_link(sheet.axes, link, curve, -1, is_small)
-        if is_small:
+        if is_small or getattr(link, "lags", None):
             label_link(sheet.axes, link, curve, 0.5)
     return sheet.finished(LEAST_WIDTH, bottoms.max())
 

@@ -1,4 +1,4 @@
-"""Labelled matrices as coloured cells: edge probabilities, loadings and orders."""
+"""Labelled matrices as coloured cells: edge probabilities, shifts, loadings and orders."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 
 from slimjax._figures.canvas import AS_TEXT, BLUE, GREY, ORANGE, label, labels, new_figure, panels
 
@@ -25,6 +26,39 @@ def probability_figure(probabilities: pd.DataFrame) -> Figure:
     axes.set(ylabel="source", xlabel="target")
     shrink = min(1, 3 / figure.get_figheight())
     figure.colorbar(image, label="probability of the edge", shrink=shrink, fraction=0.3, aspect=15)
+    return figure
+
+
+def shift_figure(
+    shifts: pd.DataFrame, groups: list[str], names: pd.Index, aimed: np.ndarray
+) -> Figure:
+    """Two matrices of the `groups` after the first, by variables. `aimed` cells have a frame.
+
+    `shifts` has each cell's `row`, `column`, `shift`, `scale_ratio`, and the shift's `size`.
+    """
+    colours = LinearSegmentedColormap.from_list("shift", [ORANGE, "white", BLUE])
+    blank = pd.DataFrame(0.0, groups[1:], names)
+    figure, _ = _sized_for(blank, extra_width=2.0, least_height=0.25)
+    figure.set_size_inches(max(figure.get_figwidth(), 5), 2 * figure.get_figheight())
+    parts = {
+        "shift": ("Shift of the mean", shifts["size"], "standard deviations"),
+        "scale_ratio": ("Ratio of the noise's scale", np.log2(shifts["scale_ratio"]), "doublings"),
+    }
+    for axes, (column, (title, sizes, unit)) in zip(figure.subplots(2), parts.items(), strict=True):
+        values, limit = np.zeros(blank.shape), np.abs(sizes.to_numpy()).max(initial=1)
+        values[shifts["row"], shifts["column"]] = sizes
+        image = _cells(axes, blank + values, colours, (-limit, limit), "")
+        if len(names) <= _MOST_WITH_VALUES and len(blank) <= _MOST_NAMED:
+            for row, place, value in shifts[["row", "column", column]].itertuples(index=False):
+                colour = "white" if abs(values[row, place]) > 0.6 * limit else "black"
+                text = f"{value:.0f}" if 10 <= abs(value) < 1e5 else f"{value:.2g}"
+                axes.text(place, row, text, size=7, color=colour, ha="center", va="center")
+        for row, place in np.argwhere(aimed):
+            axes.add_patch(Rectangle((place - 0.5, row - 0.5), 1, 1, fill=False, clip_on=False))
+        axes.set_title(f"{title}, beside {label(groups[0], 20)}", size=9, **AS_TEXT)
+        figure.colorbar(image, aspect=12).set_label(unit, size=8)
+    if aimed.any():
+        figure.supxlabel("A frame marks a group's target.", size=8)
     return figure
 
 
@@ -135,7 +169,7 @@ def _cells(
         axis.set_ticks(
             places, [label(names[at]) for at in places], size=8, rotation=turn, **AS_TEXT
         )
-    if values.shape[1] <= _MOST_WITH_VALUES and len(values) <= _MOST_NAMED:
+    if form and values.shape[1] <= _MOST_WITH_VALUES and len(values) <= _MOST_NAMED:
         for row, column in np.argwhere(np.abs(numbers) >= 0.005):
             value = numbers[row, column]
             colour = "white" if abs(value) > 0.6 * limits[1] else "black"

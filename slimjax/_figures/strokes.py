@@ -19,6 +19,7 @@ from slimjax._figures.canvas import BLUE, GREY, ORANGE, PURPLE
 
 HEAD = 0.1
 """The room that an arrowhead takes, between the end of its line and the box."""
+OWN_PAST = "↻"
 _NO_DOUBT = 0.95
 _KEY_WIDTH, _KEY_HEIGHT = 1.8, 0.17
 
@@ -60,15 +61,17 @@ def draw_link(axes: Axes, link: Any, vertices: np.ndarray, heading: float, bold:
 
 
 def label_link(axes: Axes, link: Any, curve: np.ndarray, share: float) -> None:
-    """Write the probability of a link that is in doubt, at `share` of the way along one `curve`."""
-    if link.probability >= _NO_DOUBT:
+    """Write a link's lags, and its probability if in doubt, `share` of the way along `curve`."""
+    words = [f"lag {link.lags}"] if getattr(link, "lags", "") else []
+    words += [f"{link.probability:.2f}"] * (link.probability < _NO_DOUBT)
+    if not words:
         return
     rest = 1 - share
     x, y = np.array([rest**3, 3 * share * rest**2, 3 * share**2 * rest, share**3]) @ curve
     axes.text(
         x,
         y,
-        f"{link.probability:.2f}",
+        ": ".join(words),
         size=7,
         color=_LOOKS[link.form].colour,
         ha="center",
@@ -79,7 +82,7 @@ def label_link(axes: Axes, link: Any, curve: np.ndarray, share: float) -> None:
 
 
 def add_legend(
-    figure: Figure, links: pd.DataFrame, has_hidden: bool, width: float, bold: bool
+    figure: Figure, links: pd.DataFrame, has_hidden: bool, width: float, bold: bool, has_notes: bool
 ) -> float:
     """Add the legend, in as many rows as the width needs, and return its height."""
 
@@ -91,7 +94,7 @@ def add_legend(
         keys.append(key("cause to effect", markevery=[-1], **_head(1)))
     if not links["is_arrow"].all():
         keys.append(key("linked, direction open"))
-    keys.append(key("fainter: less probable", 0.5))
+    keys += [key("fainter: less probable", 0.5)] * bool(len(links))
     forms = set(links["form"])
     keys += [
         key(look.meaning, colour=look.colour, linestyle=look.dashes)
@@ -99,6 +102,7 @@ def add_legend(
         if form in forms
     ]
     keys += [Patch(label="hidden cause", **box_style(True))] * has_hidden
+    keys += [key(f"{OWN_PAST} lags of its own past", linestyle="")] * has_notes
     rows = -(-len(keys) // int(width / _KEY_WIDTH + 0.01))
     style: dict[str, Any] = {"frameon": False, "fontsize": 8, "columnspacing": 1.2}
     legend = figure.legend(

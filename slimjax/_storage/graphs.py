@@ -36,7 +36,9 @@ def _dot(graph: "DiGraph") -> str:
         # To Graphviz, `weight` is a hint for the layout, and cannot be negative.
         figures = {"effect" if name == "weight" else name: value for name, value in edge.items()}
         listed = ", ".join(f"{name}={_attribute(value)}" for name, value in figures.items())
-        label = _quoted(f"{edge['weight']:.3g}")
+        label = _quoted(
+            f"{edge['weight']:.3g}" + (f" at lag {edge['lag']}" if edge.get("lag") else "")
+        )
         lines.append(f"{_quoted(source)} -> {_quoted(target)} [label={label}, {listed}]")
     return "".join(["digraph {\n", *(f"  {line};\n" for line in lines), "}\n"])
 

@@ -4,6 +4,9 @@ import numpy as np
 import pandas as pd
 
 from slimjax._core.sites import Draws
+from slimjax._dag.terms.lags import Lags
+from slimjax._dag.terms.linear import Linear
+from slimjax._dag.terms.registry import terms_of
 
 SURE_DIRECTION = 0.85
 """From this probability on, given the link, a direction gets an arrowhead and causal words."""
@@ -19,11 +22,12 @@ def shown_direction(direction: pd.Series) -> pd.Series:
     return direction.where(is_arrow(direction), direction.clip(upper=SURE_DIRECTION - 0.01))
 
 
-def spread_alone(draws: Draws, probabilities: np.ndarray) -> np.ndarray:
+def spread_alone(draws: Draws, probabilities: np.ndarray, is_lagged: bool = False) -> np.ndarray:
     """Source x target: the edges that have no straight or curved term in most draws with them."""
-    if "scales" not in draws:
+    prefix = "lagged_" * is_lagged
+    if f"{prefix}scales" not in draws:
         return np.zeros(probabilities.shape, bool)
-    in_mean = draws["weights"][:, :, : len(probabilities)] != 0
-    for name in draws.keys() & {"curves", "level_effects"}:
+    in_mean = draws["weights"][:, :, terms_of(draws).rows(Lags if is_lagged else Linear)] != 0
+    for name in draws.keys() & {f"{prefix}curves", f"{prefix}level_effects"}:
         in_mean |= (draws[name] != 0).any(-1)
     return in_mean.mean((0, 1)) < probabilities / 2

@@ -2,6 +2,7 @@
 
 A categorical variable has no one value, so each of its levels stands for it. As a source a level is
 a setting, and as a target it is a probability. `size_of` makes one number of those.
+The sources are the variables, and then a copy of them for each lag.
 """
 
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr
 
 from slimjax._core.families.columns import FAMILIES, Columns
 from slimjax._core.sites import Draws
@@ -17,25 +18,29 @@ from slimjax._core.sources import Sources
 from slimjax._dag.discrete import Discrete
 from slimjax._dag.node import Nodes
 from slimjax._dag.results.effects import total_effects
+from slimjax._dag.results.simulator import features_of, noise_mass
 from slimjax._dag.scores.cells import filled
+from slimjax._dag.terms.groups import GroupScales, Shifts
+from slimjax._dag.terms.layout import Span
 from slimjax._dag.terms.registry import terms_of
+from slimjax._dag.terms.subjects import SubjectLevels
 from slimjax._dag.transform import Transforms
-from slimjax._numerics.binning import grid
 
 # The noise is averaged over this many bins of it, each at its own mean.
 _BIN_EDGES = ndtr(np.linspace(-2.25, 2.25, 8))
 _GROUPS, _LEVELS = 24, 100
 _STEP = 0.01
 
+_Replaced = tuple[np.ndarray, np.ndarray]
+"""Columns of a design, and their values as columns x settings."""
+
 
 class Basis(NamedTuple):
-    """Rows on the scale of the equations, and the regressors there with their slopes by x."""
+    """The regressors, and their slopes by x for each kind of term that has sources."""
 
-    z: np.ndarray
     design: np.ndarray
     scale_design: np.ndarray | None
-    slopes: np.ndarray
-    scale_slopes: np.ndarray | None
+    slopes: list[np.ndarray]
 
 
 class _Draw(NamedTuple):
@@ -51,12 +56,21 @@ class Expectations:
     Hidden causes are held at zero. A slope by a binary source is that between its two values.
     """
 
-    def __init__(self, x: np.ndarray, draw: Draws, sources: Sources, most_rows: int) -> None:
-        """`x` is rows x variables. `draw` is any of the fit's."""
+    def __init__(
+        self,
+        x: np.ndarray,
+        draw: Draws,
+        sources: Sources,
+        most_rows: int,
+        given: Draws | None = None,
+    ) -> None:
+        """`x` is rows x variables, and `given` their context. `draw` is any of the fit's."""
         self._terms, self._sources = terms_of(draw), sources
         x = filled(x.T, np.random.default_rng(0))
         rows, self.weights = _weighted_rows(x, Transforms.of(draw), most_rows)
         self.x = x[:, rows].astype(np.float32)
+        self._given = {name: own[rows] for name, own in (given or {}).items()}
+        self._spans = [s for s in self._terms.spans if s.kind.are_edges or s.kind.are_lagged]
         self._last: tuple[bytes | None, Any] = (None, None)
         self._columns = Columns.of(draw) or Columns.continuous(len(x))
         self._is_categorical = self._columns.is_categorical
@@ -64,26 +78,28 @@ class Expectations:
     def mean_slopes(self, draw: Draws) -> np.ndarray:
         """Source x target: the slope of the target's expected value, averaged over the rows."""
         own = self._read(draw)
-        found: Any = sum(
-            (coefficients * np.tensordot(factor * self.weights, slopes, (1, 2))).sum(2).T
-            for coefficients, slopes, factor in self._parts(own)
-        )
+        found = np.zeros(((1 + self._terms.lags) * len(self.x), len(self.x)), np.float32)
+        for span, coefficients, slopes, factor in self._parts(own):
+            weighted = np.tensordot(factor * self.weights, slopes, (1, 2))
+            found[self._sources_of(span)] += (coefficients * weighted).sum(2).T
         for source, target, block in self._blocks(own):
             found[source, target] = size_of(block @ self.weights)
         return found
 
     def total_effects(self, draw: Draws) -> np.ndarray:
-        """The same over all paths: each row's slopes are multiplied along them, then averaged."""
+        """The same over instant paths: each row's slopes are multiplied, then averaged."""
         own, counts = self._read(draw), np.where(self._is_categorical, self._columns.num_levels, 1)
         places = np.split(np.arange(counts.sum()), counts.cumsum()[:-1])
         first = counts.cumsum() - counts
         slopes = np.zeros((len(self.weights), counts.sum(), counts.sum()), np.float32)
         slopes[:, first[:, None], first] = sum(
             (coefficients.swapaxes(0, 1) @ regressors * factor).transpose(2, 0, 1)
-            for coefficients, regressors, factor in self._parts(own)
+            for span, coefficients, regressors, factor in self._parts(own)
+            if span.kind.are_edges
         )
         for source, target, block in self._blocks(own):
-            slopes[:, places[source][:, None], places[target]] = np.moveaxis(block, 2, 0)
+            if source < len(places):
+                slopes[:, places[source][:, None], places[target]] = np.moveaxis(block, 2, 0)
         totals = np.tensordot(self.weights, total_effects(slopes[None])[0], 1)
         found = totals[first[:, None], first]
         for source, target in np.argwhere(self._is_categorical[:, None] | self._is_categorical):
@@ -103,29 +119,61 @@ class Expectations:
         means = self._when_set(own, source, target, np.append(values, typical), _GROUPS)
         return (means[: len(values)] - means[len(values) :].mean(0))[..., 0].T
 
+    def shifts(self, draw: Draws, wanted: np.ndarray) -> np.ndarray:
+        """The change in each target's mean, if every row were in a group and not in the first.
+
+        It is groups after the first x targets, like `wanted`, and NaN where that is false.
+        """
+        own, found = self._read(draw), np.full(wanted.shape, np.nan)
+        columns = [np.r_[self._terms.span_of(kind).columns] for kind in (Shifts, GroupScales)]
+        for target in np.flatnonzero(wanted.any(0)).tolist():
+            groups = np.flatnonzero(np.append(True, wanted[:, target]))
+            marks = np.arange(len(columns[0]))[:, None] == groups
+            replaced = [(part, marks) for part in columns]
+            means = self._when_replaced(own, target, replaced[0], replaced[1], _GROUPS)[..., 0]
+            changes = means[1:] - means[0]
+            is_size = self._is_categorical[target]
+            found[groups[1:] - 1, target] = abs(changes).sum(1) / 2 if is_size else changes[:, 0]
+        return found
+
     def _when_set(
         self, own: _Draw, source: int, target: int, values: np.ndarray, num_groups: int = 0
     ) -> np.ndarray:
-        """Values x outputs x rows: the target's mean if the source had each value.
+        """Values x outputs x rows: the target's mean if the source had each value."""
+        if own.transforms is not None:
+            values = own.transforms.columns([source % len(self.x)]).forward(values[None])[0]
+        parts = []
+        for feeds_scale in (False, True):
+            columns, regressors = [np.zeros(0, int)], [np.zeros((0, len(values)))]
+            for span in self._spans:
+                place = source - self._sources_of(span).start
+                if span.kind.feeds_scale == feeds_scale and 0 <= place < span.kind.count:
+                    columns.append(np.r_[span.columns].reshape(span.kind.count, -1)[place])
+                    regressors.append(features_of(span.kind)(values))
+            parts.append((np.concatenate(columns), np.concatenate(regressors)))
+        return self._when_replaced(own, target, parts[0], parts[1], num_groups)
+
+    def _when_replaced(
+        self, own: _Draw, target: int, mean: _Replaced, scale: _Replaced, num_groups: int
+    ) -> np.ndarray:
+        """Settings x outputs x rows: the target's mean with some of its regressors replaced.
 
         With `num_groups`, rows that are alike are merged, and the result is averaged over them.
         """
-        terms, nodes, basis = self._terms, own.nodes, own.basis
-        if own.transforms is not None:
-            values = own.transforms.columns([source]).forward(values[None])[0]
-        coefficients, columns = np.asarray(nodes.coefficients)[[target]], terms.edge_columns[source]
+        nodes, basis, (columns, regressors) = own.nodes, own.basis, mean
+        coefficients = np.asarray(nodes.coefficients)[[target]]
         if own.discrete is not None and self._is_categorical[target]:
             coefficients = own.discrete.odds[target]
             coefficients = np.pad(
                 coefficients, ((0, 0), (0, len(basis.design) - len(coefficients.T)))
             )
         # Effects add up, so the source's part can be taken out of each row and put in again.
-        added = (coefficients[:, columns] @ terms.edge_features(values)).T[..., None]
+        added = (coefficients[:, columns] @ regressors).T[..., None]
         rest = coefficients @ basis.design - coefficients[:, columns] @ basis.design[columns]
-        log_scale, log_rest = np.full((len(values), 1), nodes.log_scale[target]), 0 * rest[0]
+        log_scale, log_rest = np.full((len(added), 1), nodes.log_scale[target]), 0 * rest[0]
         if basis.scale_design is not None:
-            scales, columns = nodes.scale_coefficients[target], terms.scale_edge_columns[source]
-            log_scale += (scales[columns] @ terms.scale_edge_features(values))[:, None]
+            scales, (columns, regressors) = nodes.scale_coefficients[target], scale
+            log_scale += (scales[columns] @ regressors)[:, None]
             log_rest = scales @ basis.scale_design - scales[columns] @ basis.scale_design[columns]
         if not num_groups:
             return self._mean(own, target, added + rest, log_scale + log_rest)
@@ -155,27 +203,34 @@ class Expectations:
         if own.discrete is None:
             return
         terms, basis, columns = self._terms, own.basis, self._columns
-        has_levels = columns.is_binary | self._is_categorical
-        edges = terms.by_variable(own.nodes.included).T & (
-            has_levels[:, None] | self._is_categorical
-        )
+        has_levels, included = columns.is_binary | self._is_categorical, own.nodes.included
+        edges = terms.by_variable(included).T
+        if terms.lags:
+            edges = np.vstack([edges, terms.by_lag(included).reshape(terms.size, -1).T])
+        edges = edges & np.tile(has_levels[:, None] | self._is_categorical, (1 + terms.lags, 1))
         for source, target in np.argwhere(edges).tolist():
-            if has_levels[source]:
-                levels = columns.levels[source, : columns.num_levels[source]]
+            if has_levels[variable := source % terms.size]:
+                levels = columns.levels[variable, : columns.num_levels[variable]]
                 block = self._when_set(own, source, target, levels)
-                if not self._is_categorical[source]:
+                if not self._is_categorical[variable]:
                     block = np.diff(block, axis=0) / np.diff(levels)
             else:
-                odds = own.discrete.odds[target]
+                # The straight kinds come first: the instant one, and then any lagged one.
+                straight, odds = int(source >= terms.size), own.discrete.odds[target]
+                place = source - straight * terms.size
                 logits = odds @ basis.design[: odds.shape[1]]
-                step = _STEP * odds[:, terms.edge_columns[source, :1]]
+                step = _STEP * odds[:, [self._spans[straight].columns.start + place]]
                 low, high = self._mean(own, target, np.stack([logits - step, logits + step]), 0.0)
-                block = ((high - low) / (2 * _STEP) * basis.slopes[source, 0])[None]
+                block = ((high - low) / (2 * _STEP) * basis.slopes[straight][place, 0])[None]
             yield source, target, block
 
-    def _parts(self, own: _Draw) -> list[tuple[Any, Any, Any]]:
-        """For the mean and log scale: coefficients, regressors' slopes, and what a unit adds."""
-        terms, (nodes, transforms, discrete, basis) = self._terms, own
+    def _sources_of(self, span: Span) -> slice:
+        start = self._terms.size * span.kind.are_lagged
+        return slice(start, start + span.kind.count)
+
+    def _parts(self, own: _Draw) -> Iterator[tuple[Span, Any, Any, Any]]:
+        """For each kind: its coefficients, its regressors' slopes, and what a unit of it adds."""
+        nodes, transforms, discrete, basis = own
         noise, shares = (part[nodes.shape][:, None] for part in self._bins)
         scale, predictor = (
             nodes.noise_scale(basis.scale_design),
@@ -193,46 +248,47 @@ class Expectations:
             ).tolist():
                 nearby = predictor[target] + np.array([-_STEP, _STEP])[:, None, None]
                 factor[target] = np.diff(self._mean(own, target, nearby, 0.0), axis=0) / (2 * _STEP)
-        parts = [(nodes.coefficients[:, terms.edge_columns], basis.slopes, factor)]
-        if basis.scale_slopes is not None:
-            coefficients = nodes.scale_coefficients[:, terms.scale_edge_columns]
-            parts.append(
-                (coefficients, basis.scale_slopes, scale * (shares * noise @ steepness)[:, 0])
-            )
-        return parts
+        through_scale = scale * (shares * noise @ steepness)[:, 0]
+        for span, slopes in zip(self._spans, basis.slopes, strict=True):
+            feeds_scale = span.kind.feeds_scale
+            every = nodes.scale_coefficients if feeds_scale else nodes.coefficients
+            coefficients = every[:, span.columns].reshape(len(every), span.kind.count, -1)
+            yield span, coefficients, slopes, through_scale if feeds_scale else factor
 
     def _read(self, draw: Draws) -> _Draw:
-        transforms = Transforms.of(draw)
-        return _Draw(
-            self._terms.nodes(draw), transforms, Discrete.of(draw), self._basis(transforms)
-        )
+        transforms, terms = Transforms.of(draw), self._terms
+        basis = self._basis(draw, transforms)
+        if terms.has(SubjectLevels):
+            (kind, _, columns), design = terms.span_of(SubjectLevels), basis.design.copy()
+            design[columns] = kind.read(draw | self._given).regressors(self.x)[0]
+            basis = basis._replace(design=design)
+        return _Draw(terms.nodes(draw), transforms, Discrete.of(draw), basis)
 
-    def _basis(self, transforms: Transforms | None) -> Basis:
+    def _basis(self, draw: Draws, transforms: Transforms | None) -> Basis:
         """It is kept for the next draw, whose transforms are often the same."""
-        terms = self._terms
         name, last = b"" if transforms is None else transforms.bend.tobytes(), self._last
         if last[0] == name:
             return last[1]
-        z, stretch = self.x, np.float32(1)
+        terms, z = self._terms.read(draw | self._given), self.x
+        stretch = np.ones(((1 + terms.lags) * len(z), 1, 1), np.float32)
         if transforms is not None:
-            z = transforms.forward(self.x).astype(np.float32)
-            stretch = np.exp(transforms.log_slope(self.x), dtype=np.float32)[:, None]
-        mean, scale = (
-            np.concatenate(parts, 1, dtype=np.float32) * stretch if parts else None
-            for spans in (terms.mean_spans, terms.scale_spans)
-            for parts in [[span.kind.slopes(z) for span in spans if span.kind.are_edges]]
-        )
-        assert mean is not None
-        basis = Basis(z, terms.design(z).astype(np.float32), terms.scale_design(z), mean, scale)
+            past = self._given.get("past", z.T[:, None][:, :0])
+            log_slopes = transforms.log_slope(np.concatenate([z[None], past.transpose(1, 2, 0)]))
+            stretch = np.exp(log_slopes, dtype=np.float32).reshape(len(stretch), 1, -1)
+            z = transforms.forward(z).astype(np.float32)
+        slopes = [
+            span.kind.slopes(z).astype(np.float32) * stretch[self._sources_of(span)]
+            for span in terms.spans
+            if span.kind.are_edges or span.kind.are_lagged
+        ]
+        basis = Basis(terms.design(z).astype(np.float32), terms.scale_design(z), slopes)
         self._last = name, basis
         return basis
 
     @cached_property
     def _bins(self) -> tuple[np.ndarray, np.ndarray]:
         """Shapes x bins: the mean of the noise in each, and its probability."""
-        points, shapes = grid(4001), np.arange(self._sources.num_shapes)[:, None]
-        log_density = self._sources.log_density(points, shapes) + 0 * shapes  # type: ignore[arg-type]
-        mass = softmax(log_density + np.log(np.gradient(points)), axis=1)
+        points, mass = noise_mass(self._sources)
         place = np.searchsorted(_BIN_EDGES, mass.cumsum(1) - mass / 2)
         member = mass[..., None] * (place[..., None] == np.arange(len(_BIN_EDGES) + 1))
         shares = member.sum(1)

@@ -8,8 +8,12 @@ from slimjax._core.sources import hidden_sources
 from slimjax._dag.predictive import dag_row
 from slimjax._dag.results import arrows
 from slimjax._dag.results.account import Account
+from slimjax._dag.results.forecasts import Forecasts
+from slimjax._dag.results.graphs import Quantities
 from slimjax._dag.results.plots import Plots
-from slimjax._dag.results.questions import Questions
+from slimjax._dag.results.shifts import GroupDifferences
+from slimjax._dag.terms.groups import Shifts
+from slimjax._data.row_labels import label_text
 from slimjax._results.arviz import Group
 from slimjax._results.diagnostics import Diagnostics, diagnose
 from slimjax._results.text import counted, render
@@ -20,13 +24,10 @@ from slimjax._storage.records import Record
 if TYPE_CHECKING:
     from networkx import DiGraph
 
-Quantities = dict[str, tuple[np.ndarray, list[Any]]]
-"""What `diagnose` takes."""
-
 _LINKS_IN_SUMMARY = 10
 
 
-class DagFit(Plots, Questions):
+class DagFit(Plots, Forecasts, GroupDifferences):
     """A posterior over DAGs. Matrices have sources as rows and targets as columns."""
 
     _kind = "dag"
@@ -37,11 +38,13 @@ class DagFit(Plots, Questions):
         """Every variable, with `edges(threshold)` and `latent_edges(threshold)` and their columns.
 
         A node's `observed` is `"yes"`, or `"no"` for a hidden cause, as DoWhy expects. An edge
-        between variables also has a `direction` and its `evidence`, as in `links()`.
+        between variables also has a `direction` and its `evidence`, as in `links()`. With lags it
+        is a `MultiDiGraph` that has `lagged_edges(threshold)` too, and every edge has a `lag`.
         """
         import networkx  # Slow to import, and most fits never need it.
 
-        graph, hidden = networkx.DiGraph(), self.latent_edges(threshold)
+        graph = networkx.MultiDiGraph() if self._table.lags else networkx.DiGraph()
+        hidden = self.latent_edges(threshold)
         graph.add_nodes_from(hidden["source"], observed="no")
         for name in self._table.names:
             graph.add_node(name, observed="yes")
@@ -51,7 +54,11 @@ class DagFit(Plots, Questions):
             edges["probability"] / (self._probabilities + self._probabilities.T)[ends]
         )
         edges["evidence"] = self._evidence[ends].tolist()
-        for edge in (*edges.to_dict("records"), *hidden.to_dict("records")):
+        frames = [edges, hidden]
+        if self._table.lags:
+            lagged = self.lagged_edges(threshold).assign(direction=1.0, evidence="time")
+            frames = [edges.assign(lag=0), hidden.assign(lag=0), lagged]
+        for edge in (edge for frame in frames for edge in frame.to_dict("records")):
             graph.add_edge(edge.pop("source"), edge.pop("target"), **edge)
         return graph
 
@@ -62,6 +69,7 @@ class DagFit(Plots, Questions):
     def diagnostics(self) -> Diagnostics:
         table, names = self._table, self._table.names
         quantities, warnings = self._checked_quantities(), list(self._warnings)
+        quantities |= self._group_quantities() | self._lag_quantities()
         if (sampled := self._account.sampled_edges) is not None:
             # Grading adds noise of its own, which could hide that the chains disagree.
             quantities["whether {} -> {} is an edge"] = (sampled, [names, names])
@@ -73,7 +81,7 @@ class DagFit(Plots, Questions):
             never_set = table.set_cells.sum(0) == 0
             warnings += self._hidden.warnings(self._selected(0.5), names, never_set, tagged)
         else:
-            quantities["the noise of {}"] = (np.log(self._draws["noise_variance"]), [names])
+            quantities["the noise of {}"] = (np.log(self._noise_variance), [names])
         return diagnose(quantities, warnings, table.findings, self._run_length, self._independent)
 
     def summary(self) -> str:
@@ -100,12 +108,34 @@ class DagFit(Plots, Questions):
 
     def _further_lines(self) -> list[str]:
         """What a summary says besides the edges."""
+        lines = [*self._lag_lines(), *self._group_lines()]
         if len(hidden := self.latent_edges()):
-            return ["Hidden causes:", render(hidden, index=False)]
-        return ["No hidden cause has two targets of probability 0.5 or more."] * self._has_hidden
+            return [*lines, "Hidden causes:", render(hidden, index=False)]
+        none = "No hidden cause has two targets of probability 0.5 or more."
+        return lines + [none] * self._has_hidden
 
     def _intercept(self) -> np.ndarray:
-        return super()._intercept() - self._table.centre @ (self._edge_draws * self._units)
+        """That of the first group, for a subject at level zero."""
+        table = self._table
+        weights = self._edge_draws + self._by_lag(self._lagged_weights).sum(2)
+        own = super()._intercept() + self._first_shift * table.scale
+        return own - table.centre @ (weights * self._units)
+
+    @property
+    def _first_shift(self) -> np.ndarray:
+        """Chains x draws x variables: what the first group adds to the common baseline."""
+        return self._draws["weights"][:, :, self._terms.rows(Shifts)][:, :, :1].sum(2)
+
+    @property
+    def _noise_variance(self) -> np.ndarray:
+        """That of the first group, since the common baseline need not be identified."""
+        scales = self._draws.get("group_scales")
+        ratio = 1 if scales is None else np.exp(2 * scales[:, :, 0, :, 0])
+        return self._draws["noise_variance"] * ratio
+
+    @property
+    def _unique_variance(self) -> np.ndarray:
+        return self._noise_variance
 
     def _model_record(self) -> Record:
         record = {
@@ -135,4 +165,10 @@ class DagFit(Plots, Questions):
             hidden = self._by_chain(self._hidden.weights) * self._table.scale
             posterior["latent_weights"] = (hidden, ["cause", "target"])
             coords["cause"] = list(self._hidden.names)
+        if "subject_levels" in self._draws and self._table.series is not None:
+            levels = self._draws["subject_levels"] * self._equation_units
+            posterior["subject_level"] = (levels, ["subject", "column"])
+            coords["subject"] = list(map(label_text, self._table.series.labels))
+        for own, own_coords in (self._group_posterior(), self._lag_posterior()):
+            posterior, coords = posterior | own, coords | own_coords
         return posterior, coords

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,15 @@ from slimjax._dag.results.discrete import function_points, function_table
 from slimjax._dag.results.evidence import evidence_for, links_of
 from slimjax._dag.results.hidden import HiddenCauses
 from slimjax._dag.results.orders import best_order
+from slimjax._dag.terms import hidden as hidden_terms
+from slimjax._dag.terms.layout import Terms
+from slimjax._dag.terms.registry import terms_of
 from slimjax._data.table import Table
 from slimjax._results.fit import Fit
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
+
+Quantities = dict[str, tuple[np.ndarray, list[Any]]]
+"""What `diagnose` takes."""
 
 
 class Graphs(Fit):
@@ -166,6 +173,10 @@ class Graphs(Fit):
         return weights[weights != 0, None, None] * x
 
     @cached_property
+    def _terms(self) -> Terms:
+        return terms_of(self._draws)
+
+    @cached_property
     def _probabilities(self) -> np.ndarray:
         return self._included.mean((0, 1))
 
@@ -199,7 +210,9 @@ class Graphs(Fit):
     @cached_property
     def _hidden(self) -> HiddenCauses:
         names = self._table.names
-        weights = self._pooled(self._draws["weights"])[:, len(names) :]
+        weights = self._pooled(self._draws["weights"])[
+            :, self._terms.rows(hidden_terms.HiddenCauses)
+        ]
         spread = self._pooled(self._draws["hidden_spread"]) if self._has_hidden else weights[..., 0]
         return HiddenCauses.from_draws(weights, spread, names)
 
@@ -212,6 +225,12 @@ class Graphs(Fit):
     @property
     def _units(self) -> np.ndarray:
         return self._table.scale / self._table.scale[:, None]
+
+    @property
+    def _equation_units(self) -> np.ndarray:
+        """Each column's scale; or one, if it is transformed or discrete and has no one factor."""
+        is_plain = ~self._table.kinds.is_discrete & (self.transforms == "none").to_numpy()
+        return np.where(is_plain, self._table.scale, 1)
 
     def _selected(self, threshold: float) -> np.ndarray:
         selected = at_least(self._probabilities, threshold)

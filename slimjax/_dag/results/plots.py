@@ -2,30 +2,42 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from slimjax._dag.results import arrows
-from slimjax._dag.results.graphs import Graphs
+from slimjax._dag.results.lagged import LaggedEdges
 from slimjax._results.bands import shape_bands
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Plots(Graphs):
+class Plots(LaggedEdges):
     """Each method imports its figure, since Matplotlib is slow to import."""
 
     def plot(self, threshold: float = 0.5) -> "Figure":
         """Draw `links(threshold)` in layers, and any hidden causes in dashed boxes.
 
         A line's strength shows the probability of the link, and its dashes and colour the sign. It
-        has an arrowhead only if its `direction` is 0.85 or more. Arrows run from left to right.
+        has an arrowhead only if its `direction` is 0.85 or more. Arrows run from left to right,
+        unless lagged edges close a loop. Those have their lags written on them, and a box has the
+        lags of its variable's own past.
         """
         from slimjax._figures.graph import graph_figure
 
         return graph_figure(
-            list(self._table.names), list(self._hidden.names), self._drawn_links(threshold)
+            list(self._table.names), list(self._hidden.names), self._graph_links(threshold)
         )
+
+    def plot_unrolled(self, threshold: float = 0.5) -> "Figure":
+        """The lagged graph unrolled in time: the edges into one step, from it and earlier ones."""
+        from slimjax._figures.unrolled import unrolled_figure
+
+        self._require_lags("graph over time")
+        links = _joined(self._drawn_links(threshold).assign(lag=0), self._drawn_lags(threshold))
+        names = self._table.names[self._best_order]
+        return unrolled_figure(list(names), list(self._hidden.names), links)
 
     def plot_edge_probabilities(self) -> "Figure":
         """The matrix of `edge_probabilities`, with the variables in `order`."""
@@ -84,7 +96,42 @@ class Plots(Graphs):
         form[observed.index[is_spread]] = "spread"
         return links.assign(is_arrow=arrows.is_arrow(links["direction"]), form=form)
 
+    def _drawn_lags(self, threshold: float) -> pd.DataFrame:
+        """`lagged_edges` in the form of `_drawn_links`."""
+        edges, kinds = self.lagged_edges(threshold), self._table.kinds
+        source, target = self._ends(edges)
+        place = (edges["lag"].to_numpy() - 1) * len(kinds.names) + source, target
+        probabilities = self._lagged_included.mean((0, 1))
+        forms = {
+            "spread": arrows.spread_alone(self._draws, probabilities, is_lagged=True)[place],
+            "mixed": kinds.is_categorical[source] | kinds.is_categorical[target],
+            "positive": edges["lower"] > 0,
+            "negative": edges["upper"] < 0,
+        }
+        return edges.assign(is_arrow=True, form=np.select([*forms.values()], [*forms], "mixed"))
+
+    def _graph_links(self, threshold: float) -> pd.DataFrame:
+        """`_drawn_links`, and one arrow for each pair with lagged edges, with its `lags` in words.
+
+        That arrow has the probability of its likeliest lag.
+        """
+        links = self._drawn_links(threshold)
+        if (lagged := self._drawn_lags(threshold)).empty:
+            return links
+        source, target = self._ends(lagged)
+        pairs = lagged.groupby(source * len(self._table.names) + target)
+        merged = lagged.assign(
+            lags=pairs["lag"].transform(lambda own: ", ".join(map(str, sorted(own)))),
+            form=lagged["form"].where(pairs["form"].transform("nunique") == 1, "mixed"),
+        )
+        return _joined(links.assign(lags=""), merged[pairs.cumcount() == 0])
+
     def _observed_links(self, threshold: float = 0.5) -> pd.DataFrame:
         """`_drawn_links`, without those from hidden causes."""
         links = self._drawn_links(threshold)
         return links[links["source"].isin(self._table.names)]
+
+
+def _joined(instant: pd.DataFrame, lagged: pd.DataFrame) -> pd.DataFrame:
+    links = pd.concat([own for own in (instant, lagged) if len(own)] or [instant])
+    return links.sort_values("probability", ascending=False, kind="stable", ignore_index=True)

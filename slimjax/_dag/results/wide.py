@@ -8,9 +8,13 @@ import pandas as pd
 
 from slimjax._core.sites import Draws
 from slimjax._dag.results import arrows, effects
+from slimjax._dag.results.context import given_of, modelled_rows
+from slimjax._dag.results.contrasts import simulated_contrasts
 from slimjax._dag.results.discrete import discrete_means, discrete_posterior
 from slimjax._dag.results.expectations import Expectations
-from slimjax._dag.results.fit import DagFit, Quantities
+from slimjax._dag.results.fit import DagFit
+from slimjax._dag.results.graphs import Quantities
+from slimjax._dag.results.simulator import Simulator
 from slimjax._dag.terms.basis import LENGTH_SCALES, feature_slopes, features
 from slimjax._dag.transform import Transforms
 from slimjax._results.arviz import Group
@@ -21,13 +25,15 @@ from slimjax._running.cores import on_every_core
 # Slopes are averaged over up to this many cells, and multiplied along paths for this many entries.
 _CELLS_A_DRAW, _SLOPES_A_DRAW = 6000, 10**5
 _LEAST_ROWS, _LEAST_ROWS_FOR_PATHS = 200, 50
-_FUNCTION_DRAWS = 200
+_FUNCTION_DRAWS, _SHIFT_DRAWS, _LEAST_SHIFT_DRAWS = 200, 300, 20
 # A curve that gives back this share of its rise has no single sign.
 _TURNING_BACK = 0.2
+# With any of these sites, the mean is no longer a sum of each parent's function.
+_NOT_ADDITIVE = {"scales", "lagged_scales", "bend", "family"}
 
 
 def result_class(draws: Draws) -> type[DagFit]:
-    return WideDagFit if draws.keys() & {"curves", "scales", "bend", "family"} else DagFit
+    return WideDagFit if draws.keys() & {"curves", "lagged_curves", *_NOT_ADDITIVE} else DagFit
 
 
 class WideDagFit(DagFit):
@@ -35,24 +41,35 @@ class WideDagFit(DagFit):
 
     _kind = "curved_dag"
 
-    @cached_property
+    @property
     def _edge_draws(self) -> np.ndarray:
-        if self._is_additive:
-            return self._trends
+        return self._trends if self._is_additive else self._slopes[:, :, : self._terms.size]
+
+    @property
+    def _lagged_draws(self) -> np.ndarray:
+        if self._is_additive or not self._terms.lags:
+            return self._lagged_trends
+        return self._slopes[:, :, self._terms.size :]
+
+    @cached_property
+    def _slopes(self) -> np.ndarray:
+        """Chains x draws x sources x targets. Lagged sources follow the variables."""
         draws = effects.each_draw(self._some_draws(None))
         return self._by_chain(np.stack(on_every_core(self._expectations.mean_slopes, draws)))
 
     @property
     def _is_additive(self) -> bool:
         """Whether the mean is the sum of each parent's function, and nothing else depends on it."""
-        return not self._draws.keys() & {"scales", "bend", "family"}
+        return not self._draws.keys() & _NOT_ADDITIVE
 
     @cached_property
     def _expectations(self) -> Expectations:
         return self._expectations_over(max(_LEAST_ROWS, _CELLS_A_DRAW // len(self._table.names)))
 
     def _expectations_over(self, num_rows: int) -> Expectations:
-        return Expectations(self._table.standardised, self._last_draw, self._sources, num_rows)
+        table, rows = self._table, modelled_rows(self._table)
+        x, given = table.standardised[rows], given_of(table, rows)
+        return Expectations(x, self._last_draw, self._sources, num_rows, given)
 
     @property
     def _last_draw(self) -> Draws:
@@ -72,6 +89,11 @@ class WideDagFit(DagFit):
         return super()._edge_draws + self._through_curves(np.nanmean(feature_slopes(self._z), 2))
 
     @cached_property
+    def _lagged_trends(self) -> np.ndarray:
+        slopes = np.nanmean(feature_slopes(self._z), 2)
+        return self._lagged_weights + self._through_curves(slopes, "lagged_curves")
+
+    @cached_property
     def _feature_means(self) -> np.ndarray:
         return np.nanmean(features(self._z), axis=2)
 
@@ -87,11 +109,12 @@ class WideDagFit(DagFit):
         is_shown = (probabilities + probabilities.T >= 0.5) & (probabilities >= probabilities.T)
         return is_shown & (self._has(site).mean((0, 1)) > probabilities / 2)
 
-    def _through_curves(self, values: np.ndarray) -> np.ndarray:
+    def _through_curves(self, values: np.ndarray, site: str = "curves") -> np.ndarray:
         """Weight each source's features by its curves, giving chains x draws x source x target."""
-        if (curves := self._draws.get("curves")) is None:
-            return np.zeros(self._included.shape, np.float32)
-        return np.einsum("cdstf,sf->cdst", curves, values.astype(curves.dtype))
+        if (curves := self._draws.get(site)) is None:
+            return np.zeros((1, 1, 1, 1), np.float32)
+        values = np.tile(values.astype(curves.dtype), (curves.shape[2] // len(values), 1))
+        return np.einsum("cdstf,sf->cdst", curves, values)
 
     def _checked_quantities(self) -> Quantities:
         names = self._table.names
@@ -117,11 +140,39 @@ class WideDagFit(DagFit):
         found = np.stack(on_every_core(rows.total_effects, effects.each_draw(draws)))
         return np.where(thinned, found, np.nan), paths.mean(0)
 
+    def _contrasts(
+        self, source: int, target: int, values: np.ndarray, chosen: np.ndarray
+    ) -> np.ndarray:
+        """Only some of the draws are simulated, and their quantiles stand for all."""
+        numbers = _evenly(np.flatnonzero(chosen), PREDICTIVE_DRAWS)
+        draws = {name: own[numbers] for name, own in self._some_draws(None).items()}
+        simulator = Simulator(draws, self._sources)
+        changes = simulated_contrasts(simulator, self._table, source, target, values)
+        return np.quantile(changes, np.linspace(0, 1, chosen.sum()))
+
+    def _mean_shifts(self, selected: np.ndarray) -> np.ndarray:
+        if self._is_additive or not selected.any():
+            return super()._mean_shifts(selected)
+        differs, draws = self._pooled(self._differs) & selected, self._some_draws(None)
+        is_used = np.zeros_like(differs)
+        is_used[_evenly(np.arange(len(differs)), _SHIFT_DRAWS)] = True
+        for group, column in np.argwhere(selected):
+            own = np.flatnonzero(differs[:, group, column])
+            if is_used[own, group, column].sum() < _LEAST_SHIFT_DRAWS:
+                is_used[_evenly(own, _LEAST_SHIFT_DRAWS), group, column] = True
+        shifts = np.full(differs.shape, np.nan)
+        for number in np.flatnonzero((wanted := is_used & differs).any((1, 2))):
+            draw = {name: values[number] for name, values in draws.items()}
+            shifts[number] = self._expectations.shifts(draw, wanted[number])
+        return shifts[:, selected]
+
     def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
         draws, chosen = self._some_draws(None), self._pooled(self._included)[:, source, target]
         if self._is_additive:
             basis = features(x) - self._feature_means[source][:, None]
             straight = draws["weights"][chosen, source, target, None] * x
+            if "curves" not in draws:
+                return straight[:, None]
             return (straight + draws["curves"][chosen, source, target] @ basis)[:, None]
         numbers = np.flatnonzero(chosen)[:: max(1, chosen.sum() // _FUNCTION_DRAWS)]
         each = ({name: values[number] for name, values in draws.items()} for number in numbers)
@@ -175,13 +226,16 @@ class WideDagFit(DagFit):
     @cached_property
     def _levels(self) -> np.ndarray:
         """Chains x draws x variables: the linear predictor, averaged over the rows."""
-        straight = np.nanmean(self._z, 1).astype(np.float32) @ super()._edge_draws
-        curved = self._through_curves(self._feature_means).sum(2)
-        if (by_level := self._draws.get("level_effects")) is not None:
-            shares = (self._z[..., None] == np.arange(by_level.shape[-1])).sum(1, dtype=np.float32)
-            shares /= shares.sum(1, keepdims=True).clip(1)
-            curved += np.einsum("cdstl,sl->cdt", by_level, shares)
-        return self._draws["intercept"] + straight + curved
+        means, draws = np.nanmean(self._z, 1).astype(np.float32), self._draws
+        straight = means @ (super()._edge_draws + self._by_lag(self._lagged_weights).sum(2))
+        levels = draws["intercept"] + self._first_shift + straight
+        for site in draws.keys() & {"curves", "lagged_curves"}:
+            levels = levels + self._through_curves(self._feature_means, site).sum(2)
+        for site in draws.keys() & {"level_effects", "lagged_level_effects"}:
+            shares = (self._z[..., None] == np.arange(draws[site].shape[-1])).sum(1)
+            shares = shares / shares.sum(1, keepdims=True).clip(1)
+            levels = levels + self._through_curves(shares, site).sum(2)
+        return levels
 
     def _intercept(self) -> np.ndarray:
         """The intercept that goes with edge functions that average zero. A category has none."""
@@ -223,3 +277,7 @@ class WideDagFit(DagFit):
             own, own_coords = discrete_posterior(self._draws, self._levels, self._table)
             posterior, coords = posterior | own, coords | own_coords
         return posterior, coords
+
+
+def _evenly(numbers: np.ndarray, most: int) -> np.ndarray:
+    return numbers[:: -(-len(numbers) // most)]
