@@ -37,7 +37,8 @@ def dag_with(names, edges):
         "noise_variance": generator.uniform(1, 2, (4, 100, size)),
         "source_shape": np.zeros((4, 100, size), int),
     }
-    draws |= {"hidden_spread": np.ones((4, 100, 1))} if has_hidden else {}
+    if has_hidden:
+        draws |= {"hidden_spread": np.ones((4, 100, 1)), "hidden_shape": np.zeros((4, 100, 1), int)}
     table = prepare_table(pd.DataFrame(generator.normal(size=(20, size)), columns=names))
     return slimjax.DagFit(table, draws, Laplace(), most_visited(np.arange(size)[None]))
 
