@@ -18,7 +18,7 @@ from slimjax._dag.scores.edge_prior import edge_log_odds
 from slimjax._dag.scores.equations import Scoring
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._dag.scores.search import Found, Space, best_graph, climb, search
-from slimjax._dag.scores.subject_levels import with_subject_levels
+from slimjax._dag.scores.levels import with_levels
 from slimjax._data.table import Table
 from slimjax._fitting.columns import model_columns, model_limits
 from slimjax._fitting.runner import progress
@@ -60,10 +60,13 @@ class Widening:
             1.0,
             prior.curve_density * (plan.nonlinear or latitude.curves),
             prior.scale_density * latitude.scales,
+            prior,
         )
         power = min(1.0, _PILOT_ROWS / space.cells.x.shape[1])
         with progress(2, "search", f"{label}: wider models", settings.progress_bar) as bar:
             pilot = search(space, replace(scoring, power=power), generator)
+            if (freed := _with_levels_of_groups(space, pilot, generator)) is not space:
+                space, pilot = freed, search(freed, replace(scoring, power=power), generator)
             bar.update()
             full, checks = _at_full_power(space, pilot, scoring, table, generator)
             bar.update()
@@ -75,7 +78,7 @@ class Widening:
         if len(table.frame) <= MAX_ROWS:
             return self
         cells = Cells.of(table, self.space.fixed, generator, _LONG)
-        space = replace(self.space, cells=cells)
+        space = _with_levels_of_groups(replace(self.space, cells=cells), self.full, generator)
         full, checks = _at_full_power(space, self.full, self.scoring, table, generator)
         return self if checks.found else replace(self, space=space, full=full, checks=checks)
 
@@ -102,8 +105,8 @@ class Widening:
         """The sites of the `model`, for each of draws x source x target `edges`."""
         draws = draw_parameters(model.scorer, edges, generator)
         draws |= self._column_sites(found, model.table, model.plan, len(edges))
-        if self.plan.layout.num_subjects:
-            return with_subject_levels(draws, model.table, model.scorer, generator)
+        if self.space.cells.panel is not None:
+            return with_levels(draws, model.table, model.scorer, generator)
         return draws
 
     def _column_sites(self, found: Found, table: Table, plan: DagPlan, count: int) -> Draws:
@@ -129,6 +132,12 @@ class Widening:
         draws = self.draws(self.full, self.full_model, edges, generator) | {"order": orders}
         draws = {name: own for name, own in draws.items() if name not in _GIVEN}
         return [{name: values[chain] for name, values in draws.items()} for chain in range(count)]
+
+
+def _with_levels_of_groups(space: Space, found: Found, generator: np.random.Generator) -> Space:
+    z = space.transforms(found.bends).columns(space.cells.variable).forward(space.cells.untied)
+    cells = space.cells.with_levels_of_groups(z, found.edges, generator)
+    return space if cells is None else replace(space, cells=cells)
 
 
 def _at_full_power(

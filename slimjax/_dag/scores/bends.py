@@ -78,7 +78,9 @@ def refit_bend(
 
 
 def log_jacobian(cells: Cells, transforms: Transforms) -> np.ndarray:
-    return (transforms.log_slope(cells.untied[: cells.size]) * cells.counted).sum(-1)
+    return (transforms.log_slope(cells.untied[: cells.size]) * cells.counted).sum(
+        -1
+    ) * cells.evidence
 
 
 def _bend_scores(
@@ -93,7 +95,7 @@ def _bend_scores(
         int(source): Sources.of(cells, np.full(len(grid), source), transforms, acts[source])
         for source in copies[acts[copies] | (copies == column)]
     }
-    scores = scorer.scoring.power * log_slopes.sum(1)
+    scores = scorer.scoring.power * cells.evidence[column] * log_slopes.sum(1)
     for target in np.union1d(column, np.flatnonzero(edges[copies].any(0))):
         if cells.counted[target].any():
             parents = np.tile(np.flatnonzero(edges[:, target]), (len(grid), 1))

@@ -46,7 +46,7 @@ def choose_candidates(z: np.ndarray, cells: Cells, possible: np.ndarray) -> np.n
 def _adjusted(features: np.ndarray, cells: Cells) -> np.ndarray:
     """Less what the subjects' levels, the trend and the seasons explain."""
     covariates = cells.covariates
-    if cells.panel is not None:
+    if cells.panel is not None and cells.panel.applies.all():
         features = cells.panel.subjects.centred(features)
         covariates = None if covariates is None else cells.panel.subjects.centred(covariates)
     if covariates is None:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special, stats
 
 from slimjax._dag.scores.gaps_in_time import filled_in_time
-from slimjax._dag.scores.groups import Grouping
+from slimjax._dag.scores.groups import Grouping, differs_throughout
 from slimjax._dag.scores.panel import Panel
 from slimjax._dag.scores.partition import Partition
 from slimjax._dag.scores.underlying import filled_by_ranks, uncensored
@@ -75,21 +75,39 @@ class Cells(NamedTuple):
         """That of each source."""
         return np.arange(len(self.x)) % self.size
 
+    @property
+    def evidence(self) -> np.ndarray:
+        """For each variable, the share of its rows' evidence that a panel's levels leave."""
+        if self.panel is None:
+            return np.ones(self.size)
+        return np.where(self.panel.applies, self.panel.share_left, 1)
+
+    def with_levels_of_groups(
+        self, z: np.ndarray, edges: np.ndarray, generator: np.random.Generator
+    ) -> "Cells | None":
+        """With the groups as a panel, for any variables that differ throughout in this graph."""
+        if self.grouping is None or self.panel is not None:
+            return None
+        groups = self.grouping.partition
+        if not (applies := differs_throughout(z, edges, groups)).any():
+            return None
+        return self._replace(
+            panel=Panel.of(self.untied, applies, groups, self.covariates, generator)
+        )
+
     def _with_context(self, table: Table, generator: np.random.Generator) -> "Cells":
-        rows, cells = self.rows, self
+        rows, series, covariates, panel = self.rows, table.series, None, None
         assert rows is not None
-        if table.groups is not None:
-            grouping = Grouping.of(table.groups.rows(rows), self.x[: self.size])
-            cells = cells._replace(grouping=grouping)
-        if (series := table.series) is None:
-            return cells
-        if series.basis is not None:
-            cells = cells._replace(covariates=basis_at(series.basis, series.step[rows]).T)
-        if len(series.labels) > 1:
-            subjects = Partition(series.subject[rows], len(series.labels))
-            panel = Panel.of(self.untied, self.size, subjects, cells.covariates, generator)
-            cells = cells._replace(panel=panel)
-        return cells
+        grouping = table.groups and Grouping.of(table.groups.rows(rows), self.x[: self.size])
+        if series is not None and series.basis is not None:
+            covariates = basis_at(series.basis, series.step[rows]).T
+        if series is not None and series.has_subjects:
+            subjects, applies = (
+                Partition(series.subject[rows], len(series.labels)),
+                np.ones(self.size, bool),
+            )
+            panel = Panel.of(self.untied, applies, subjects, covariates, generator)
+        return self._replace(grouping=grouping, panel=panel, covariates=covariates)
 
 
 def is_tied(x: np.ndarray) -> np.ndarray:

@@ -64,6 +64,9 @@ class _Place(NamedTuple):
         effects = LEVEL_VARIANCE**0.5 * effects * (self.levels >= 0)
         constant = (by_parent * mean_map[..., 0]).sum((1, 2))
         constant -= (effects * indicators.share[self.levels]).sum(1)
+        if self.scorer.panel_of(self.target) is not None:
+            # The subjects' levels will hold it.
+            constant = 0
         values = {"intercept": coefficients[:, 0] + constant, "covariates": covariates}
         values["weights"] = by_parent[..., 0] * mean_map[:, :, 0, 1]
         if width > 1:

@@ -7,12 +7,13 @@ the Savage-Dickey ratio in the fit that has them all. The mode is that of Studen
 likelihood is then averaged over the family's shapes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from slimjax._core.prior import Prior
 from slimjax._core.sources import Sources
 from slimjax._core.updates.shape_scores import fit_coarsened_shapes
 from slimjax._dag.scores.groups import NodeGroups, Rescaling, Shifts
@@ -39,6 +40,7 @@ class Scoring:
     power: float
     curves: float
     scales: float
+    prior: Prior = field(default_factory=Prior)
 
     @cached_property
     def log_shapes(self) -> np.ndarray:

@@ -12,11 +12,11 @@ import numpy as np
 
 from slimjax._numerics.linalg import matvec, vecmat
 
-AIMED, ACTIVE = 0.9, 0.6
-"""The chance of a wide effect in a group that aims at the node, or else at a parent."""
-_SHARES, _SLABS = (grid.ravel() for grid in np.meshgrid([0.02, 0.15, 0.5, 0.98], [0.5, 1.5]))
-_LOG_PRIOR = np.log(np.tile([0.5, 0.3, 0.1, 0.1], 2) / 2)
-_WIDE, _WIDE_SHARE, _FREE = 1.5, 0.1, 10.0
+# Experiments make few effects and large ones. Batches make many, which may be small.
+_SHARES = np.array([0.01, 0.1, 0.4, 0.98, 0.98, 0.98])
+_SLABS = np.array([2.5, 2.5, 2.5, 2.5, 1.0, 0.4])
+_LOG_PRIOR = np.log([0.5, 0.3, 0.1, 0.04, 0.03, 0.03])
+_WIDE, _WIDE_SHARE = 1.5, 0.1
 _BASELINES, _ROUNDS = 7, 3
 
 
@@ -50,12 +50,6 @@ class EffectPrior(NamedTuple):
         own = (unit[:, None, None] * _SLABS[:, None]) ** 2
         variances = np.stack([0 * own, own, np.maximum(own, _WIDE**2)])
         return cls(np.stack([none, slab, 1 - none - slab]), variances, _LOG_PRIOR)
-
-    @classmethod
-    def free(cls, count: int) -> "EffectPrior":
-        """So wide that the estimates say next to nothing of the coefficients."""
-        ones = np.ones((1, count, 1, 1))
-        return cls(ones, _FREE**2 * ones, np.zeros(1))
 
     def of(self, sets: np.ndarray) -> "EffectPrior":
         return self._replace(shares=self.shares[:, sets], variances=self.variances[:, sets])
@@ -160,6 +154,6 @@ class GroupMeans(NamedTuple):
 
 
 def are_dense(estimates: np.ndarray, precision: np.ndarray, unit: np.ndarray) -> np.ndarray:
-    """For each set of centred estimates: whether half of the groups or more seem to differ."""
+    """For each set of centred estimates: whether nearly all groups seem to differ."""
     prior = EffectPrior.sparse(unit, np.zeros(estimates.shape))
-    return prior.grid_chances(estimates, precision) @ (_SHARES >= 0.5) > 0.5
+    return prior.grid_chances(estimates, precision) @ (_SHARES > 0.5) > 0.5

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slimjax._dag.scores.group_effects import ACTIVE, AIMED, EffectPrior, GroupMeans, are_dense
+from slimjax._core.prior import Prior
+from slimjax._dag.scores.group_effects import EffectPrior, GroupMeans, are_dense
 from slimjax._dag.scores.partition import Partition
 from slimjax._data.groups import Groups
 
-_SCALE_UNIT = 0.5
+_SCALE_UNIT = 0.4
 _TINY = 1e-9
 # A variable whose spread in a group is below this share of its usual one seems to be held there.
 _HELD = 0.05
@@ -21,11 +22,8 @@ class NodeGroups(NamedTuple):
 
     partition: Partition
     wide_chance: np.ndarray
-    is_free: bool
 
     def shift_prior(self, noise_scale: np.ndarray) -> EffectPrior:
-        if self.is_free:
-            return EffectPrior.free(len(noise_scale))
         return EffectPrior.sparse(noise_scale, self.wide_chance)
 
     def means(self, weighted: np.ndarray, y: np.ndarray) -> GroupMeans:
@@ -40,15 +38,12 @@ class NodeGroups(NamedTuple):
 class Grouping(NamedTuple):
     """The groups of a table's rows. `aimed` and `may_cut` are groups x variables.
 
-    A group that `may_cut` a variable off from its parents aims at it, or holds it still. A variable
-    `is_free` if its level differs in most of many groups. A cause that all variables share may
-    then set those levels, so only what varies within groups counts for its edges.
+    A group that `may_cut` a variable off from its parents aims at it, or holds it still.
     """
 
     partition: Partition
     aimed: np.ndarray
     may_cut: np.ndarray
-    is_free: np.ndarray
 
     @classmethod
     def of(cls, groups: Groups, x: np.ndarray) -> "Grouping":
@@ -58,17 +53,15 @@ class Grouping(NamedTuple):
         spread = np.sqrt(partition.means(within**2)).T
         usual = np.quantile(spread[partition.sizes > 0], 0.75, axis=0)
         is_held = (spread < _HELD * usual) & (partition.sizes >= 5)[:, None]
-        is_free = np.zeros(len(x), bool)
-        if partition.count**2 > _MANY_GROUPS * x.shape[1]:
-            is_free = _differs_in_most(x, within, partition)
-        return cls(partition, groups.aimed, groups.aimed | is_held, is_free)
+        return cls(partition, groups.aimed, groups.aimed | is_held)
 
-    def of_node(self, target: int, parents: np.ndarray, rows: np.ndarray | slice) -> NodeGroups:
+    def of_node(
+        self, target: int, parents: np.ndarray, rows: np.ndarray | slice, prior: Prior
+    ) -> NodeGroups:
         """`parents` is sets x parents, and may have lagged ones."""
-        size = self.aimed.shape[1]
-        is_active = self.aimed.T[parents % size].any(1)
-        chance = np.where(self.aimed[:, target], AIMED, ACTIVE * is_active)
-        return NodeGroups(self.partition.rows(rows), chance, bool(self.is_free[target]))
+        is_active = self.aimed.T[parents % self.aimed.shape[1]].any(1)
+        share = np.where(self.aimed[:, target], 1, prior.activity_probability * is_active)
+        return NodeGroups(self.partition.rows(rows), prior.target_probability * share)
 
 
 class Shifts(NamedTuple):
@@ -143,15 +136,20 @@ class Rescaling(NamedTuple):
         return self.prior.of(which).draw(self.estimate[which], self.precision[which], generator)
 
 
-def _differs_in_most(x: np.ndarray, within: np.ndarray, partition: Partition) -> np.ndarray:
-    """Whether each variable does, both by itself and given all others by their slopes within."""
-    size, freedom = len(x), max(x.shape[1] - partition.count, 1)
-    inverse = np.linalg.inv(within @ within.T + 0.01 * np.eye(size))
-    unmixing = np.vstack([np.eye(size), inverse / np.diag(inverse)[:, None]])
-    present = partition.sizes > 0
-    means = (unmixing @ partition.means(x))[:, present]
-    variance = ((unmixing @ within) ** 2).sum(1) / freedom + _TINY
-    precision = partition.sizes[present] / variance[:, None]
-    estimates = means - np.median(means, 1, keepdims=True)
-    is_dense = are_dense(estimates, precision, np.sqrt(variance))
-    return is_dense[:size] & is_dense[size:]
+def differs_throughout(z: np.ndarray, edges: np.ndarray, partition: Partition) -> np.ndarray:
+    """Whether each variable differs in nearly all of many groups, given its slopes within them.
+
+    A cause that all variables share may then set those levels, and they would pass for edges.
+    """
+    size, num_rows = edges.shape[1], z.shape[1]
+    if partition.count**2 <= _MANY_GROUPS * num_rows:
+        return np.zeros(size, bool)
+    within, present, noise = partition.centred(z), partition.sizes > 0, z[:size].copy()
+    for target, parents in enumerate(edges.T):
+        noise[target] -= np.linalg.lstsq(within[parents].T, within[target], 1e-3)[0] @ z[parents]
+    variance = (partition.centred(noise) ** 2).sum(1) / max(num_rows - present.sum(), 1) + _TINY
+    means, precision = (
+        partition.means(noise)[:, present],
+        partition.sizes[present] / variance[:, None],
+    )
+    return are_dense(means - np.median(means, 1, keepdims=True), precision, np.sqrt(variance))

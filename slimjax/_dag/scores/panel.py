@@ -16,21 +16,26 @@ _RIDGE = 1e-3
 
 
 class Panel(NamedTuple):
-    """`errors` is variables x subjects: the mean less the level, in spreads within subjects."""
+    """`errors` is variables x subjects: the mean less the level, in spreads within subjects.
+
+    It `applies` to the equations of some variables. Many groups can stand in for the subjects.
+    """
 
     subjects: Partition
     errors: np.ndarray
+    applies: np.ndarray
 
     @classmethod
     def of(
         cls,
         x: np.ndarray,
-        size: int,
+        applies: np.ndarray,
         subjects: Partition,
         covariates: np.ndarray | None,
         generator: np.random.Generator,
     ) -> "Panel":
-        """By stochastic EM. `x` is sources x rows: `size` variables, and then their past."""
+        """By stochastic EM. `x` is sources x rows: the variables, and then their past."""
+        size = len(applies)
         if covariates is not None:
             within = subjects.centred(covariates)
             x = x - np.linalg.lstsq(within.T, x.T)[0].T @ within
@@ -44,7 +49,13 @@ class Panel(NamedTuple):
             levels = _drawn_levels(levels, means, products, x[size:, first], sizes, generator)
         errors = np.zeros((size, subjects.count))
         errors[:, present] = means[:size] - levels
-        return cls(subjects, errors)
+        return cls(subjects, errors, applies)
+
+    @property
+    def share_left(self) -> float:
+        """The share of the rows' evidence that the levels do not use up."""
+        sizes = self.subjects.sizes
+        return max(1 - np.count_nonzero(sizes) / sizes.sum(), 0.05)
 
     def levels(self, z: np.ndarray, variables: np.ndarray | int) -> np.ndarray:
         """... x rows: each row's level, from the values of the `variables` on any scale."""

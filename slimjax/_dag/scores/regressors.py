@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from slimjax._dag.scores.partition import Partition
 from slimjax._dag.terms.basis import AMPLITUDES, LENGTH_SCALES, feature_variances, features
 from slimjax._dag.terms.levels import LEVEL_VARIANCE
 from slimjax._dag.terms.scale_basis import SCALE_VARIANCES, scale_features
@@ -40,15 +39,6 @@ class Regressors(NamedTuple):
         masks = has_mean[..., None], ~anything[:, None, None]
         return Regressors(*(part * mask for part, mask in zip(self, masks * 2, strict=True)))
 
-    def within(self, subjects: Partition, centred: np.ndarray) -> "Regressors":
-        """With the `centred` variables, and curves less each subject's mean.
-
-        The subjects' levels then hold every constant, so the map has none.
-        """
-        mean, mean_map = subjects.centred(self.mean), self.mean_map.copy()
-        mean[:, 0], mean_map[..., 0] = centred, 0
-        return self._replace(mean=mean, mean_map=mean_map)
-
 
 class Indicators(NamedTuple):
     """A regressor for each level of each categorical variable, centred and scaled likewise.
@@ -70,9 +60,6 @@ class Indicators(NamedTuple):
         share = is_level.mean(1)
         rows = LEVEL_VARIANCE**0.5 * (is_level - share[:, None])
         return cls(rows.astype(np.float32), np.append(source, -1), np.append(level, 0), share)
-
-    def within(self, subjects: Partition) -> "Indicators":
-        return self._replace(rows=subjects.centred(self.rows), share=0 * self.share)
 
     def of_sets(self, parents: np.ndarray) -> np.ndarray:
         """Sets x slots: the numbers of those that belong to each of sets x parents."""

@@ -10,6 +10,7 @@ from slimjax._core.families.columns import Columns
 from slimjax._dag.scores.cells import Cells, is_tied
 from slimjax._dag.scores.discrete import DiscreteEquations, fit_discrete
 from slimjax._dag.scores.equations import Equations, Scoring, fit_equations, mean_width
+from slimjax._dag.scores.panel import Panel
 from slimjax._dag.scores.regressors import Indicators, Regressors
 from slimjax._dag.transform import Transforms
 
@@ -25,7 +26,7 @@ _CUT = 0.25
 class Sources(NamedTuple):
     """Sources x rows: the transformed cells `z`, what spreads their ties, and their regressors.
 
-    In a panel, `centred` is `z` less each subject's level, and so are the regressors of the mean.
+    In a panel, `centred` is `z` less each subject's level.
     """
 
     z: np.ndarray
@@ -48,9 +49,7 @@ class Sources(NamedTuple):
             return cls(z, z, jitter, regressors)
         variables = cells.variable[sources]
         centred = z - panel.levels(transforms.forward(cells.x[variables]), variables)
-        return cls(
-            z, centred, jitter, regressors.within(panel.subjects, centred[: len(regressors.mean)])
-        )
+        return cls(z, centred, jitter, regressors)
 
 
 Changed = Mapping[int, Sources]
@@ -81,15 +80,17 @@ class Scorer:
         )
         indicators = Indicators.of(sources.z, own.num_levels * own.is_categorical)
         covariates = cells.x[:0] if cells.covariates is None else cells.covariates
-        if cells.panel is not None:
-            indicators = indicators.within(cells.panel.subjects)
-            covariates = cells.panel.subjects.centred(covariates)
         ties = is_tied(cells.x[: cells.size])
         return cls(cells, sources, ties, indicators, covariates.astype("f4"), columns, scoring)
 
     @property
     def regressors(self) -> Regressors:
         return self.sources.regressors
+
+    def panel_of(self, target: int) -> Panel | None:
+        """The panel, if this node is fitted within its subjects."""
+        panel = self.cells.panel
+        return panel if panel is not None and panel.applies[target] else None
 
     def with_column(self, column: int, transforms: Transforms) -> "Scorer":
         """The same, once one column's transform has changed."""
@@ -166,29 +167,27 @@ class Scorer:
     def _fit(
         self, target: int, parents: np.ndarray, changed: Changed | None, is_cut: np.ndarray | None
     ) -> Equations | DiscreteEquations:
-        counted, grouping, panel = self.cells.counted[target], self.cells.grouping, self.cells.panel
+        counted, grouping = self.cells.counted[target], self.cells.grouping
         # A variable that was always set has no likelihood, and keeps its prior.
         scoring = self.scoring if counted.any() else replace(self.scoring, power=_NO_POWER)
+        if (panel := self.panel_of(target)) is not None:
+            scoring = replace(scoring, power=scoring.power * panel.share_left)
         rows = counted if 0 < counted.sum() < len(counted) else slice(None)
-        width = mean_width(parents.shape[1], self.scoring)
-        mean, scale = self.regressors.mean[parents, :width], self.regressors.scale[parents]
-        y, jitter = self.sources.centred[target], self.sources.jitter[target]
-        for source, new in (changed or {}).items():
-            if source == target:
-                y, jitter = new.centred, new.jitter
-            elif (own := parents == source).any():
-                mean[own], scale[own] = new.regressors.mean[:, :width], new.regressors.scale
-        levels = self.indicators.rows[self.indicators.of_sets(parents)]
+        mean, scale, levels = self._regressors_of(parents, changed or {}, panel)
         if grouping is not None and is_cut is not None:
             is_joined = ~grouping.may_cut[grouping.partition.codes, target]
-            for part in (mean, scale, levels):
+            for part in (mean, scale, levels[:, : levels.shape[1] - len(self.covariates)]):
                 part[is_cut] *= is_joined
-        if len(self.covariates):
-            levels = np.hstack([levels, np.tile(self.covariates, (len(parents), 1, 1))])
-        y, jitter, mean, scale, levels = (
-            own[..., rows] for own in (y, jitter, mean, scale, levels)
+        own, place = (
+            (changed[target], slice(None))
+            if changed and target in changed
+            else (self.sources, target)
         )
-        groups = grouping and grouping.of_node(target, parents, rows)
+        y, jitter = (own.z if panel is None else own.centred)[place], own.jitter[place]
+        y, jitter, mean, scale, levels = (
+            part[..., rows] for part in (y, jitter, mean, scale, levels)
+        )
+        groups = grouping and grouping.of_node(target, parents, rows, scoring.prior)
         if (column := self.columns.take(target)).is_discrete:
             codes = column.codes(self.sources.z[target, rows]).astype(np.float32)
             subjects = panel and panel.subjects.rows(rows)
@@ -196,6 +195,24 @@ class Scorer:
         return fit_equations(
             y, jitter, mean, scale, levels, scoring, bool(self.is_tied[target]), groups
         )
+
+    def _regressors_of(
+        self, parents: np.ndarray, changed: Changed, panel: Panel | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Those of the mean and of the scale, by parent; and then the levels and covariates."""
+        width, centred = mean_width(parents.shape[1], self.scoring), self.sources.centred[parents]
+        mean, scale = self.regressors.mean[parents, :width], self.regressors.scale[parents]
+        for source, new in changed.items():
+            if (own := parents == source).any():
+                mean[own], scale[own] = new.regressors.mean[:, :width], new.regressors.scale
+                centred[own] = new.centred
+        levels = self.indicators.rows[self.indicators.of_sets(parents)]
+        levels = np.hstack([levels, np.tile(self.covariates, (len(parents), 1, 1))])
+        if panel is not None:
+            mean, levels = map(panel.subjects.centred, (mean, levels))
+            is_number = ~self.columns.is_categorical[self.cells.variable[parents]]
+            mean[:, :, 0] = centred * is_number[..., None]
+        return mean, scale, levels
 
 
 def _nodes(edges: np.ndarray) -> list[tuple[int, np.ndarray]]:
