@@ -18,6 +18,7 @@ _SLABS = np.array([2.5, 2.5, 2.5, 2.5, 1.0, 0.4])
 _LOG_PRIOR = np.log([0.5, 0.3, 0.1, 0.04, 0.03, 0.03])
 _WIDE, _WIDE_SHARE = 1.5, 0.1
 _BASELINES, _ROUNDS = 7, 3
+_TINY = 1e-9
 
 
 class Effects(NamedTuple):
@@ -143,14 +144,19 @@ class GroupMeans(NamedTuple):
         count, num_groups = self.estimate.shape
         covariance, slopes = np.linalg.inv(information[:, 1:, 1:]), self.design[:, 1:]
         residual = self.estimate - vecmat(matvec(covariance, linear[:, 1:]), slopes)
-        precision = self.precision / (1 + self.precision * (slopes * (covariance @ slopes)).sum(1))
         tries = min(num_groups, _BASELINES)
-        places = (2 * np.arange(tries) + 1) * num_groups // (2 * tries)
-        estimates = residual[:, None] - np.sort(residual)[:, places, None]
-        each = np.repeat(np.arange(count), tries)
-        tried = prior.of(each).posterior(estimates.reshape(-1, num_groups), precision[each])
-        best = tried.log_evidence.reshape(count, tries).argmax(1)
-        return tried.weight.reshape(estimates.shape)[np.arange(count), best]
+        places = np.argsort(residual)[:, (2 * np.arange(tries) + 1) * num_groups // (2 * tries)]
+        # A group's distance from the baseline is as unsure as the slopes make it.
+        each, baseline = np.repeat(np.arange(count), tries), places.ravel()
+        apart = slopes[each] - slopes[each, :, baseline][..., None]
+        doubt = (apart * (covariance[each] @ apart)).sum(1)
+        doubt += 1 / (self.precision[each, baseline, None] + _TINY)
+        doubt[np.arange(len(each)), baseline] = 0
+        precision = self.precision[each] / (1 + self.precision[each] * doubt)
+        tried = prior.of(each).posterior(residual[each] - residual[each, baseline, None], precision)
+        log_evidence = tried.log_evidence + np.log(precision + _TINY).sum(1) / 2
+        best = log_evidence.reshape(count, tries).argmax(1)
+        return tried.weight.reshape(count, tries, -1)[np.arange(count), best]
 
 
 def are_dense(estimates: np.ndarray, precision: np.ndarray, unit: np.ndarray) -> np.ndarray:
