@@ -5,7 +5,7 @@ it than if it rests on the shapes of noise and curves. So in each draw an edge k
 with the probability of its grade, and is otherwise reversed. `benchmarks/grades.py` estimates them.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Grades(NamedTuple):
         The target has another parent that is not linked to the source, or one end was set in an
         experiment.
     checked
-        Neither holds, but the residuals of both ends pass the checks.
+        Neither holds, but the residuals of both ends pass the checks, or a treatment aimed at one.
     unchecked
         Any other edge, and any edge with an end of few distinct values.
     """
@@ -30,11 +30,12 @@ class Grades(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """For each variable: whether it was ever set, passed the checks, or has few distinct values."""
+    """Whether each variable was ever set, passed the checks, has few values, was aimed at."""
 
     was_set: np.ndarray
     passed: np.ndarray
     is_discrete: np.ndarray
+    was_aimed: Any = False
 
 
 def colliders(edges: np.ndarray) -> np.ndarray:
@@ -47,6 +48,8 @@ def grade_numbers(edges: np.ndarray, ends: Ends) -> np.ndarray:
     """Source x target: the place in `Grades` of each edge of one graph."""
     numbers = np.where(colliders(edges), 0, np.where(np.outer(ends.passed, ends.passed), 1, 2))
     numbers[ends.is_discrete] = numbers[:, ends.is_discrete] = 2
+    was_aimed = np.broadcast_to(ends.was_aimed, len(edges))
+    numbers = np.where(was_aimed[:, None] | was_aimed, np.minimum(numbers, 1), numbers)
     return np.where(ends.was_set[:, None] | ends.was_set, 0, numbers)
 
 

@@ -20,6 +20,7 @@ from slimjax._dag.results.orders import most_visited
 from slimjax._dag.results.residual_checks import ResidualChecks, check_draws
 from slimjax._dag.results.warnings import disputed_edges, undirected_edges
 from slimjax._dag.results.wide import result_class
+from slimjax._data.checks.clamps import clamp_warnings
 from slimjax._data.table import Table
 from slimjax._fitting.runner import Run
 from slimjax._fitting.settings import Settings
@@ -94,6 +95,7 @@ def exact_fit(
         run_length, gaussian = None, _gaussian(draws)
         one_lineage += restarts.warnings()
         warnings += one_lineage + disputed_edges(edges_of(draws).mean(1), table.names)
+    warnings += clamp_warnings(table, edges_of(draws).mean((0, 1)))
     if settings.sources == "auto":
         gaussian = gaussian * ~table.kinds.is_discrete
         warnings += undirected_edges(edges_of(draws).mean((0, 1)), gaussian, table.names)

@@ -24,6 +24,7 @@ from slimjax._dag.scores.edge_prior import learned_log_odds
 from slimjax._dag.scores.orders import OrderChains, is_complete, random_orders
 from slimjax._dag.scores.search import Found, Space
 from slimjax._dag.scores.table import ScoreTable
+from slimjax._data.checks.clamps import clamp_warnings
 from slimjax._data.table import Table
 from slimjax._fitting.schedule import Schedule
 from slimjax._results.diagnostics import MAX_RHAT, MIN_ESS, diagnose
@@ -123,6 +124,7 @@ def _drawn_fit(
     )
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
     warnings += disputed_edges(sampled.mean(1), table.names)
+    warnings += clamp_warnings(table, sampled.mean((0, 1)))
     account = Account(plan.directed, plan.transforms.choices.tolist(), rows, sampled)
     return result_class(draws)(
         table, draws, settings.family, most_visited(orders), warnings, account=account
@@ -132,7 +134,8 @@ def _drawn_fit(
 def ends_of(table: Table, checks: ResidualChecks) -> Ends:
     is_discrete = table.known.nunique().to_numpy() < FEW_VALUES
     is_discrete |= table.kinds.is_discrete
-    return Ends(table.ever_set, np.array(checks.passed), is_discrete)
+    was_aimed = table.groups.aimed.any(0) if table.groups else False
+    return Ends(table.ever_set, np.array(checks.passed), is_discrete, was_aimed)
 
 
 def grade(

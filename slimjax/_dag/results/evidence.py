@@ -27,9 +27,12 @@ def links_of(probabilities: np.ndarray, evidence: np.ndarray, names: pd.Index) -
 
 
 def evidence_for(
-    edges: np.ndarray, directed: np.ndarray, was_set: np.ndarray, spreads: bool
+    edges: np.ndarray, directed: np.ndarray, changed: np.ndarray, by_past: np.ndarray, spreads: bool
 ) -> np.ndarray:
     """Source x target: the word for what directs each of the draws x source x target `edges`.
+
+    `changed` is experiments x variables. One that changes just one end of an edge speaks for it.
+    `by_past` marks the edges whose target has a lagged parent that their source lacks.
 
     Evidence `spreads` to the edges that it compels, by the first two rules of Meek (1995). On a
     table that the model does not fit, those are no better than the shapes of the noise make them.
@@ -39,8 +42,8 @@ def evidence_for(
     leans = probabilities >= LEANING * linked
     in_collider = 2 * colliders(few).sum(0) > few.sum(0)
     evidence = np.select(
-        [directed, ~leans, was_set[:, None] | was_set, in_collider],
-        ["knowledge", "none", "experiment", "collider"],
+        [directed, ~leans, (changed[..., None] ^ changed[:, None]).any(0), in_collider, by_past],
+        ["knowledge", "none", "experiment", "collider", "time"],
         "noise",
     )
     if spreads:

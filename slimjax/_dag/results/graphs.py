@@ -25,6 +25,8 @@ from slimjax._results.links import link_table, quantiles_given_link, without_cyc
 Quantities = dict[str, tuple[np.ndarray, list[Any]]]
 """What `diagnose` takes."""
 
+_DRAWS = 200
+
 
 class Graphs(Fit):
     """The draws of a DAG, with their edges, weights and orders."""
@@ -70,8 +72,10 @@ class Graphs(Fit):
         """The pairs that are linked, either way, with a probability of at least `threshold`.
 
         `source` and `target` give the likelier way, and `direction` is its probability given the
-        link. `evidence` says what speaks for it: `"knowledge"`, `"experiment"`, `"collider"` (a
-        pattern of independences), `"noise"` (the shapes of noise and curves) or `"none"`.
+        link. `evidence` says what speaks for it: `"knowledge"`, `"experiment"` (an intervention,
+        or a group in which just one end differs), `"collider"` (a pattern of independences),
+        `"time"` (such a pattern with earlier rows), `"noise"` (the shapes of noise and curves) or
+        `"none"`. With lags, these are the instant links.
         """
         require_probability(threshold)
         links = links_of(self._probabilities, self._evidence, self._table.names)
@@ -195,9 +199,24 @@ class Graphs(Fit):
         return evidence_for(
             self._pooled(self._included if sampled is None else sampled),
             np.zeros_like(self._probabilities, bool) if directed is None else directed,
-            self._table.ever_set,
+            self._changed,
+            self._by_past,
             spreads=not self.coarsened,
         )
+
+    @property
+    def _changed(self) -> np.ndarray:
+        """Experiments x variables: whose equation each one changes."""
+        return np.diag(self._table.ever_set)
+
+    @property
+    def _by_past(self) -> np.ndarray:
+        """Source x target: where the target likely has a lagged parent that the source lacks."""
+        terms = terms_of(self._draws)
+        if not terms.lags:
+            return np.zeros_like(self._probabilities, bool)
+        parents = terms.by_lag(terms.included(self._some_draws(_DRAWS))).mean(0) > 0.5
+        return (parents & ~parents[:, None]).any((2, 3))
 
     @property
     def _edge_draws(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from slimjax._dag.results.effects import each_draw, edges_of, paths
 from slimjax._dag.results.residuals import residuals
 from slimjax._dag.terms.hidden import HiddenCauses
 from slimjax._dag.terms.registry import terms_of
+from slimjax._data.checks.batches import batch_warnings
 from slimjax._data.sorting import sort_keys, without_keys
 from slimjax._data.table import Table
 from slimjax._input.messages import listed
@@ -101,6 +102,7 @@ def check_residuals(
 ) -> ResidualChecks:
     """Test each fit's residuals, and take the median. `hidden` is fits x causes x targets.
 
+    `x` has the table's `rows`, by default all.
     Dependence that a fit's own hidden causes account for does not count. Nor does
     autocorrelation that sorting the rows by a column accounts for.
     """
@@ -131,7 +133,7 @@ def check_residuals(
     is_suspect |= misfit > -special.ndtri(_SUSPICION / 2) * error
     statistic = np.triu(statistic)
 
-    warnings = []
+    warnings = batch_warnings(table if rows is None else table.rows(rows), fits[0].values)
     limit = max(special.chdtri(_DEGREE**2, _FALSE_ALARM / size**2), _LEAST_DEPENDENCE * num_rows)
     pairs = sorted(np.argwhere(statistic > limit), key=lambda pair: -statistic[tuple(pair)])
     if pairs:

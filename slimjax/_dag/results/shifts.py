@@ -75,6 +75,12 @@ class GroupDifferences(Graphs):
         )
         return shift_figure(cells, self._group_texts, table.names, groups.aimed[1:])
 
+    @property
+    def _changed(self) -> np.ndarray:
+        if (groups := self._table.groups) is None:
+            return super()._changed
+        return np.vstack([super()._changed, groups.aimed, self._differs.mean((0, 1)) > 0.5])
+
     def _group_lines(self) -> list[str]:
         if self._table.groups is None:
             return []

@@ -16,7 +16,7 @@ from slimjax._numerics.linalg import matvec, vecmat
 _SHARES = np.array([0.01, 0.1, 0.4, 0.98, 0.98, 0.98])
 _SLABS = np.array([2.5, 2.5, 2.5, 2.5, 1.0, 0.4])
 _LOG_PRIOR = np.log([0.5, 0.3, 0.1, 0.04, 0.03, 0.03])
-_WIDE, _WIDE_SHARE = 1.5, 0.1
+_WIDE, _WIDE_SHARES = 1.5, np.where(_SHARES < 0.5, 0.1, 0.01)
 _BASELINES, _ROUNDS = 7, 3
 _TINY = 1e-9
 
@@ -47,7 +47,7 @@ class EffectPrior(NamedTuple):
     def sparse(cls, unit: np.ndarray, wide_chance: np.ndarray) -> "EffectPrior":
         """Each set's slab is measured in its `unit`. `wide_chance` is sets x groups."""
         rest, share = 1 - wide_chance[:, None], _SHARES[:, None]
-        none, slab = rest * (1 - share), rest * share * (1 - _WIDE_SHARE)
+        none, slab = rest * (1 - share), rest * share * (1 - _WIDE_SHARES[:, None])
         own = (unit[:, None, None] * _SLABS[:, None]) ** 2
         variances = np.stack([0 * own, own, np.maximum(own, _WIDE**2)])
         return cls(np.stack([none, slab, 1 - none - slab]), variances, _LOG_PRIOR)
