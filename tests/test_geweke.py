@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from geweke_harness import assert_exact_and_wrong_terms_caught, assert_small, scores_of_changes
 from numpyro import handlers
 from oracle import (
     KNOTS,
@@ -23,7 +24,6 @@ from oracle import (
     keys,
     prior_draw,
     step_of,
-    z_score,
 )
 
 from slimjax import SlimGibbs, models
@@ -91,7 +91,7 @@ def statistics(model, z, x):
             values["shocks of the paths"] = series.whitened(state, problem)[0]
     if "family_parameters" in z:
         values["discrete cells"] = state.discrete_cells(problem)
-    if "scales" in z:
+    if "scales" in z or "group_scales" in z:
         values["log spread"] = likelihood.log_spread(state.nodes)
     if "curves" in z:
         values["curves"] = z["curves"] / jnp.sqrt(jnp.asarray(feature_variances())[z["curve_kind"]])
@@ -162,8 +162,7 @@ def geweke_test(model, gaps, moves, moving, count, prepare=lambda _: None):
             assert (np.abs(before[moving] - after[moving]) > 1e-5).mean() > 0.1
         for name, values in before.items() if moves is None else ():
             assert (values != after[name]).any() or np.ptp(values, axis=0).max() == 0, name
-        changes = {name: after[name] - before[name].astype(float) for name in before}
-        return {name: np.abs(z_score(change, 0)).max() for name, change in changes.items()}
+        return scores_of_changes(before, after)
 
     return scores
 
@@ -223,11 +222,6 @@ def one_visit(monkeypatch):
 def few_rounds(monkeypatch):
     """Two learned bends need no more, and a round is dear."""
     monkeypatch.setattr(bends, "_ROUNDS", 2)
-
-
-def assert_small(scores):
-    assert np.isfinite(list(scores.values())).all()
-    assert max(scores.values()) < Z_LIMIT, {k: v for k, v in scores.items() if v >= Z_LIMIT}
 
 
 def given_mixing(move):
@@ -349,31 +343,11 @@ def test_a_move_with_scale_terms_is_exact_and_its_wrong_terms_are_caught(
     check_with_wrong_terms(monkeypatch, *SCALED_MOVES[move])
 
 
-def scaled_by(factor):
-    return lambda right: factor * right
-
-
 def check_with_wrong_terms(monkeypatch, *case):
     """The moves must pass as they are, and fail with each wrong term. All share one compilation."""
     *arguments, wrong_terms = case
     monkeypatch.setattr(gibbs, "_advance", gibbs._advance.__wrapped__)
-
-    def spoiled(right, spoil, is_wrong):
-        def function(*args):
-            result = right(*args)
-            return jax.tree.map(partial(jnp.where, is_wrong), spoil(result), result)
-
-        return function
-
-    def prepare(chosen):
-        for number, (owner, name, spoil) in enumerate(wrong_terms, 1):
-            monkeypatch.setattr(owner, name, spoiled(getattr(owner, name), spoil, chosen == number))
-
-    scores = geweke_test(*arguments, prepare)
-    assert_small(scores(0))
-    for number, (_, name, _) in enumerate(wrong_terms, 1):
-        worst = max(scores(number).values())
-        assert worst > 2 * Z_LIMIT, name
+    assert_exact_and_wrong_terms_caught(monkeypatch, partial(geweke_test, *arguments), wrong_terms)
 
 
 def test_a_wrong_laplace_rate_is_caught(monkeypatch):

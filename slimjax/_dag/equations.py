@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 from slimjax._core.families.limits import cell_bounds, censored, is_censored
 from slimjax._core.sources import Sources
 from slimjax._dag.discrete import Discrete
-from slimjax._dag.node import Nodes, solve
+from slimjax._dag.node import Nodes, solve, solve_in_steps
 from slimjax._dag.terms.layout import Terms
 from slimjax._dag.transform import Transforms
 
@@ -47,9 +47,11 @@ class StructuralEquations(dist.Distribution):
         if self.discrete is not None:
             key, discrete_key = random.split(key)
 
+        solver: Any = solve_in_steps if self.terms.lags else solve
+
         def table(normal: Array, number: Array) -> Array:
             residual = mean + jnp.sqrt(variance) * normal
-            equations = partial(solve, self.nodes, self.terms, residual.T, self.is_set.T)
+            equations = partial(solver, self.nodes, self.terms, residual.T, self.is_set.T)
             if self.discrete is not None:
                 own_key = random.fold_in(discrete_key, number)
                 equations = partial(equations, discrete=self.discrete, generator=own_key)

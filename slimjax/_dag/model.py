@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jax import Array
 
 from slimjax._core.declare import NotStored, observe, site
@@ -16,17 +17,30 @@ from slimjax._core.problem import Sites, announce, checked_data, checked_mean
 from slimjax._core.rows import IntegratedRows
 from slimjax._core.sites import learned_sources, mixing_variables, source_shapes, sparse_weights
 from slimjax._core.sources import Sources, named_sources
+from slimjax._dag.activity import aims, declare_activity, weight_prior
+from slimjax._dag.context import checked_context
 from slimjax._dag.discrete import Discrete, odds_in_use, odds_prior
 from slimjax._dag.equations import Censored, StructuralEquations
 from slimjax._dag.knowledge import checked_knowledge
 from slimjax._dag.order import UniformOrder
 from slimjax._dag.predictive import dag_row
 from slimjax._dag.problem import DagProblem
+from slimjax._dag.runs import earlier, first_rows
+from slimjax._dag.terms.covariates import Covariates
+from slimjax._dag.terms.groups import Shifts
+from slimjax._dag.terms.lags import Lags
 from slimjax._dag.terms.registry import terms_for
 from slimjax._dag.transform import Transforms, checked_transforms
 from slimjax._dag.updates import UPDATES
 from slimjax._input.options import require_count
 from slimjax._numerics.arrays import is_traced
+
+# Rows of "weights" that also have a site of their own, and its number of axes over the variables.
+_NAMED_WEIGHTS = (
+    ("shifts", Shifts, 1),
+    ("lag_weights", Lags, 2),
+    ("covariate_weights", Covariates, 1),
+)
 
 
 def dag(
@@ -47,9 +61,17 @@ def dag(
     forbidden: Any = None,
     tiers: Any = None,
     interventions: Any = None,
+    groups: Any = None,
+    targets: Any = None,
+    lags: int = 0,
+    subject: Any = None,
+    runs: Any = None,
+    covariates: Any = None,
     prior: Prior | None = None,
     shape: tuple[int, int] | None = None,
     has_gaps: bool | None = None,
+    num_groups: int | None = None,
+    num_subjects: int | None = None,
 ) -> Array:
     """A sparse DAG: `x = intercept + x @ weights + noise`.
 
@@ -69,7 +91,7 @@ def dag(
         The family of each variable's noise: `"auto"` (a learned shape), `"laplace"`, `"student_t"`
         or `"cauchy"`.
     num_latent
-        The number of hidden causes, the site `"hidden"`. Each adds a last row to `"weights"`.
+        The number of hidden causes, the site `"hidden"`. Each adds a row to `"weights"`.
         They are from the noise's family, but Cauchy if that is Laplace.
     nonlinear
         Each link may be `"curved"`: a Gaussian process of its source, with the coefficients
@@ -101,6 +123,21 @@ def dag(
         Each variable's tier, or -1 for none. A lower tier comes earlier in the order.
     interventions
         A boolean array like `x`: true where a value was set by intervention, not by its equation.
+    groups
+        Each row's group, numbered from 0. Any group may shift any equation, by the site `"shifts"`,
+        and add `"group_scales"` to the log scale of its noise.
+    targets
+        Boolean groups x variables: what each group aims at. Those differences are then likely. So
+        are a child's, if its edge from the target is `"active"`.
+    lags
+        The longest delay. The rows must be in order of time, at even steps. `"lag_weights"` is
+        lag x source x target. The first `lags` rows of each run are treated like set cells.
+    subject
+        Each row's subject, numbered from 0. Each adds its `"subject_levels"` to the equations.
+    runs
+        A number for each row. No lag reaches across a change in it, or across one of `subject`.
+    covariates
+        Standardised rows x covariates, which may enter any equation by `"covariate_weights"`.
     prior
         The hyperparameters; by default `Prior()`.
     shape
@@ -108,6 +145,8 @@ def dag(
     has_gaps
         Matters only when `x` is traced and cannot be inspected. False promises that no cell is
         missing, which saves time.
+    num_groups, num_subjects
+        Needed only when `groups` or `subject` is traced and cannot be inspected.
 
     Returns
     -------
@@ -141,6 +180,14 @@ def dag(
     if columns is not None and transforms is not None:
         transforms = transforms.without(is_discrete)
     num_levels = 0 if columns is None else columns.levels.shape[1] * ("categorical" in kinds)
+    context = checked_context(
+        (num_rows, size), groups, targets, num_groups, lags, subject, num_subjects, runs, covariates
+    )
+    if lags:
+        is_set = interventions = jnp.broadcast_to(
+            is_set | first_rows(context.given["run"], lags)[:, None], (num_rows, size)
+        )
+    options = int(num_latent), bool(nonlinear), bool(scales), num_levels, *context.counts
     problem = DagProblem(
         centred,
         fixed_order,
@@ -148,11 +195,12 @@ def dag(
         interventions,
         prior,
         named_sources(sources, prior),
-        terms_for(size, int(num_latent), bool(nonlinear), bool(scales), num_levels),
+        terms_for(size, *options).read(context.given),
         transforms,
         columns,
         limits,
         bounds,
+        context.aimed,
         kinds,
         has_gaps,
     )
@@ -164,7 +212,10 @@ def dag(
         mixing = mixing_variables(family, z["source_shape"], num_rows, "column")
     except NotStored:
         unknown = x if limits is None else jnp.where(jnp.isnan(centred), jnp.nan, x)
-        return observe(IntegratedRows(dag_row, z, unknown, shift, is_set, family, has_gaps), x)
+        given = _given_by_row(problem, context.given)
+        return observe(
+            IntegratedRows(dag_row, z, unknown, shift, is_set, family, has_gaps, given), x
+        )
     for kind in problem.terms.read(z).kinds:
         z |= kind.declare_rows(family, num_rows)
     # A missing cell's density comes from the equations, so its own site adds none.
@@ -178,6 +229,16 @@ def dag(
     return jnp.where(jnp.isnan(centred), shift + imputed, x) if has_gaps else jnp.asarray(x)
 
 
+def _given_by_row(problem: DagProblem, given: Sites) -> Sites:
+    """What the row model is told of each row. In a series that includes its past, as imputed."""
+    given, x, lags = dict(given), problem.x, problem.terms.lags
+    if lags:
+        if problem.has_gaps:
+            x = jnp.where(jnp.isnan(x), site("imputed", Flat(), row=len(x), column=x.shape[1]), x)
+        given["past"] = earlier(x.T, given.pop("run"), lags).T.reshape(len(x), lags, -1)
+    return given
+
+
 def _parameters(problem: DagProblem, family: Sources) -> Sites:
     """Sample the sites that do not grow with the rows."""
     prior, terms, size, order = problem.prior, problem.terms, problem.terms.size, problem.order
@@ -185,27 +246,34 @@ def _parameters(problem: DagProblem, family: Sources) -> Sites:
         order = site("order", UniformOrder(problem.knowledge.before), position=size)
     z: Sites = {}
     for kind, span, _ in terms.spans:
-        z |= kind.declare(
+        z |= kind.read(aims(problem, z.get("active"))).declare(
             prior, family, problem.optional(order)[:, span], problem.required[:, span]
         )
+        # Which edges are active sets the prior of the groups' terms, which come later.
+        if span.start == 1 and problem.aimed is not None:
+            z["active"] = declare_activity(terms.kinds[0].read(z), problem, order)
 
-    weights = slice(1, terms.num_scalars)
-    density = terms.per_term([kind.density for kind in terms.read(z).kinds], 1.0)
+    density, optional, required = weight_prior(terms.read(z), problem, order, z.get("active"))
     variance, has_noise = signal_variance_prior(prior), None
     if problem.columns is not None:
         variance = Gated(variance, has_noise := ~problem.is_discrete, 1.0)
     z["noise_variance"] = site("noise_variance", variance, column=size)
     z["weights"] = sparse_weights(
         "weights",
-        density[weights, None],
-        problem.optional(order).T[weights],
-        problem.required.T[weights],
+        density,
+        optional,
+        required,
         z["noise_variance"],
         prior,
         prior.learn_slab,
         source=terms.num_scalars - 1,
         target=size,
     )
+    for name, wanted, axes in _NAMED_WEIGHTS:
+        if terms.has(wanted):
+            numpyro.deterministic(
+                name, z["weights"][terms.rows(wanted)].reshape(-1, *[size] * axes)
+            )
     z["intercept"] = site("intercept", intercept_prior(prior), column=size)
     if problem.transforms is not None:
         z["knots"], fixed = problem.transforms

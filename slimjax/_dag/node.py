@@ -211,6 +211,28 @@ class Likelihood(NamedTuple):
         return NormalCells(deviation, self.counted / (self.noise_scale(nodes) ** 2 * variance))
 
 
+def solve_in_steps(
+    nodes: Nodes,
+    terms: "Terms",
+    residual: Array,
+    is_set: Array,
+    values: Array,
+    discrete: Discrete | None = None,
+    generator: Any = None,
+) -> Array:
+    """`solve` for a series, one row after another. The first rows of each run must be set."""
+
+    def step(past: Array, row: Array) -> tuple[Array, Array]:
+        own = terms.at_row(row).read({"past": past})
+        cells = (part[:, row, None] for part in (residual, is_set, values))
+        key = None if generator is None else random.fold_in(generator, row)
+        x = solve(nodes, own, *cells, discrete=discrete, generator=key).T  # type: ignore[call-arg]
+        return jnp.vstack([x, past[:-1]]), x[0]
+
+    start = jnp.zeros((terms.lags, terms.size), residual.dtype)
+    return lax.scan(step, start, jnp.arange(residual.shape[1]))[1].T
+
+
 def solve(
     nodes: Nodes,
     terms: "Terms",

@@ -47,6 +47,27 @@ class BasisPrior(NamedTuple):
         return jnp.where(included[..., self.term], normal, 0).sum(-1)
 
 
+class LevelPrior(NamedTuple):
+    """The normal prior of subjects' levels that follow the coefficients: see `moves/subjects.py`.
+
+    The levels are the `totals` (targets x subjects) less the leading coefficients times the `means`
+    (columns x subjects). `variance` has an entry for each target.
+    """
+
+    totals: Array
+    means: Array
+    variance: Array
+
+    def of(self, targets: Array) -> "LevelPrior":
+        return self._replace(totals=self.totals[targets], variance=self.variance[targets])
+
+    def levels(self, nodes: Nodes) -> Array:
+        return self.totals - nodes.coefficients[..., : len(self.means)] @ self.means
+
+    def log_density(self, nodes: Nodes) -> Array:
+        return -(self.levels(nodes) ** 2).sum(-1) / (2 * self.variance)
+
+
 class NodePrior(NamedTuple):
     """A density of the included coefficients, the log scale and the shape, up to a constant."""
 
@@ -55,10 +76,12 @@ class NodePrior(NamedTuple):
     log_shapes: Array
     basis: BasisPrior | None = None
     scale_basis: BasisPrior | None = None
+    levels: LevelPrior | None = None
 
     def of(self, targets: Array) -> "NodePrior":
         basis, scales = (part and part.of(targets) for part in (self.basis, self.scale_basis))
-        return self._replace(basis=basis, scale_basis=scales)
+        levels = self.levels and self.levels.of(targets)
+        return self._replace(basis=basis, scale_basis=scales, levels=levels)
 
     def leading(self) -> "NodePrior":
         """For nodes that have only their intercept and weights."""
@@ -85,4 +108,4 @@ class NodePrior(NamedTuple):
             total += self.basis.log_density(nodes.included, nodes.coefficients)
         if self.scale_basis is not None:
             total += self.scale_basis.log_density(nodes.included, nodes.scale_coefficients)
-        return total
+        return total if self.levels is None else total + self.levels.log_density(nodes)

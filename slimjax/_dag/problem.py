@@ -25,7 +25,8 @@ class DagProblem:
     """What is fixed in a chain. `x` is rows x variables, centred. `order` is None if sampled.
 
     In `transforms`, a bend is NaN if it is sampled. A censored cell is missing from `x`, and has
-    `bounds`, which are 2 x variables x rows.
+    `bounds`, which are 2 x variables x rows. `aimed` is groups x variables. The first rows of
+    each run of a series count among the `interventions`.
     """
 
     x: Array
@@ -39,6 +40,7 @@ class DagProblem:
     columns: Columns | None
     limits: Array | None
     bounds: Array | None
+    aimed: Array | None
     kinds: tuple[str, ...] = static()
     has_gaps: bool = static()
 
@@ -59,6 +61,11 @@ class DagProblem:
         return 1.0 - self.interventions.T
 
     @property
+    def row_shares(self) -> Array:
+        """One for each row in which some cell has a density, and zero for the others."""
+        return jnp.broadcast_to(self.unset.max(0), self.x.shape[:1])
+
+    @property
     def required(self) -> Array:
         """Targets x terms: those that must be included."""
         return self._per_term([kind.required(self) for kind in self.terms.kinds])
@@ -74,7 +81,8 @@ class DagProblem:
         """Targets x terms: those that the knowledge allows, and the order if one is given."""
         edges = ~self.knowledge.forbidden
         edges &= ~np.eye(self.terms.size, dtype=bool) if order is None else precedes(order)
-        return self._per_term([edges.T if kind.are_edges else True for kind in self.terms.kinds])
+        kinds = self.terms.kinds
+        return self._per_term([edges.T if kind.are_edges else kind.allowed(self) for kind in kinds])
 
     def optional(self, order: Array) -> Array:
         """Targets x terms: those that the data decide on."""

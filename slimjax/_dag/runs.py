@@ -13,7 +13,7 @@ def delayed(values: Any, lag: int) -> Any:
     xp, count = namespace(values), min(abs(lag), values.shape[-1])
     zeros = xp.zeros_like(values[..., :count])
     parts = [zeros, values[..., : values.shape[-1] - count]]
-    return xp.concatenate(parts if lag > 0 else [values[..., count:], zeros], -1)
+    return xp.concatenate(parts if lag >= 0 else [values[..., count:], zeros], -1)
 
 
 def steps_into_run(run: Any) -> Any:

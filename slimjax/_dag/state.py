@@ -11,6 +11,7 @@ from slimjax._core.problem import Sites
 from slimjax._core.slab import Slab
 from slimjax._core.sources import Sources
 from slimjax._core.updates.sources import with_gaussian_share
+from slimjax._dag.activity import with_activity, with_aims
 from slimjax._dag.discrete import Discrete
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import BasisPrior, LinkPrior, NodePrior
@@ -20,7 +21,7 @@ from slimjax._dag.transform import Transforms
 from slimjax._numerics.arrays import select
 from slimjax._numerics.linalg import row_sums
 
-_HYPERPARAMETERS = ("slab_location", "slab_rate", "gaussian_share")
+_HYPERPARAMETERS = ("slab_location", "slab_rate", "gaussian_share", "active")
 
 
 class DagState(NamedTuple):
@@ -39,6 +40,7 @@ class DagState(NamedTuple):
     slab_location: Array | None
     slab_rate: Array | None
     gaussian_share: Array | None
+    active: Array | None = None
 
     @classmethod
     def read(cls, z: Sites, problem: DagProblem) -> "DagState":
@@ -124,9 +126,11 @@ class DagState(NamedTuple):
         return NodePrior(prior, slab, log_shapes, basis, scale_basis)
 
     def link_prior(self, problem: DagProblem, allowed: Array) -> LinkPrior:
-        shares = [kind.probability(problem.prior) for kind in self.terms.kinds]
-        probability = allowed * self.terms.per_term(shares, 1.0)
-        return LinkPrior.of(jnp.where(problem.required, 1, probability))
+        terms = with_aims(self.terms, problem, self.active)
+        shares = [kind.probability(problem.prior) for kind in terms.kinds]
+        probability = allowed * terms.per_term(shares, 1.0, (terms.size,))
+        links = LinkPrior.of(jnp.where(problem.required, 1, probability))
+        return links if self.active is None else with_activity(links, problem, self.active)
 
     def relative_weights(self) -> tuple[Array, Array]:
         """Targets x weights: which are included, and each in units of its target's noise scale."""

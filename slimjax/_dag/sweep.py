@@ -7,6 +7,7 @@ from slimjax._core.problem import Downstream, Sites
 from slimjax._dag.moves.augmentation import draw_noise_mixing
 from slimjax._dag.moves.bends import update_bends
 from slimjax._dag.moves.discrete import update_discrete
+from slimjax._dag.moves.groups import update_activity
 from slimjax._dag.moves.hyperparameters import update_shares, update_slab
 from slimjax._dag.moves.missing import update_missing_values
 from slimjax._dag.moves.nodes import update_nodes
@@ -21,6 +22,7 @@ def sweep(
     """Update every field of the state once."""
     kinds = problem.terms.kinds
     num_optional = (problem.transforms is not None) + (state.discrete is not None)
+    num_optional += state.active is not None
     keys = iter(random.split(key, 2 * len(kinds) + 6 + num_optional))
 
     # Given the mixing variables every continuous equation is a normal regression. If no move
@@ -41,6 +43,8 @@ def sweep(
         state = update_bends(next(keys), state, problem)
     if problem.order is None:
         state = update_order(next(keys), state, problem)
+    if state.active is not None:
+        state = update_activity(next(keys), state, problem)
     if problem.prior.learn_slab:
         state = update_slab(next(keys), state, problem)
     return update_shares(next(keys), state, problem)

@@ -6,6 +6,7 @@ from jax import Array, random
 
 from slimjax._core.problem import Downstream, Sites, Updates
 from slimjax._core.updates.sparsity import draw_upper_levels, initial_links, reconciled_links
+from slimjax._dag.activity import activity_chance, weight_prior
 from slimjax._dag.moves.augmentation import draw_noise_mixing, draw_slab_mixing
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.start.state import initial_state
@@ -30,9 +31,7 @@ def _complete(key: Array, z: Sites, problem: DagProblem) -> Sites:
     state, prior = DagState.read(z, problem), problem.prior
     terms = state.terms
     links_key, slab_key, mixing_key, *kind_keys = random.split(key, 3 + len(terms.kinds))
-    weights = slice(1, terms.num_scalars)
-    density = terms.per_term([kind.density for kind in terms.kinds], 1.0)[weights, None]
-    optional = problem.optional(state.order)[:, weights].T
+    density, optional, _ = weight_prior(terms, problem, state.order, state.active)
     drawn = draw_upper_levels(links_key, z["included"] > 0, density, optional, prior)
     side, variance = draw_slab_mixing(slab_key, state, problem)
     drawn |= {"slab_variance": variance.T} | ({"slab_side": side.T} if prior.learn_slab else {})
@@ -56,7 +55,13 @@ def _reconcile(z: Sites, initial: Sites, problem: DagProblem) -> Sites:
     optional, weights = problem.optional(order).T, slice(1, terms.num_scalars)
     required = problem.required.T[weights]
     z = reconciled_links(z, initial, "weights", optional[weights], required, problem.prior)
-    for kind, span, _ in terms.basis_spans + terms.scale_spans:
+    if "active" in z:
+        # Only an edge that is present can be active, and it then has no upper levels.
+        may_be_active = (z["included"][: terms.size] > 0) & (activity_chance(problem) > 0)
+        z["active"] = z["active"] * may_be_active
+        for name in ("eligible", "confidence"):
+            z[name] = z[name].at[: terms.size].multiply(1 - z["active"])
+    for kind, span, _ in terms.free_basis_spans + terms.scale_spans:
         indicator, coefficients = kind.indicator_site, z[kind.coefficient_site]
         included = z[indicator] != 0 if indicator in initial else (coefficients != 0).any(2)
         included = included & optional[span] | problem.required.T[span]

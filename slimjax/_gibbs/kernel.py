@@ -38,6 +38,7 @@ class SlimGibbs(MCMCKernel):
     keep_row_sites
         Also store the sites that grow with the rows: `"factors"`, `"hidden"`, `"imputed"` and the
         mixing variables. They are always stored for a time series, or if your sites use them.
+        A DAG with lags always stores `"imputed"`.
     search_orders
         With a square factor model, run the paper's order search beside the chain. Collect its
         visits with `extra_fields=("info.order",)`.
@@ -158,6 +159,7 @@ class SlimGibbs(MCMCKernel):
             for block in blocks
             for name in block.row_sites
             if not (self._keep_row_sites or block.downstream or "roughness" in block.names)
+            and not ("lag_density" in block.names and name == block.names.get("imputed"))
         }
 
         def stored(z: Sites) -> Sites:

@@ -31,7 +31,9 @@ class BetaConditional(NamedTuple):
 
 def draw_betas(key: PRNGKeyArray, conditionals: Sequence[BetaConditional]) -> list[Array]:
     """Draw from each conditional, in one rejection loop, since that is slow to compile."""
-    successes, failures = (jnp.hstack(parts) for parts in zip(*conditionals, strict=True))
+    successes, failures = (
+        jnp.hstack([jnp.ravel(part) for part in parts]) for parts in zip(*conditionals, strict=True)
+    )
     shapes = [jnp.shape(conditional.successes) for conditional in conditionals]
     ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
     pieces = jnp.split(beta(key, successes, failures), ends[:-1])

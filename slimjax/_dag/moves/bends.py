@@ -1,7 +1,7 @@
 """Metropolis-Hastings on the bend of each transformed column, with the equations that it touches.
 
-Those are the column's own and its children's. A skewed shape or a scale term can stand in for a
-bend, so a long step also redraws those of the column's own equation.
+Those are the column's own and its children's, at any lag. A skewed shape or a scale term can stand
+in for a bend, so a long step also redraws those of the column's own equation.
 """
 
 import math
@@ -35,6 +35,8 @@ def update_bends(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
     schedule_key, rounds_key = random.split(key)
     transforms, x, (size, num_rows) = state.transforms, state.untransformed(problem), state.x.shape
     touches = state.terms.by_variable(state.nodes.included) | np.eye(size, dtype=bool)
+    if state.terms.lags:
+        touches |= state.terms.by_lag(state.nodes.included).any(1)
     schedule = _rounds(schedule_key, touches, jnp.isnan(problem.transforms.bend))
 
     def one_round(carry: tuple, inputs: tuple) -> tuple[tuple, None]:

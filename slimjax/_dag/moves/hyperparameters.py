@@ -10,9 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 from slimjax._core.prior import slab_location_prior, slab_rate_prior
 from slimjax._core.updates.sources import gaussian_share_conditional
 from slimjax._core.updates.sparsity import BetaConditional, draw_betas, draw_eligible
+from slimjax._dag.activity import with_aims
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
-from slimjax._dag.terms.layout import Terms
 from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.variates import Variates
 
@@ -66,16 +66,17 @@ def update_shares(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Da
     Winther, 2011, appendix A). Eligibility is drawn for this, and then dropped.
     """
     eligible_key, beta_key = random.split(key)
-    terms, prior, optional = state.terms, problem.prior, problem.optional(state.order)
-    density = terms.per_term([kind.density for kind in terms.kinds], 0.5)
+    terms, prior = with_aims(state.terms, problem, state.active), problem.prior
+    density, optional = terms.densities(prior), problem.optional(state.order)
     eligible = draw_eligible(eligible_key, state.nodes.included, density, optional, prior)
     # A term with a basis has one level only.
-    eligible &= state.nodes.included | (np.arange(len(density)) < terms.num_scalars)
+    eligible &= state.nodes.included | (np.arange(density.shape[1]) < terms.num_scalars)
 
     conditionals = []
-    for kind, span, _ in terms.spans:
-        beta, axis = kind.density_prior(prior), 0 if kind.density_axes(prior) else None
-        count, total = eligible[:, span].sum(axis), optional[:, span].sum(axis)
+    spans = [span for span in terms.spans if not span.kind.is_offset]
+    for kind, span, _ in spans:
+        beta = kind.density_prior(prior)
+        count, total = kind.tally(eligible[:, span], prior), kind.tally(optional[:, span], prior)
         conditionals.append(
             BetaConditional(beta.concentration1 + count, beta.concentration0 + (total - count))
         )
@@ -87,8 +88,8 @@ def update_shares(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Da
         conditionals.append(gaussian_share_conditional(shapes, prior))
 
     draws = draw_betas(beta_key, conditionals)
-    kinds = (replace(kind, density=draw) for kind, draw in zip(terms.kinds, draws, strict=False))
-    state = state._replace(terms=Terms(tuple(kinds)))
+    names = [span.kind.site_names["density"] for span in spans]
+    state = state._replace(terms=state.terms.read(dict(zip(names, draws, strict=False))))
     if state.gaussian_share is None:
         return state
     return state._replace(gaussian_share=jnp.where(prior.gaussian_share < 1, draws[-1], 1.0))

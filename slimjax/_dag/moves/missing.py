@@ -28,7 +28,8 @@ def update_missing_values(
     """Draw missing and censored values given the mixing variables (Tanner and Wong, 1987).
 
     With linear edges this is a Gibbs draw by `update_latents`; otherwise see `_by_metropolis`,
-    or `by_row_density` if there are discrete nodes.
+    or `by_row_density` if there are discrete nodes. A series has `_in_windows` for the first, and
+    `by_row_density` otherwise.
     Each works on the transformed values, whose density has no Jacobian.
     With `downstream` sites one value of each row is proposed so, and accepted by their ratio.
     """
@@ -38,10 +39,16 @@ def update_missing_values(
     if downstream is not None:
         chosen = (free + random.uniform(choice_key, free.shape)).argmax(0)
         free &= jnp.arange(len(x))[:, None] == chosen
+        if terms.lags:
+            # Rows can be decided on apart only if they share no equation.
+            colours = jnp.arange(x.shape[1]) % (terms.lags + 1)
+            free &= colours == random.randint(random.fold_in(choice_key, 1), (), 0, terms.lags + 1)
     cells = state.likelihood(problem).given_mixing(state.nodes, mixing)
     coefficients = state.nodes.coefficients[:, terms.edge_columns].swapaxes(0, 1)
-    if state.discrete is not None:
+    if state.discrete is not None or (terms.lags and not (terms.is_linear and transforms is None)):
         new = by_row_density(values_key, state, problem, free)
+    elif terms.lags:
+        new = _in_windows(values_key, state, mixing, problem, free)
     elif terms.is_linear and (transforms is None or problem.interventions is None):
         # A value that was set by intervention is standard normal.
         new = update_latents(
@@ -63,6 +70,46 @@ def update_missing_values(
 
         new = accept_rows(accept_key, x.T, new.T, of_transformed).T
     return state._replace(x=new)
+
+
+def _in_windows(
+    key: PRNGKeyArray,
+    state: DagState,
+    mixing: Shaped[Array, "variables rows"],
+    problem: DagProblem,
+    free: Bool[Array, "variables rows"],
+) -> Float[Array, "variables rows"]:
+    """Gibbs draws in a linear series, where a cell enters the equations of L + 1 rows.
+
+    Rows that lie a multiple of L + 1 apart share none, so they are drawn at once.
+    """
+    terms, nodes, (size, num_rows) = state.terms, state.nodes, state.x.shape
+    period, lagged = terms.lags + 1, nodes.coefficients[:, terms.lagged_spans[0].columns]
+    instant = nodes.coefficients[:, terms.spans[0].columns] - jnp.eye(size)
+    effects = jnp.vstack([instant, *jnp.split(lagged, terms.lags, 1)]).T
+    bounds = state.bounds(problem)
+
+    def draw(colour: Array, x: Array) -> Array:
+        rows = colour + jnp.arange(0, num_rows, period)
+
+        def in_windows(values: Array) -> Array:
+            windows = (rows + jnp.arange(period)[:, None]).ravel()
+            taken = values.at[:, windows].get(mode="fill", fill_value=0)
+            return taken.reshape(size, period, -1).swapaxes(0, 1).reshape(-1, len(rows))
+
+        new = update_latents(
+            random.fold_in(key, colour),
+            x[:, rows],
+            effects,
+            *map(in_windows, state._replace(x=x).likelihood(problem).given_mixing(nodes, mixing)),
+            prior_mean=jnp.zeros((size, len(rows))),
+            prior_precision=(1 - problem.counted)[:, rows],
+            free=free[:, rows] & (rows < num_rows),
+            bounds=None if bounds is None else bounds[..., rows],
+        )
+        return x.at[:, rows].set(new, mode="drop")
+
+    return lax.fori_loop(0, period, draw, state.x)
 
 
 def _by_metropolis(

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from slimjax._core.updates.sources import Placement, propose_placement
 from slimjax._dag.moves.add_delete_swap import propose_parents
 from slimjax._dag.moves.hamiltonian import propose_coefficients
+from slimjax._dag.moves.subjects import with_following_levels, within_subjects
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import LinkPrior, NodePrior
 from slimjax._dag.problem import DagProblem
@@ -30,14 +31,16 @@ _ROWS_OVER_TRIES, _MOST_TRIES = 600, 5
 def update_nodes(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> DagState:
     """Propose new noise shapes, then new parents, then new coefficients. Bases stay as they are."""
     count = state.terms.num_scalars
-    likelihood = state.likelihood(problem).leading(count, state.nodes)
-    prior = state.node_prior(problem).leading()
+    key, whole, prior = within_subjects(key, state, problem)
+    likelihood, prior = whole.leading(count, state.nodes), prior.leading()
     links = state.link_prior(problem, problem.allowed(state.order))
     links = LinkPrior(links.log_present[:, :count], links.log_absent[:, :count])
     num_rows = state.x.shape[1]
     weighted = likelihood.design
     if likelihood.held_spread is not None:
         weighted = weighted * jnp.exp(-2 * likelihood.held_spread)[:, None]
+    if state.terms.lags:
+        weighted = weighted * (problem.row_shares / jnp.maximum(problem.row_shares.mean(), 1e-6))
     gram = inner_products(weighted, likelihood.design) / num_rows
 
     shapes = partial(propose_shapes, likelihood=likelihood)
@@ -49,7 +52,8 @@ def update_nodes(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
         coefficients: 1,
     }
     nodes = metropolis_steps(key, state.nodes.leading(count), tries, likelihood, prior, links)
-    return state.with_continuous(state.nodes.with_leading(nodes), problem)
+    state = state.with_continuous(state.nodes.with_leading(nodes), problem)
+    return with_following_levels(state, prior, problem)
 
 
 def metropolis_steps(

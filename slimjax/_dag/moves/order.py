@@ -7,6 +7,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from slimjax._dag.moves.discrete import Equations
 from slimjax._dag.moves.reversal import reverse_edges
+from slimjax._dag.moves.subjects import with_following_levels, within_subjects
 from slimjax._dag.node import Nodes
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
@@ -26,13 +27,16 @@ def update_order(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
     order MCMC (Friedman and Koller, 2003). Disjoint pairs have independent conditionals, so a round
     moves all the even pairs, or all the odd ones.
     """
+    key, likelihood, prior = within_subjects(key, state, problem)
     shuffle_key, parity_key, rounds_key = random.split(key, 3)
     terms, before, (size, num_rows) = state.terms, problem.knowledge.before, state.x.shape
     # A discrete node's cells count too, since their least squares deal out its parents.
-    likelihood = state.likelihood(problem)._replace(counted=problem.unset)
+    likelihood = likelihood._replace(counted=problem.unset)
+    if state.active is not None:
+        before |= state.active > 0
     links = state.link_prior(problem, problem.allowed(None))
     first_parity = random.bernoulli(parity_key).astype(int)
-    num_pairs, num_rounds = _effort(size, num_rows, has_basis=bool(terms.basis_spans))
+    num_pairs, num_rounds = _effort(size, num_rows, has_basis=bool(terms.free_basis_spans))
 
     def free_swap_ratio(nodes: Nodes) -> Array:
         """Earlier x later."""
@@ -53,7 +57,7 @@ def update_order(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
         priority, places = lax.top_k(joined * variates.uniform(size), num_pairs)
         ends = jnp.stack([order, following])[:, places]
         proposed, accepted = reverse_edges(
-            reversal_key, ends, equations.into(state), problem, likelihood, links
+            reversal_key, ends, equations.into(state), problem, likelihood, prior, links
         )
         accepted &= priority > 0
 
@@ -65,7 +69,7 @@ def update_order(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Dag
     order = shuffle(shuffle_key, state.order, free_swap_ratio(state.nodes), size)
     if num_pairs:
         order, equations = lax.fori_loop(0, num_rounds, one_round, (order, Equations.of(state)))
-        state = equations.into(state)
+        state = with_following_levels(equations.into(state), prior, problem)
     return state._replace(order=order)
 
 

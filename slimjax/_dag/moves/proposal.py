@@ -38,12 +38,12 @@ _TYPICAL_NOISE = 0.2
 def term_slots(terms: Terms, priority: Array, most_bases: int | None = None) -> tuple[Subset, Any]:
     """The columns of the terms of highest priority, intercept first; and which those terms are.
 
-    Terms that feed the scale have no slots.
+    Offsets, and terms that feed the scale, have no slots.
     """
     groups = [(slice(0, terms.num_scalars), 0, 1, MAX_REDRAWN_SCALARS)]
-    for kind, own, columns in terms.basis_spans:
+    for kind, own, columns in terms.free_basis_spans:
         groups.append((own, columns.start, kind.width, most_bases or MAX_REDRAWN_BASES))
-    if all(own.stop - own.start <= most for own, _, _, most in groups):
+    if terms.offset is None and all(own.stop - own.start <= most for own, _, _, most in groups):
         return Subset(None), ~terms.feeds_scale if terms.scale_spans else True
     slots, has_slot = [], []
     for own, start, width, most in groups:
@@ -51,7 +51,7 @@ def term_slots(terms: Terms, priority: Array, most_bases: int | None = None) -> 
         chosen = lax.top_k(priority[:, own], min(most, count))[1][..., None]
         slots.append((start + width * chosen + np.arange(width)).reshape(len(priority), -1))
         has_slot.append((chosen == np.arange(count)).any(1))
-    has_slot += [jnp.zeros((len(priority), kind.count), bool) for kind, _, _ in terms.scale_spans]
+    has_slot.append(jnp.zeros(priority[:, groups[-1][0].stop :].shape, bool))
     return Subset(jnp.hstack(slots)), jnp.hstack(has_slot)
 
 
@@ -133,7 +133,7 @@ def _with_basis_evidence(
     """Every slot of a term with a basis gets the evidence of the whole term."""
     assert data.precision is not None
     end = evidence.shape[-1]
-    for kind, _, _ in reversed(terms.basis_spans):
+    for kind, _, _ in reversed(terms.free_basis_spans):
         count = kind.count if data.subset.columns is None else min(kind.count, MAX_REDRAWN_BASES)
         slots = np.arange(end - count * kind.width, end).reshape(count, kind.width)
         columns = jnp.moveaxis(root[..., slots], -3, -2)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from slimjax._dag.moves.discrete import Equations, redraw
 from slimjax._dag.moves.edge_scales import EdgeScales, cells_of
+from slimjax._dag.moves.groups import redraw_group_scales
 from slimjax._dag.moves.proposal import NormalEquations, propose_nodes, term_evidence, term_slots
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import LinkPrior, NodePrior
@@ -38,6 +39,7 @@ def reverse_edges(
     state: DagState,
     problem: DagProblem,
     likelihood: Likelihood,
+    prior: NodePrior,
     links: LinkPrior,
 ) -> tuple[Equations, Bool[Array, " pairs"]]:
     """Propose `ends[1] -> ends[0]` in place of `ends[0] -> ends[1]`, and decide on each pair.
@@ -45,8 +47,9 @@ def reverse_edges(
     Each other parent goes to the first end, the second or both, by its evidence. So their union
     stays the same, and the proposal q depends on nothing else. The acceptance ratio is that of an
     independence sampler: (p / q)(reversed) over (p / q)(as is), where p is the two nodes' density.
-    The edge's own scale terms are proposed first, and the rest given those. Other scale terms stay.
-    A discrete end takes its proposal from `redraw`.
+    The edge's own scale terms are proposed first, and the rest given those. So are the groups'
+    scale terms, half of the time. Other scale terms stay. A discrete end takes its proposal from
+    `redraw`.
 
     Returns
     -------
@@ -55,7 +58,7 @@ def reverse_edges(
     own_key, nodes_key = random.split(key)
     if state.discrete is not None:
         discrete_key, nodes_key = random.split(nodes_key)
-    nodes, terms, prior = state.nodes, state.terms, state.node_prior(problem)
+    nodes, terms = state.nodes, state.terms
     num_pairs, num_terms = ends.shape[1], nodes.included.shape[1]
     forms = _edge_forms(terms)
     log_forms = _log_form(terms, forms & (terms.variable_of_term == 0))
@@ -81,6 +84,10 @@ def reverse_edges(
     others = current
     if terms.scale_spans:
         is_held = ~is_edge[:, terms.term_of_scale_column]
+        if (by_group := terms.group_scales) is not None:
+            coin_key, groups_key, nodes_key = random.split(nodes_key, 3)
+            regroups = both_ends(random.bernoulli(coin_key, shape=(num_pairs, 1)))
+            is_held = is_held.at[:, by_group.columns].set(~regroups)
         others = current._replace(scale_coefficients=current.scale_coefficients * is_held)
     equations = NormalEquations.of(subset, others, likelihood, prior)
     log_present = links.log_present + term_evidence(equations, available, terms, prior)
@@ -98,9 +105,16 @@ def reverse_edges(
         scales_key, nodes_key = random.split(nodes_key)
         slots = equations.solution(subset.take(included[..., terms.term_of_column]))
         fitted = others._replace(coefficients=subset.put(slots, current.coefficients))
-        scales, log_scales_proposal = _propose_edge_scales(
-            scales_key, current, fitted, included, partners, terms, likelihood, prior
-        )
+        scales, log_scales_proposal = jnp.stack([current.scale_coefficients] * 2), jnp.zeros(())
+        if terms.has_scale_edges:
+            scales, log_scales_proposal = _propose_edge_scales(
+                scales_key, current, fitted, included, partners, terms, likelihood, prior
+            )
+        if by_group is not None:
+            included, scales, log_own = redraw_group_scales(
+                groups_key, regroups, included, scales, fitted, by_group, likelihood, prior, links
+            )
+            log_scales_proposal += log_own
         likelihood = likelihood.holding_spread(current._replace(scale_coefficients=scales))
         equations = NormalEquations.of(subset, current, likelihood, prior)
     both, log_proposal = propose_nodes(
@@ -159,7 +173,7 @@ def _edge_forms(terms: Terms) -> Array:
 
 def _log_form(terms: Terms, edge: Array) -> Array:
     """The log weight with which an edge of these terms is proposed. It is zero for no edge."""
-    if not terms.scale_spans:
+    if not terms.has_scale_edges:
         return _LOG_ODDS_OF_A_KIND * edge.sum(-1)
     num_means, num_scales = (edge & ~terms.feeds_scale).sum(-1), (edge & terms.feeds_scale).sum(-1)
     log_odds = jnp.where(num_means > 0, _LOG_ODDS_OF_A_SCALE, _LOG_ODDS_OF_A_LONE_SCALE)

@@ -36,27 +36,44 @@ class ScaleRegression(NamedTuple):
     """The regressors of the log scale: a constant, for log σ, and then the scale design.
 
     `term` is the term of each. The constant has the intercept's, which is always included.
+    `columns` are those of the scale design that take part. Their terms have one width.
     """
 
     design: Array
     gram: Array
     term: np.ndarray
+    columns: slice
 
     @classmethod
-    def of(cls, likelihood: Likelihood, prior: NodePrior) -> "ScaleRegression":
+    def of(cls, likelihood: Likelihood, prior: NodePrior, columns: slice) -> "ScaleRegression":
         assert likelihood.scale_design is not None and prior.scale_basis is not None
-        design = jnp.vstack([likelihood.design[:1], likelihood.scale_design])
+        design = jnp.vstack([likelihood.design[:1], likelihood.scale_design[columns]])
         gram = inner_products(design, design) / design.shape[1]
-        return cls(design, gram, np.append(0, prior.scale_basis.term))
+        return cls(design, gram, np.append(0, prior.scale_basis.term[columns]), columns)
+
+    def values(self, nodes: Nodes) -> Array:
+        return jnp.column_stack([nodes.log_scale, nodes.scale_coefficients[:, self.columns]])
+
+    def at(self, nodes: Nodes, values: Array) -> Nodes:
+        scales = nodes.scale_coefficients.at[:, self.columns].set(values[:, 1:])
+        return nodes._replace(log_scale=values[:, 0], scale_coefficients=scales)
 
 
-def update_scales(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> DagState:
-    """Propose new scale terms for every node, and then new coefficients. The mean stays."""
+def update_scales(
+    key: PRNGKeyArray, state: DagState, problem: DagProblem, columns: slice | None = None
+) -> DagState:
+    """Propose new scale terms for every node, and then new coefficients. The mean stays.
+
+    Only the `columns` of the scale design move: by default, all but the groups'.
+    """
+    if columns is None:
+        by_group = state.terms.group_scales
+        columns = slice(by_group.columns.start if by_group else None)
     count, nodes, whole = state.terms.num_scalars, state.nodes, state.likelihood(problem)
     likelihood = whole.leading(count, nodes)._replace(scale_design=whole.scale_design)
     prior = state.node_prior(problem)._replace(basis=None)
     links = state.link_prior(problem, problem.allowed(state.order))
-    shared = (likelihood, ScaleRegression.of(likelihood, prior), prior)
+    shared = (likelihood, ScaleRegression.of(likelihood, prior, columns), prior)
     tries: dict[Proposal, int] = {
         partial(propose_scale_terms, *shared, links): 1,
         partial(propose_scale_coefficients, *shared): 1,
@@ -65,14 +82,6 @@ def update_scales(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Da
     start = nodes._replace(coefficients=nodes.coefficients[:, :count])
     end = metropolis_steps(key, start, tries, likelihood, prior, links)
     return state.with_continuous(end._replace(coefficients=nodes.coefficients), problem)
-
-
-def _values(nodes: Nodes) -> Array:
-    return jnp.column_stack([nodes.log_scale, nodes.scale_coefficients])
-
-
-def _at(nodes: Nodes, values: Array) -> Nodes:
-    return nodes._replace(log_scale=values[:, 0], scale_coefficients=values[:, 1:])
 
 
 def _information(likelihood: Likelihood, nodes: Nodes) -> Array:
@@ -98,7 +107,7 @@ def propose_scale_terms(
     The proposal, and the log of q(new leaves) q(old enters) q(old values) over the same forwards.
     """
     assert prior.scale_basis is not None
-    design, gram, term = regression
+    design, gram, term, _ = regression
     options = np.unique(term)
     blocks = np.arange(1, len(term)).reshape(len(options) - 1, -1)
     (size, _), width = nodes.included.shape, blocks.shape[1]
@@ -109,13 +118,13 @@ def propose_scale_terms(
         _information(likelihood, nodes),
         gram[blocks[..., None], blocks[:, None]],
     )
-    precision = prior.scale_basis.precision.reshape(size, *blocks.shape)
+    precision = prior.scale_basis.precision[:, regression.columns].reshape(size, *blocks.shape)
 
     def with_none(values: Array) -> Array:
         return jnp.insert(values, 0, 0, axis=-1)
 
     def log_leaving(nodes: Nodes) -> Array:
-        own = _values(nodes)[:, blocks]
+        own = regression.values(nodes)[:, blocks]
         clarity = with_none(information[:, None] * (own * matvec(own_gram, own)).sum(-1))
         shares = nodes.included[:, options] / (1 + (clarity / _DOUBTFUL**2) ** 2)
         return jnp.log(shares / shares.sum(-1, keepdims=True))
@@ -131,9 +140,9 @@ def propose_scale_terms(
         own = with_none((is_chosen[:, 1:, None] * values).reshape(size, -1))
         return own - whitening.colour(matvec(explained, own), own)
 
-    old = _values(nodes)[:, blocks]
-    base = _values(nodes) - sheared(is_old, old)
-    cells = likelihood.scale_score(_at(nodes, base))
+    old = regression.values(nodes)[:, blocks]
+    base = regression.values(nodes) - sheared(is_old, old)
+    cells = likelihood.scale_score(regression.at(nodes, base))
     score = inner_products(cells, design)
     score = (score - vecmat(whitening.whiten(score), explained))[:, blocks]
     parts = jnp.moveaxis(explained[..., blocks], 1, 2)
@@ -155,7 +164,7 @@ def propose_scale_terms(
     is_new, fresh = np.arange(len(options)) == choice[:, None], variates.student_t4(size, 1, width)
     present = rest | is_new
     values = base + sheared(is_new, vecmat(whitened + fresh, root))
-    proposal = _at(nodes, jnp.where(present[:, option_of_column], values, 0))
+    proposal = regression.at(nodes, jnp.where(present[:, option_of_column], values, 0))
     proposal = proposal._replace(included=nodes.included.at[:, options].set(present))
 
     # For the old term and the new one: q(it enters) q(its values) / q(it leaves).
@@ -181,7 +190,7 @@ def propose_scale_coefficients(
     -------
     The end of the trajectory, and the kinetic energy at its start less that at its end.
     """
-    design, gram, term = regression
+    design, gram, term, _ = regression
     size, information = len(nodes.shape), _information(likelihood, nodes)
     variates = Variates(key, size * (2 * len(term) + 1))
     uniform = variates.uniform(size, len(term))
@@ -194,11 +203,13 @@ def propose_scale_coefficients(
     def leapfrog(carry: tuple, shares: Array) -> tuple[tuple, None]:
         (values, momentum), (drift, kick) = carry, shares
         values += whitening.colour(drift * step * momentum, values)
-        slope = inner_products(likelihood.scale_score(_at(nodes, values)), design)
-        slope += jax.grad(lambda values: prior.log_density(_at(nodes, values)).sum())(values)
+        slope = inner_products(likelihood.scale_score(regression.at(nodes, values)), design)
+        slope += jax.grad(lambda values: prior.log_density(regression.at(nodes, values)).sum())(
+            values
+        )
         return (values, momentum + kick * step * whitening.whiten(slope)), None
 
     start = variates.normal(*whitening.kept.shape) * whitening.kept
     shares = jnp.array([(0, 0.5), *[(1, 1)] * (_NUM_STEPS - 1), (1, 0.5)], gram.dtype)
-    (values, end), _ = lax.scan(leapfrog, (_values(nodes), start), shares)
-    return _at(nodes, values), (start**2 - end**2).sum(1) / 2
+    (values, end), _ = lax.scan(leapfrog, (regression.values(nodes), start), shares)
+    return regression.at(nodes, values), (start**2 - end**2).sum(1) / 2

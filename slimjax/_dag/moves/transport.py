@@ -83,7 +83,7 @@ def transport_nodes(
     setting = _Setting(each, terms, prior, links, subset, keep, redraws)
 
     new, log_ratio = old, jnp.zeros(len(changed))
-    if terms.scale_spans:
+    if terms.has_scale_edges:
         new, log_ratio = _move_scale_terms(scales_key, old, changed, setting)
     new, log_volume = _move_coefficients(old, new, setting)
     new, log_noise_ratio = _move_noise(noise_key, old, new, state.likelihood(problem), setting)

@@ -38,7 +38,10 @@ def with_discrete_nodes(key: Array, state: DagState, problem: DagProblem) -> Dag
     allowed = problem.allowed(state.order)
     included = nodes.included & allowed
     lost = terms.by_variable(nodes.included) & ~terms.by_variable(included)
-    stands_in = [lost if "continuous" in kind.barred_sources else False for kind in terms.kinds]
+    stands_in = [
+        lost if kind.are_edges and "continuous" in kind.barred_sources else False
+        for kind in terms.kinds
+    ]
     included |= terms.per_term(stands_in, False, (terms.size,)) & allowed
     nodes = nodes._replace(
         included=included,

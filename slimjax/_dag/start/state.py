@@ -11,6 +11,7 @@ from slimjax._core.sources import LearnedShapes
 from slimjax._core.updates.shape_scores import fit_shapes
 from slimjax._dag.node import Nodes
 from slimjax._dag.problem import DagProblem
+from slimjax._dag.start.context import with_context, with_levels, without_context
 from slimjax._dag.start.discrete import dithered, on_levels, with_discrete_nodes
 from slimjax._dag.start.greedy import fill_gaps, search_graph
 from slimjax._dag.state import DagState
@@ -37,15 +38,26 @@ def initial_state(key: Array, problem: DagProblem, draw: Sites | None = None) ->
         search_key, dither_key, discrete_key = random.split(search_key, 3)
         x = on_levels(x, problem)
         spread = dithered(dither_key, x, problem)
-    order, nodes = _searched(search_key, spread, problem) if draw is None else _given(draw, problem)
+    if draw is None:
+        order, nodes = _searched(search_key, spread, problem)
+        nodes, terms = with_context(nodes, x, problem)
+    else:
+        (order, nodes), terms = (
+            _given(draw, problem),
+            with_levels(terms, draw.get("subject_levels")),
+        )
     slab = (prior.slab_location, prior.learned_slab_rate) if prior.learn_slab else (None, None)
     share = prior.gaussian_share if isinstance(problem.sources, LearnedShapes) else None
     shared = (None if value is None else jnp.asarray(value, float) for value in (*slab, share))
     state = DagState(x, order, nodes, terms, transforms, None, *shared)
+    if problem.aimed is not None:
+        state = state._replace(active=jnp.zeros((terms.size, terms.size), int))
     for kind, kind_key in zip(terms.kinds, kind_keys, strict=True):
         state = kind.start(kind_key, state, problem)
     if draw is not None:
-        state = state._replace(terms=state.terms.read(draw))
+        state = state._replace(
+            terms=state.terms.read({n: v for n, v in draw.items() if n != "subject_variance"})
+        )
     # Terms that are not edges have just taken over a part of the noise.
     if draw is None or not all(kind.are_edges for kind in terms.kinds):
         state = _with_noise(state, problem)
@@ -75,7 +87,7 @@ def _searched(key: Array, x: Array, problem: DagProblem) -> tuple[Array, Nodes]:
     terms, size, knowledge = problem.terms, problem.terms.size, problem.knowledge
     order, found = search_graph(
         key,
-        terms.edge_features(x),
+        without_context(terms.edge_features(x), x, problem),
         problem.unset,
         ~knowledge.forbidden,
         knowledge.before,
@@ -87,6 +99,8 @@ def _searched(key: Array, x: Array, problem: DagProblem) -> tuple[Array, Nodes]:
         own = jnp.zeros((kind.count, size, kind.width))
         if kind.are_edges:
             own, start = found[..., start : start + kind.width], start + kind.width
+        elif kind.is_offset:
+            own = jnp.eye(size)[None]
         columns.append(own.swapaxes(0, 1).reshape(size, -1))
         included.append((own != 0).any(2).T)
     absent = [False] * len(terms.scale_spans)
@@ -99,8 +113,10 @@ def _given(draw: Sites, problem: DagProblem) -> tuple[Array, Nodes]:
     """The order and nodes of a draw, less any terms that its order or the knowledge bars."""
     terms = problem.terms
     order = jnp.asarray(draw["order"], int) if problem.order is None else problem.order
-    weights = jnp.pad(draw["weights"], ((0, terms.num_scalars - 1 - terms.size), (0, 0)))
-    nodes = terms.nodes({**draw, "weights": weights})
+    edges, others = jnp.split(jnp.asarray(draw["weights"]), [terms.size])
+    hidden = jnp.zeros((terms.num_scalars - 1 - len(draw["weights"]), terms.size))
+    absent = {name: own for kind in terms.kinds for name, own in kind.zeros().items()}
+    nodes = terms.nodes({**absent, **draw, "weights": jnp.vstack([edges, hidden, others])})
     included = (nodes.included & problem.allowed(order)) | problem.required
     if (scales := nodes.scale_coefficients) is not None:
         scales = scales * included[:, terms.term_of_scale_column]
@@ -124,7 +140,8 @@ def _with_densities(state: DagState, problem: DagProblem) -> DagState:
     """Each kind's density is about the share of its terms that are included."""
     allowed, kinds = problem.allowed(state.order), []
     for kind, own, _ in state.terms.spans:
-        axis = 0 if kind.density_axes(problem.prior) else None
-        count, total = state.nodes.included[:, own].sum(axis), allowed[:, own].sum(axis)
-        kinds.append(replace(kind, density=(count + 1) / (total + 2)))
+        count, total = (
+            kind.tally(m[:, own], problem.prior) for m in (state.nodes.included, allowed)
+        )
+        kinds.append(kind if kind.is_offset else replace(kind, density=(count + 1) / (total + 2)))
     return state._replace(terms=Terms(tuple(kinds)))

@@ -19,6 +19,7 @@ class Covariates(Kind):
 
     site_names: ClassVar = {"density": "covariate_density"}
     given_names: ClassVar = {"values": "covariates"}
+    row_fields = ("values",)
     kept = ("covariate_density",)
 
     values: Any = None

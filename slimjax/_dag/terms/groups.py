@@ -7,10 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, random
 
 from slimjax._core.prior import Prior, group_scale_density_prior, shift_density_prior
 from slimjax._core.problem import static
+from slimjax._dag.moves.groups import update_group_scales, update_shifts
+from slimjax._dag.moves.scales import update_scales
+from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
 from slimjax._dag.terms.kind import BasisKind, Kind
 from slimjax._numerics.arrays import namespace
 
@@ -24,6 +28,7 @@ class ByGroup(Kind):
     """
 
     given_names: ClassVar = {"group": "group", "raised": "raised"}
+    row_fields = ("group",)
 
     group: Any = None
     raised: Any = None
@@ -52,6 +57,9 @@ class Shifts(ByGroup):
     def density_prior(self, prior: Prior) -> dist.Beta:
         return shift_density_prior(prior)
 
+    def update(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
+        return update_shifts(key, state, problem, state.terms.span_of(Shifts))
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -76,3 +84,9 @@ class GroupScales(ByGroup, BasisKind):
 
     def variances(self, prior: Prior) -> Array:
         return jnp.full((self.count, self.size, 1), prior.group_scale_spread**2)
+
+    def update(self, key: Array, state: DagState, problem: DagProblem) -> DagState:
+        """Move all groups' terms at once; then single ones, for which σ makes up."""
+        (all_key, one_key), span = random.split(key), state.terms.span_of(GroupScales)
+        state = update_group_scales(all_key, state, problem, span)
+        return update_scales(one_key, state, problem, span.columns)

@@ -41,6 +41,7 @@ class HiddenCauses(Kind):
         "shape": "hidden_shape",
         "values": "hidden",
     }
+    row_fields = ("values",)
     kept = ("hidden_shape", "hidden_spread")
     barred_targets = ("categorical",)
 

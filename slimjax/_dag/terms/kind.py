@@ -39,6 +39,8 @@ class Kind(ABC):
         Term i is a function of variable i alone. It then obeys the order, and is reversed with it.
     are_lagged
         Its terms are functions of the variables' earlier values: see `terms/lags.py`.
+    row_fields
+        The fields that have an entry for each row, along their first axis.
     is_offset
         Its coefficients are fixed, and its regressors are sampled. It must be a `BasisKind`.
     feeds_scale
@@ -51,6 +53,7 @@ class Kind(ABC):
 
     site_names: ClassVar[Mapping[str, str]]
     given_names: ClassVar[Mapping[str, str]] = {}
+    row_fields: ClassVar[tuple[str, ...]] = ()
     are_edges: ClassVar[bool] = False
     are_lagged: ClassVar[bool] = False
     is_offset: ClassVar[bool] = False

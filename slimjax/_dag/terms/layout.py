@@ -1,7 +1,7 @@
 """Where each kind's terms lie among a node's indicators, and its regressors in the design."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slimjax._core.prior import Prior
 from slimjax._core.problem import Sites
 from slimjax._core.sources import Sources
 from slimjax._dag.node import Likelihood, Nodes
@@ -68,6 +69,16 @@ class Terms:
         return [span for span in self.mean_spans if isinstance(span.kind, BasisKind)]
 
     @property
+    def free_basis_spans(self) -> list[Span]:
+        """Those of them whose coefficients are sampled."""
+        return [span for span in self.basis_spans if not span.kind.is_offset]
+
+    @property
+    def offset(self) -> Any:
+        """The kind that holds the subjects' levels, or None."""
+        return next((kind for kind in self.kinds if kind.is_offset), None)
+
+    @property
     def scale_spans(self) -> list[Span]:
         return [span for span in self.spans if span.kind.feeds_scale]
 
@@ -83,6 +94,12 @@ class Terms:
     def lags(self) -> int:
         """The longest delay, or zero."""
         return max((span.kind.lags for span in self.lagged_spans), default=0)
+
+    @property
+    def group_scales(self) -> Span | None:
+        """The terms that feed the scale and are functions of no variable."""
+        spans = (s for s in self.scale_spans if not (s.kind.are_edges or s.kind.are_lagged))
+        return next(spans, None)
 
     @property
     def has_scale_edges(self) -> bool:
@@ -195,6 +212,19 @@ class Terms:
     def read(self, z: Mapping[str, Any]) -> "Terms":
         return Terms(tuple(kind.read(z) for kind in self.kinds))
 
+    def at_row(self, row: Any) -> "Terms":
+        """With one row of whatever the kinds hold for each."""
+
+        def narrowed(kind: Kind) -> Kind:
+            own = {field: jnp.asarray(getattr(kind, field))[row, None] for field in kind.row_fields}
+            return replace(kind, **own)
+
+        return Terms(tuple(map(narrowed, self.kinds)))
+
+    def densities(self, prior: Prior) -> Any:
+        """Targets x terms: each one's ν."""
+        return self.per_term([kind.densities(prior) for kind in self.kinds], 1.0, (self.size,))
+
     def included(self, z: Mapping[str, Any]) -> Any:
         """The indicators, as ... x targets x terms, from sites or from a fit's coefficients."""
         weights = z.get("included", z["weights"]) != 0
@@ -223,9 +253,7 @@ class Terms:
             "noise_variance": jnp.exp(2 * nodes.log_scale),
             "source_shape": nodes.shape,
         }
-        for kind, terms, columns in self.basis_spans + self.scale_spans:
-            if kind.is_offset:
-                continue
+        for kind, terms, columns in self.free_basis_spans + self.scale_spans:
             coefficients = nodes.scale_coefficients if kind.feeds_scale else nodes.coefficients
             coefficients = coefficients[:, columns].reshape(self.size, kind.count, kind.width)
             z[kind.indicator_site] = nodes.included[:, terms].T.astype(int)

@@ -14,7 +14,9 @@ from slimjax._core.declare import site
 from slimjax._core.prior import Prior, subject_variance_prior
 from slimjax._core.problem import Sites, static
 from slimjax._core.sources import Sources
+from slimjax._dag.moves.subjects import update_levels
 from slimjax._dag.problem import DagProblem
+from slimjax._dag.state import DagState
 from slimjax._dag.terms.kind import BasisKind
 from slimjax._numerics.arrays import namespace
 
@@ -31,6 +33,7 @@ class SubjectLevels(BasisKind):
 
     site_names: ClassVar = {"variance": "subject_variance", "levels": "subject_levels"}
     given_names: ClassVar = {"subject": "subject"}
+    row_fields = ("subject",)
     is_offset = True
     kept = ("subject_levels", "subject_variance")
     barred_targets = ("categorical",)
@@ -80,6 +83,11 @@ class SubjectLevels(BasisKind):
         axes = {"subject": self.num_subjects, "column": self.size}
         levels = site("subject_levels", dist.Normal(0, jnp.sqrt(variance)), **axes)
         return {"subject_variance": variance, "subject_levels": levels}
+
+    def update_given_mixing(
+        self, key: Array, state: DagState, mixing: Array, problem: DagProblem
+    ) -> DagState:
+        return update_levels(key, state, mixing, problem)
 
     def zeros(self) -> dict[str, np.ndarray]:
         levels = np.zeros((self.num_subjects, self.size), np.float32)
