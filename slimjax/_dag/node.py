@@ -224,9 +224,9 @@ def solve_in_steps(
 
     def step(past: Array, row: Array) -> tuple[Array, Array]:
         own = terms.at_row(row).read({"past": past})
-        cells = (part[:, row, None] for part in (residual, is_set, values))
+        noise, marks, held = (part[:, row, None] for part in (residual, is_set, values))
         key = None if generator is None else random.fold_in(generator, row)
-        x = solve(nodes, own, *cells, discrete=discrete, generator=key).T  # type: ignore[call-arg]
+        x = solve(nodes, own, noise, marks, held, discrete, key).T
         return jnp.vstack([x, past[:-1]]), x[0]
 
     start = jnp.zeros((terms.lags, terms.size), residual.dtype)

@@ -1,5 +1,7 @@
 """The residuals of one draw of a DAG, which are independent if the model holds."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import softmax
 
@@ -52,9 +54,7 @@ def residuals(
     return np.where(has_none, np.nan, values.T)
 
 
-def _lacks_past(
-    terms: Terms, included: np.ndarray, unknown: np.ndarray, given: Draws
-) -> np.ndarray:
+def _lacks_past(terms: Terms, included: Any, unknown: np.ndarray, given: Draws) -> np.ndarray:
     """Rows x variables: in the first rows of a run, or with a lagged parent that is not known."""
     if "past" in given:
         lacking = np.isnan(given["past"]).reshape(len(unknown), -1)

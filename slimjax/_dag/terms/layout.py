@@ -216,7 +216,9 @@ class Terms:
         """With one row of whatever the kinds hold for each."""
 
         def narrowed(kind: Kind) -> Kind:
-            own = {field: jnp.asarray(getattr(kind, field))[row, None] for field in kind.row_fields}
+            own: Any = {
+                field: jnp.asarray(getattr(kind, field))[row, None] for field in kind.row_fields
+            }
             return replace(kind, **own)
 
         return Terms(tuple(map(narrowed, self.kinds)))
