@@ -18,6 +18,7 @@ SCRIPTS = (
     "column_kinds",
     "groups",
     "series",
+    "questions",
     "grades",
     "pairs",
     "false_alarms",
