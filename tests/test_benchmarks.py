@@ -11,6 +11,7 @@ import pytest
 sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 
 import default_dag
+import designs
 import paper
 import problems
 import real
@@ -21,8 +22,10 @@ import release_sides
 import release_timing
 import run
 import scores
+import series
 from data_folder import DataFolder, Skipped
 from harness import Harness, PeerFit
+from mechanisms import Mechanism
 from store import Store, source_hash
 
 CHAIN = frozenset({("a", "b"), ("b", "c")})
@@ -246,3 +249,37 @@ def test_sides_that_ran_apart_are_paired_by_seed(tmp_path, monkeypatch):
     errors = pd.read_csv(folder / "test_benchmarks.study.csv", index_col="measure").loc["errors"]
     assert list(errors[["release", "current", "difference"]]) == [2, 1, -1]
     assert errors["standard error"] == pytest.approx(3**-0.5)
+
+
+def test_lagged_errors_count_each_lag_apart():
+    graphs = [matrix(ba=1, bc=0.5, cb=0.5), matrix(aa=1, ab=0.4), matrix(ac=0.95)]
+    result = {"graphs": [own.to_numpy() for own in graphs], "seconds": 0}
+    found = designs.Found(result, graphs[0].columns)
+    case = problems.Problem(matrix(), CHAIN, lagged=frozenset({("a", "a", 1), ("a", "c", 1)}))
+    assert series.errors(found, case) == {"errors": 3, "instant": 1, "lagged": 2, "seconds": 0}
+    assert found.sure_links == 2
+    outcomes = series.outcomes(found, case)
+    assert (len(outcomes), outcomes["true"].sum()) == (6 + 18, 4)
+
+
+def test_a_peer_that_ran_out_of_time_is_tried_again_only_with_more(tmp_path, monkeypatch):
+    limits = []
+
+    def peer(harness, method, design):
+        limits.append(harness.options.time_limit)
+        return {"limit": limits[-1]}
+
+    def study(harness):
+        assert designs.fit(harness, "GnIES", designs.Design(matrix())) is None
+
+    monkeypatch.setattr(designs, "_peer", peer)
+    for limit in (5, 5, 4, 9):
+        folder = launch(tmp_path, [study], "--time-limit", limit)
+    assert limits == [5, 9]
+    assert "did not finish a table of 3 x 3 in 9 s" in (folder / "README.md").read_text("utf-8")
+
+
+def test_a_mechanism_passes_a_setting_on_to_its_effects_alone():
+    system = Mechanism.tree(0, 3)
+    low, high = (system.rows(0, 5, {system.names[1]: value}) for value in (0, 1))
+    np.testing.assert_allclose((high - low)[system.names], [[0, 1, system.weights[2, 1]]] * 5)

@@ -2,9 +2,10 @@ import io
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import SAVED
-from made_up import ODD_NAMES, dag_with, wide_dag, with_reverse
+from made_up import ODD_NAMES, dag_with, grouped_dag, lagged_dag, wide_dag, with_reverse
 from matplotlib.colors import to_hex
 from matplotlib.patches import FancyBboxPatch, PathPatch
 from matplotlib.text import Text
@@ -162,3 +163,60 @@ def test_a_drawn_factor_follows_the_reported_one():
     times = series._table.time
     drawn = np.interp(times, np.linspace(times.min(), times.max(), len(course)), course)
     np.testing.assert_allclose(drawn, series.factors.iloc[:, 0], atol=0.15)
+
+
+def test_the_graph_has_its_lags_on_edges_and_boxes():
+    blank = lagged_dag("abcd")
+    blank.lagged[:, :, 1, 0], blank.lagged[:, 1, 3, 3] = 1, 1
+    dag = blank.fit()
+    expected = {"lag 1, 2", "lag 2: 0.80", "a\n↻ 1", "d\n↻ 2", "↻ lags of its own past"}
+    for figure in (dag.plot(), column_figure(list("abcd"), [], dag._graph_links(0.5))):
+        assert expected <= texts(figure)
+        assert (colours(figure), len(heads(figure))) == ([BLUE, BLUE, ORANGE], 3)
+    assert "lag 2: 0.80" not in texts(dag.plot(0.9))
+
+
+def test_the_unrolled_graph_starts_each_edge_at_its_lag():
+    figure = lagged_dag().fit().plot_unrolled()
+    assert {"t", "t − 1", "t − 2", "0.80"} <= texts(figure)
+    instant, first, second = (line.get_path().vertices[0, 0] for line in lines(figure))
+    assert second < first < instant
+
+
+def test_the_plot_of_shifts_has_their_figures_and_frames_the_targets():
+    figure = grouped_dag(ODD_NAMES[:3], ODD_NAMES[2:]).fit().plot_shifts()
+    assert {"<b>x", "Shift of the mean, beside $a_$ & \\b"} <= texts(figure)
+    shifts, ratios = (
+        {own.get_position(): own.get_text() for own in a.texts} for a in figure.axes[:2]
+    )
+    assert (shifts, ratios) == ({(1, 0): "2", (2, 1): "0"}, {(1, 0): "1", (2, 1): "3"})
+    assert [frame.get_xy() for frame in figure.axes[0].patches] == [(0.5, -0.5)]
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        None,
+        pd.period_range("2020-01", periods=60, freq="M"),
+        pd.date_range("2020-01-01", periods=60, freq="h", tz="Asia/Tokyo"),
+        pd.timedelta_range(0, periods=60, freq="min"),
+    ],
+    ids=["steps", "periods", "zoned", "durations"],
+)
+def test_a_forecast_is_drawn_after_its_history(time):
+    dag = lagged_dag(ODD_NAMES[:3], time=time).fit()
+    figure = dag.plot_forecast(4)
+    history, future = figure.axes[0].lines
+    assert ODD_NAMES[2] in texts(figure)
+    assert history.get_xdata()[-1] < future.get_xdata()[0]
+    np.testing.assert_allclose(future.get_ydata(), dag.forecast(4).iloc[:, 0])
+
+
+def test_plots_of_one_subject_and_of_the_likely_responses():
+    dag = lagged_dag(subject=["Al"] * 35 + ["Bo"] * 25).fit()
+    assert len(dag.plot_forecast(1, subject="Bo").axes[0].lines[0].get_xdata()) == 25
+    with pytest.raises(ValueError, match="choose from 'Al'"):
+        dag.plot_forecast(1, subject="Cy")
+    titles = [axes.get_title() for axes in dag.plot_impulse_responses(3).axes]
+    assert titles == ["a → b", "a → c", "b → c"]
+    assert len(dag.plot_impulse_responses(3, 0.9).axes) == 1
