@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import TRUE_WEIGHTS, garden
-from made_up import dag_with, wide_dag, with_reverse
+from made_up import dag_with, grouped_dag, lagged_dag, wide_dag, with_reverse
 
 import slimjax
 from slimjax._cli import demo
@@ -36,7 +36,7 @@ def test_fit_prints_the_result_and_writes_its_files(file, tmp_path, capsys):
     )
     assert isinstance(slimjax.load(out / "factors.nc"), slimjax.FactorFit)
     of_factors = ("loadings", "variance_explained")
-    names = ("links", "edges", "transforms", "kinds", *of_factors, "comparison")
+    names = ("links", "edges", "next_experiments", "transforms", "kinds", *of_factors, "comparison")
     assert set(files) == {f"{name}.csv" for name in names}
     assert set(files["edges.csv"][["source", "target"]].itertuples(index=False)) == set(
         TRUE_WEIGHTS
@@ -258,3 +258,28 @@ def test_the_process_exits_with_2(arguments):
     )
     assert done.returncode == 2
     assert len(done.stderr.splitlines()) == 1
+
+
+def test_groups_and_time_are_given_by_name_and_add_their_files(tmp_path, monkeypatch, capsys):
+    calls, fits = [], [lagged_dag().fit(), grouped_dag(labels=("first", "=2+2", "third")).fit()]
+    monkeypatch.setitem(
+        cli._FITS, "dag", lambda data, **own: calls.append((data, own)) or fits.pop()
+    )
+    monkeypatch.setattr(cli, "write_page", lambda result, path, **_: path.touch())
+    data = garden(6).assign(arm=[0, 1] * 3, who=list("xxxyyy"), day=[0, 1, 2] * 2)
+    data.to_csv(tmp_path / "a.csv", index=False)
+    (tmp_path / "aims.csv").write_text("arm,target\n0,\n1,sun+rain\n", encoding="utf-8")
+    command = ["dag", str(tmp_path / "a.csv"), "--out", str(tmp_path / "out")]
+    options = "--columns sun,soil --missing 0 --groups arm --lags 2 --time day --subject who"
+    assert main([*command, *options.split(), "--targets", str(tmp_path / "aims.csv")]) == 0
+    [(given, own)] = calls
+    assert list(given) == ["sun", "soil", "arm", "who", "day"]
+    assert given.notna().all(axis=None)
+    assert (own["groups"], own["lags"], own["time"], own["subject"]) == ("arm", 2, "day", "who")
+    assert own["targets"] == {"1": ["sun"]}
+    assert pd.read_csv(tmp_path / "out" / "shifts.csv")["group"].tolist() == ["'=2+2", "third"]
+    assert main(command) == 0
+    assert pd.read_csv(tmp_path / "out" / "lagged_edges.csv")["lag"].tolist() == [1, 2]
+    assert not (tmp_path / "out" / "shifts.csv").exists()
+    assert main([*command, "--groups", "ward"]) == 2
+    assert "--groups names 'ward'" in capsys.readouterr().err

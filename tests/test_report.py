@@ -9,7 +9,7 @@ import matplotlib
 import pandas as pd
 import pytest
 from conftest import SAVED
-from made_up import ODD_NAMES, dag_with, wide_dag, with_reverse
+from made_up import ODD_NAMES, dag_with, grouped_dag, lagged_dag, wide_dag, with_reverse
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
@@ -103,6 +103,7 @@ def test_a_link_without_a_direction_is_not_called_absent(show):
     sections = show(dag_with(["a", "b"], {(0, 1): 0.45, (1, 0): 0.45}))
     assert "a and b are linked (probability 0.90); the direction is open" in sections["finding"]
     assert "a — b 0.90 0.50" in sections["tables"]
+    assert "The best next experiment is to set a from outside" in sections["finding"]
 
 
 def test_a_sure_link_of_open_direction_is_shown_as_sure_and_gets_no_causal_sentence(browser, show):
@@ -201,3 +202,22 @@ def test_the_call_is_python_that_gives_the_same_options():
     assert "sources" not in call
     names = {"fit_dag": fit_dag, "slimjax": slimjax, "data": None, "interventions": marks}
     assert eval(call.removeprefix("slimjax."), names) == given
+
+
+def test_the_page_says_what_changed_where_and_keeps_labels_as_text(browser, show):
+    sections = show(grouped_dag(labels=ODD_NAMES[1:4]).fit())
+    assert f"In {ODD_NAMES[2]}, b is higher by 2 (probability 1.00)" in sections["finding"]
+    assert f"In {ODD_NAMES[3]}, c has 3.00 times the noise" in sections["finding"]
+    assert all("What changed where" in sections[part] for part in ("tables", "figures"))
+    assert not every(browser, "img[src=x]")
+
+
+def test_the_page_of_a_series_has_its_lags(browser, show):
+    sections = show(lagged_dag().fit())
+    assert (
+        "One unit more of b lowers c by 1 (between 1 and 1), 2 steps later" in sections["finding"]
+    )
+    assert "no effect takes longer than 2 steps" in sections["trust"]
+    assert "b → c 2 0.80" in sections["tables"]
+    assert all(title in sections["figures"] for title in ("unrolled", "Impulse responses"))
+    assert lines_shown(browser) == 2

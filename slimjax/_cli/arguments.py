@@ -77,6 +77,7 @@ def build_parser() -> argparse.ArgumentParser:
         if name != "demo":
             _add_data_options(command)
             add_kind_options(command)
+            _add_row_options(command, has_dag=name != "factors")
         if name in ("fit", "dag"):
             _add_dag_options(command)
         if name in ("fit", "factors"):
@@ -134,6 +135,18 @@ def _add_data_options(command: argparse.ArgumentParser) -> None:
     file.add_argument("--separator", metavar="CHARACTER", help="such as ';' or tab")
     file.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="'.' or ','")
     file.add_argument("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+
+
+def _add_row_options(command: argparse.ArgumentParser, has_dag: bool) -> None:
+    rows = command.add_argument_group("groups and time")
+    rows.add_argument("--groups", metavar="COLUMN", help="each row's batch, site or condition")
+    if has_dag:
+        purpose = "what each group's treatment aims at: the columns group and target, or JSON"
+        rows.add_argument("--targets", type=Path, metavar="FILE", help=purpose)
+        rows.add_argument("--lags", type=int, metavar="N", help="the longest delay, in steps")
+    purpose = "each row's time. Factors are smooth in it" + ", and lags count its steps" * has_dag
+    rows.add_argument("--time", metavar="COLUMN", help=purpose)
+    rows.add_argument("--subject", metavar="COLUMN", help="which series each row is of")
 
 
 def _add_dag_options(command: argparse.ArgumentParser) -> None:
@@ -203,7 +216,6 @@ def _add_factor_options(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--correlated", action="store_true", help="learn the factors' correlations"
     )
-    command.add_argument("--time", metavar="COLUMN", help="makes the factors smooth in this column")
     command.add_argument(
         "--mask",
         type=Path,

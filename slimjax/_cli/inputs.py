@@ -1,6 +1,5 @@
 """From a command's file and the names in its options to the arguments of a fit."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
@@ -12,26 +11,33 @@ from slimjax._input.cells import is_missing
 from slimjax._input.messages import listed, warn
 from slimjax._input.missing import Markers, apply_missing
 from slimjax._reading.files import read_frame
+from slimjax._reading.targets import NOTHING_SET, names_in, read_targets
 
 _READING = ("transpose", "sheet", "header_line", "separator", "decimal", "encoding")
-_NOTHING_SET = ("-", "control", "observational")
+_OF_ROWS = ("time", "groups", "subject")
 
 
 def read_data(options: dict[str, Any]) -> pd.DataFrame:
-    """Takes the options that it has used out of `options`, and may put `interventions` in."""
+    """Takes the options that it has used out of `options`, and puts in what files give."""
     reading = {name: options.pop(name) for name in _READING if name in options}
     markers = _markers(options.pop("missing", []))
     data = read_frame(options.pop("file"), missing=markers.without_codes(), **reading)
-    # A code for every column, such as 0, is not meant for the times.
-    codes = {name: markers.everywhere for name in data if name != options.get("time")}
+    # A code for every column, such as 0, is not meant for the times or the labels.
+    of_rows = {flag: options[flag] for flag in _OF_ROWS if flag in options}
+    codes = {name: markers.everywhere for name in data if name not in of_rows.values()}
     data = apply_missing(data, codes)
     columns, drop = options.pop("columns", None), options.pop("drop", [])
     _require_columns(data, "--columns", columns or [])
     _require_columns(data, "--drop", drop)
+    for flag, name in of_rows.items():
+        _require_columns(
+            data.drop(columns=drop), f"--{flag}", [name] * (name not in data.index.names)
+        )
     marks = None
     if (name := options.pop("intervention_column", None)) is not None:
         _require_columns(data, "--intervention-column", [name])
-        marks = _marks(data.pop(name), data.columns)
+        marks = _marks(data[name], data.columns.drop(name))
+        data = data if name in of_rows.values() else data.drop(columns=name)
         if reading.get("transpose") and (lost := listed(n for n in data if is_missing(n))):
             warn(
                 f"In a transposed file, a cell {lost} of row {name!r} is read as missing. If that "
@@ -40,9 +46,14 @@ def read_data(options: dict[str, Any]) -> pd.DataFrame:
     elif "interventions" in options:
         marks = read_table(options["interventions"], transpose=reading.get("transpose", False))
     if columns is not None:
-        wanted = {*columns, options.get("time")}
+        wanted = {*columns, *of_rows.values()}
         drop = [*drop, *(name for name in data if name not in wanted)]
         data = data[[name for name in dict.fromkeys([*columns, *data]) if name in data]]
+    if "targets" in options:
+        targets = read_targets(options["targets"], set(data), options.get("groups", ""))
+        options["targets"] = {
+            label: [name for name in names if name not in drop] for label, names in targets.items()
+        }
     if marks is not None:
         options["interventions"] = marks.drop(columns=drop, errors="ignore")
     return data.drop(columns=drop, errors="ignore")
@@ -73,14 +84,13 @@ def _marks(cells: pd.Series, names: pd.Index) -> pd.DataFrame:
     for cell in cells.dropna().unique():
         # A column that holds only names such as 7 was read as numbers.
         text = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
-        if text in names and text in ("NA", "None", "none", *_NOTHING_SET):
+        if text in names and text in ("NA", "None", "none", *NOTHING_SET):
             warn(
                 f"In column {cells.name!r}, {text!r} was taken to name that variable. Leave the "
                 "cell empty where nothing was set."
             )
-        if text not in names and (is_missing(text) or text.lower() in _NOTHING_SET):
+        if not (targets := names_in(text, names)):
             continue
-        targets = [text] if text in names else re.split(r"\s*[,;+]\s*", text)
         if unknown := [name for name in targets if name not in names]:
             row = "line" if cells.index.name == "line" else "row"
             raise ValueError(

@@ -16,6 +16,11 @@ _SAVED_FITS = ("dag.nc", "factors.nc")
 # Files that not every run writes, and the saved fits that they describe.
 _DESCRIBED = {
     "latent_edges.csv": {"dag.nc"},
+    "shifts.csv": {"dag.nc"},
+    "lagged_edges.csv": {"dag.nc"},
+    "any_lag_probabilities.csv": {"dag.nc"},
+    "group_levels.csv": {"factors.nc"},
+    "factor_activity.csv": {"factors.nc"},
     "factor_correlations.csv": {"factors.nc"},
     "comparison.csv": {"dag.nc", "factors.nc"},
 }
@@ -33,7 +38,14 @@ def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | 
             "links.csv": result.links(),
             "edges.csv": result.edges(),
             "transforms.csv": result.transforms.rename_axis("variable").reset_index(),
+            "next_experiments.csv": result.next_experiments(),
         }
+        if result._table.groups is not None:
+            tables["shifts.csv"] = result.shifts()
+        if result._table.lags:
+            tables["lagged_edges.csv"] = result.lagged_edges()
+            matrix = result.any_lag_probabilities
+            tables["any_lag_probabilities.csv"] = matrix.reset_index(allow_duplicates=True)
         return {**tables, **kinds, **hidden, "dag.nc": result.save, **graphs}
     tables = {
         "loadings.csv": result.loadings.reset_index(),
@@ -42,6 +54,11 @@ def files_of(result: Analysis | DagFit | FactorFit) -> dict[str, pd.DataFrame | 
     if result._kept.correlations is not None:
         correlations = result.factor_correlations.rename_axis("factor")
         tables["factor_correlations.csv"] = correlations.reset_index(allow_duplicates=True)
+    if result._table.groups is not None:
+        tables["group_levels.csv"] = result.group_levels.reset_index(allow_duplicates=True)
+        if result._table.time is None:
+            activity = result.factor_activity
+            tables["factor_activity.csv"] = activity.reset_index(allow_duplicates=True)
     return {**tables, **kinds, "factors.nc": result.save}
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from slimjax import Analysis, DagFit, FactorFit
 from slimjax._dag.results.arrows import SURE_DIRECTION, shown_direction
+from slimjax._report.groups import experiment_findings
 from slimjax._results.text import render
 from slimjax._workflow.analysis import verdict
 
@@ -25,7 +26,8 @@ def print_result(result: Result, told: Collection[str] = ()) -> None:
     elif isinstance(result, DagFit):
         order = f"Order, causes first: {', '.join(map(str, result.order))}"
         lines = [*_link_lines(result), order, *result._kind_lines(), *result._model_lines()]
-        print_findings("\n".join([*lines, *result._further_lines()]), result)
+        lines += [*result._further_lines(), *(own.sentence for own in experiment_findings(result))]
+        print_findings("\n".join(lines), result)
     else:
         loadings = result.loadings.rename_axis(None)
         listing = "None." if loadings.empty else render(loadings)
@@ -36,6 +38,7 @@ def print_result(result: Result, told: Collection[str] = ()) -> None:
 
 def _link_lines(dag: DagFit) -> list[str]:
     kind = "Bagged links" if dag.bagged else "Coarsened links" if dag.coarsened else "Links"
+    kind += " within one step," * bool(dag._table.lags)
     title, links = f"{kind} of probability 0.5 or more:", dag._observed_links()
     if links.empty:
         return [title, "None."]

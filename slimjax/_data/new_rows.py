@@ -70,7 +70,7 @@ def _subject_keys(series: Series, given: RowLabels | None, num_rows: int) -> np.
             f"The fit has not seen the subject {names}, so each such row is averaged over the "
             "fitted subjects' levels."
         )
-    keys = np.where(places == UNKNOWN, count + np.arange(len(places)), places)
+    keys = np.where(places == UNKNOWN, count - 1 + np.cumsum(places == UNKNOWN), places)
     return keys[carried_on(given.codes)]
 
 

@@ -68,6 +68,7 @@ def prepare_table(
         refuse_matrix_of_pairs(frame)
     _require_rows(*frame.shape)
     measurements, groups, subject, times = _take_row_options(frame, groups, subject, time)
+    times = times.with_digits_as_dates() if times and lags else times
     aims = checked_targets(targets, groups)
     declared.require_columns(measurements.columns)
     named = {*named, *(str(name) for _, names in aims for name in names)}

@@ -69,7 +69,8 @@ def lagged_series(
     rows = np.flatnonzero(codes != UNKNOWN)
     if times is None:
         rows = rows[np.argsort(codes[rows], kind="stable")]
-        steps = counts_within(codes[rows])
+        skipped = pd.Series(_skipped_lines(index, codes)[rows]).groupby(codes[rows]).cumsum()
+        steps = counts_within(codes[rows]) + skipped.to_numpy()
     else:
         rows = rows[~np.isnan(times.values[rows])]
         rows = rows[np.lexsort((~is_filled[rows], times.values[rows], codes[rows]))]
@@ -86,8 +87,8 @@ def lagged_series(
         series = series._replace(time=np.interp(np.arange(len(series.step)), given, own))
     has_values = ~series.is_inserted & is_filled[series.position]
     _require_modelled_rows(series, has_values)
-    messages += _gap_messages(series, has_values) + _short_run_messages(series, has_values)
-    return series, [Finding("series", message) for message in messages]
+    messages += _short_run_messages(series, has_values)
+    return series, [*_gap_findings(series), *(Finding("series", own) for own in messages)]
 
 
 def counts_within(codes: np.ndarray) -> np.ndarray:
@@ -100,8 +101,11 @@ def whole_steps(exact: np.ndarray, subject: np.ndarray) -> np.ndarray:
     jumps = np.round(np.diff(exact, prepend=0))
     is_first = np.diff(subject, prepend=subject[0] - 1) != 0
     # A stray row between two steps must not add a step, or lose one.
+    placed = exact.copy()
     for row in np.flatnonzero((jumps[:-1] == 0) & ~is_first[:-1] & ~is_first[1:]):
-        jumps[row + 1] = np.round(exact[row + 1] - exact[row - 1])
+        if jumps[row] == 0:
+            placed[row] = placed[row - 1]
+            jumps[row + 1] = np.round(exact[row + 1] - placed[row])
     totals, firsts = np.cumsum(jumps), np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
     return (totals - totals[firsts] + np.round(exact[firsts])).astype(np.int64)
 
@@ -116,10 +120,11 @@ def in_runs(
 ) -> Series:
     """Lay out rows that are sorted by subject and step. A blank one is kept if it is in a run."""
     own_subject, own_step = subject[is_filled], step[is_filled]
-    gaps = np.where(np.diff(own_subject) == 0, np.diff(own_step) - 1, np.iinfo(np.int32).max)
-    lengths, counts = np.unique(gaps[gaps <= max(lags, LONGEST_GAP)], return_counts=True)
+    gaps = np.diff(own_step) - 1
+    is_short = (gaps <= max(lags, LONGEST_GAP)) & (np.diff(own_subject) == 0)
+    lengths, counts = np.unique(gaps[is_short], return_counts=True)
     longest = lengths[np.cumsum(lengths * counts) <= most_inserted * len(own_step)].max(initial=0)
-    is_joined = gaps <= longest
+    is_joined = is_short & (gaps <= longest)
     repeats = np.append(np.where(is_joined, gaps + 1, 1), 1)
     source = np.repeat(np.arange(len(own_step)), repeats)
     run = np.append(0, np.cumsum(~is_joined))[source]
@@ -128,6 +133,17 @@ def in_runs(
     places = given.get_indexer(pd.MultiIndex.from_arrays([subjects, steps]))
     positions = np.where(places < 0, INSERTED, position[places])
     return Series(lags, (), subjects, run, steps, counts_within(run) < lags, positions)
+
+
+def _skipped_lines(index: pd.Index, codes: np.ndarray) -> np.ndarray:
+    """How many blank lines of a file, which no frame keeps, stood before each row of a subject."""
+    if index.name != "line" or index.dtype.kind != "i":
+        return np.zeros(len(index), int)
+    jumps = np.diff(index.to_numpy())
+    # A file may have a blank line after every row.
+    spacing = max(jumps.min(), 1)
+    is_regular = jumps.min() > 0 and (jumps == spacing).mean() >= 0.5
+    return np.append(0, (-(-jumps // spacing) - 1) * (np.diff(codes) == 0) * is_regular)
 
 
 def _on_grid(
@@ -182,14 +198,16 @@ def _require_modelled_rows(series: Series, has_values: np.ndarray) -> None:
         )
 
 
-def _gap_messages(series: Series, has_values: np.ndarray) -> list[str]:
+def _gap_findings(series: Series) -> list[Finding]:
     num_inserted, num_breaks = series.is_inserted.sum(), series.run[-1] + 1 - len(series.labels)
     parts = [f"steps without a row, which count as rows of missing cells: {num_inserted}"]
     parts = parts * bool(num_inserted)
     if num_breaks:
         parts.append(f"longer gaps, across which no lag reaches: {num_breaks}")
-    step = "" if series.grid is None else f" A step is {series.grid.words}."
-    return [f"The series has gaps ({'; '.join(parts)}).{step}"] if parts else []
+    step = (
+        "A blank row counts as a step" if series.grid is None else f"A step is {series.grid.words}"
+    )
+    return [Finding("gaps", f"The series has gaps ({'; '.join(parts)}). {step}.")] * bool(parts)
 
 
 def _short_run_messages(series: Series, has_values: np.ndarray) -> list[str]:

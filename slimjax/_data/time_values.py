@@ -20,6 +20,12 @@ _DURATION = re.compile(
     r"-?P[T\d]|-?[\d.]+ ?(days?|d|h|hours?|hrs?|m|mins?|minutes?|s|secs?|seconds?|[mun]s)(?![a-z])"
 )
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([T ][\d:.]+)?)?")
+_YEAR, _PERIOD = r"(?P<year>\d{4})", r"(?P<unit>[QMWqmw])(?P<number>\d\d?)"
+_YEAR_FIRST, _YEAR_LAST = (
+    re.compile(f"{_YEAR}[ /:-]?{_PERIOD}"),
+    re.compile(f"{_PERIOD}[ /-]{_YEAR}"),
+)
+_DIGIT_FORMS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 # Nanoseconds, which pandas prefers, reach 292 years either way.
 _TICKS_A_SECOND, _MOST_TICKS = {"ns": 1e9, "us": 1e6}, 9e18
 
@@ -38,6 +44,24 @@ def time_values(times: pd.Series) -> tuple[np.ndarray, str]:
     given, values = times[present.to_numpy()].astype(object), np.full(len(times), np.nan)
     values[present.to_numpy()], kind = _of_objects(given)
     return values, kind
+
+
+def digit_dates(numbers: np.ndarray) -> np.ndarray | None:
+    """Seconds, if all the numbers are dates such as 202401 or 20240131. NaN stays missing."""
+    known = numbers[~np.isnan(numbers)]
+    if not len(known) or (known != np.round(known)).any() or not 1e5 <= known.max() < 1e14:
+        return None
+    text = pd.Series(known.astype(np.int64)).astype(str)
+    form = _DIGIT_FORMS.get(len(text.iloc[0]))
+    if (
+        form is None
+        or text.str.len().nunique() > 1
+        or not "1800" <= text.min() <= text.max() < "22"
+    ):
+        return None
+    dates, seconds = pd.to_datetime(text, format=form, errors="coerce"), numbers.copy()
+    seconds[~np.isnan(numbers)] = _seconds(dates)
+    return None if dates.isna().any() else seconds
 
 
 def as_numpy_times(seconds: np.ndarray, kind: str) -> np.ndarray:
@@ -79,7 +103,27 @@ def _of_objects(times: pd.Series) -> tuple[np.ndarray, str]:
     if all(map(_ISO_DATE.fullmatch, text)) and not "1678" < min(text) <= max(text) < "2262":
         with suppress(ValueError):
             return _seconds(pd.Series(np.array(text, "M8[us]"))), DATES
+    if (starts := _named_periods(text)) is not None:
+        return _seconds(pd.Series(np.array(starts, "M8[s]"))), DATES
     return _seconds(_dates(times)), DATES
+
+
+def _named_periods(text: list[str]) -> list[datetime.date] | None:
+    """The first days of quarters, months or ISO weeks, as in "Q1 2024", "2024M01" or "2024-W05"."""
+    starts = []
+    for cell in text:
+        found = _YEAR_FIRST.fullmatch(cell) or _YEAR_LAST.fullmatch(cell)
+        if found is None:
+            return None
+        year, unit, number = int(found["year"]), found["unit"].upper(), int(found["number"])
+        try:
+            if unit == "W":
+                starts.append(datetime.date.fromisocalendar(year, number, 1))
+            else:
+                starts.append(datetime.date(year, 3 * number - 2 if unit == "Q" else number, 1))
+        except ValueError:
+            return None
+    return starts
 
 
 def _clock_seconds(found: re.Match[str]) -> float:

@@ -16,6 +16,7 @@ from slimjax._data.time_values import (
     TIMES_OF_DAY,
     across_midnight,
     as_numpy_times,
+    digit_dates,
     time_values,
 )
 from slimjax._input.messages import DataError, listed, warn
@@ -43,6 +44,8 @@ class Clock:
         values, kind = time_values(_as_series(times))
         if np.isnan(values).all():
             return values
+        if (kind, self.kind) == (NUMBERS, DATES) and (dates := digit_dates(values)) is not None:
+            values, kind = dates, DATES
         if kind != self.kind and not {kind, self.kind} <= _ON_A_CLOCK_FACE:
             raise DataError(
                 f"The fitted times are {self.kind}, but these are {kind}. Give {self.kind}."
@@ -102,6 +105,11 @@ class RowTimes(NamedTuple):
     def steps(self) -> np.ndarray:
         clock = self.clock
         return (self.values - clock.origin) / clock.step
+
+    def with_digits_as_dates(self) -> "RowTimes":
+        """Steps need a calendar, since 202401 follows 202312."""
+        dates = digit_dates(self.values) if self.kind == NUMBERS else None
+        return self if dates is None else self._replace(values=dates, kind=DATES)
 
     def require_for(self, measurements: pd.DataFrame) -> None:
         """Raise unless every row that holds anything has a time, and the times differ."""

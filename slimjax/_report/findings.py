@@ -18,7 +18,8 @@ from slimjax._workflow.analysis import clear_winner, verdict_sentence
 _LINKS_TOLD = 5
 _EVIDENCE = {
     "knowledge": "follows from the knowledge that you gave",
-    "experiment": "rests on the rows in which a variable was set",
+    "experiment": "rests on the rows in which a variable was set or shifted",
+    "time": "rests on how the two depend on earlier steps",
     "collider": "rests on which variables are independent of which (a collider)",
     "noise": "rests only on the shapes of noise and curves",
 }
@@ -35,7 +36,7 @@ class Finding:
 def dag_findings(dag: DagFit, trust: Trust) -> list[Finding]:
     links = _clearest_first(dag)
     arrows, lines = links[links["is_arrow"]], links[~links["is_arrow"]]
-    findings = [Finding(_count_in_words(links, len(dag._table.names), trust))]
+    findings = [Finding(_count_in_words(links, dag._table, trust))]
     if len(arrows):
         is_mean = isinstance(dag, WideDagFit)
         told = arrows.head(_LINKS_TOLD).itertuples()
@@ -57,13 +58,14 @@ def _clearest_first(dag: DagFit) -> pd.DataFrame:
     return links.iloc[np.lexsort((-size, -links["probability"].round(1)))]
 
 
-def _count_in_words(links: pd.DataFrame, num_variables: int, trust: Trust) -> str:
+def _count_in_words(links: pd.DataFrame, table: Table, trust: Trust) -> str:
+    when = " within one step" * bool(table.lags)
     if links.empty:
-        return "No two variables are likely to be directly linked."
+        return f"No two variables are likely to be directly linked{when}."
     sure = (links["probability"] >= CONFIDENT).sum()
     start = "The data point to" if trust.level == "sound" else "Taken at its word, the fit has"
     return (
-        f"{start} {counted(len(links), 'direct link')} among {num_variables} variables, "
+        f"{start} {counted(len(links), 'direct link')}{when} among {len(table.names)} variables, "
         f"{'all' if sure == len(links) > 1 else sure or 'none'} of them with a probability of "
         f"{CONFIDENT} or more."
     )

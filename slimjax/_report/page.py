@@ -11,6 +11,8 @@ from slimjax._dag.results.wide import WideDagFit
 from slimjax._factor.results.fit import FactorFit
 from slimjax._input.messages import listed
 from slimjax._report import findings, tables
+from slimjax._report.groups import experiment_findings, group_tables, shift_findings
+from slimjax._report.lags import lag_findings, lag_tables, step_in_words
 from slimjax._report.trust import assumptions, judge, modelling_notes
 from slimjax._storage.atomic import FilePath, replacing
 from slimjax._workflow.analysis import Analysis
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 _MOST_PANELS = 36
 # Through a transform or a noise scale, a function is an average over rows, and takes a second.
 _MOST_AVERAGED = 12
+_LEAST_RESPONSE_STEPS, _MOST_FOR_RESPONSES = 10, 100
 
 
 def write_report(result: Analysis | DagFit | FactorFit, path: FilePath) -> None:
@@ -68,6 +71,7 @@ def write_page(
         data=first._describe_data(),
         findings=[
             *(findings.dag_findings(dag, trust) if dag else []),
+            *((*lag_findings(dag), *shift_findings(dag), *experiment_findings(dag)) if dag else []),
             *([] if comparison is None else [findings.comparison_finding(comparison)]),
             *(findings.factor_findings(model) if model else []),
         ],
@@ -75,8 +79,9 @@ def write_page(
         assumptions=assumptions(dag),
         sure_direction=SURE_DIRECTION,
         drawings=drawings,
+        has_lags=bool(dag and dag._table.lags),
         tables=[
-            *(tables.dag_tables(dag) if dag else []),
+            *(tables.dag_tables(dag, (*lag_tables(dag), *group_tables(dag))) if dag else []),
             *(tables.factor_tables(model) if model else []),
             *tables.kind_tables(first._table),
             *([] if comparison is None else [tables.comparison_table(comparison)]),
@@ -117,6 +122,7 @@ def _figures(
         caption = "A bar that reaches the dashed line leaves the choice open."
         yield [result.plot()], "Comparison", caption
     if dag:
+        yield from _figures_of_groups_and_lags(dag)
         if isinstance(dag, WideDagFit) and len(links := dag._observed_links()):
             most = _MOST_PANELS if dag._is_additive else _MOST_AVERAGED
             links = links.iloc[(~dag._likely("curves")[dag._ends(links)]).argsort(kind="stable")]
@@ -149,9 +155,35 @@ def _figures(
     if model and model.loadings.shape[1]:
         caption = "For standardised variables. A blank cell has a probability under 0.5."
         yield [model.plot()], "Loadings", caption
+        if model._table.groups is not None:
+            caption = "How far each group's levels lie from the mean, and where factors are active."
+            yield [model.plot_groups()], "The factor model's groups", caption
         if model._table.time is not None:
             caption = "In standard deviations, with a 95 % band."
+            if model._table.series is not None and model._table.series.has_subjects:
+                caption += " They are those of the first subject."
             yield [model.plot_factors()], "Factors over time", caption
         # Correlated factors are normal by assumption.
         elif model._kept.correlations is None:
             yield [model.plot_shapes()], "Shape of each factor", "With a 95 % band."
+
+
+def _figures_of_groups_and_lags(dag: DagFit) -> Iterator[tuple[Iterable["Figure"], str, str]]:
+    table = dag._table
+    if len(dag.shifts()):
+        caption = (
+            "How each variable's own equation differs from that in the first group. A blank cell "
+            "has a probability under 0.5."
+        )
+        yield [dag.plot_shifts()], "What changed where", caption
+    if len(edges := dag.lagged_edges()):
+        caption = f"The edges into one step, from it and from earlier ones.{step_in_words(table)}"
+        yield [dag.plot_unrolled()], "The graph unrolled in time", caption
+        has_links = len(dag.edges()) or (edges["source"] != edges["target"]).any()
+        if has_links and len(table.names) <= _MOST_FOR_RESPONSES:
+            caption = (
+                "What one unit, added to a variable at step 0, adds to another at each later "
+                "step, over all paths, with a 95 % band."
+            )
+            steps = max(_LEAST_RESPONSE_STEPS, 2 * int(edges["lag"].max()))
+            yield [dag.plot_impulse_responses(steps)], "Impulse responses", caption

@@ -84,7 +84,10 @@ class Drawing:
 def graph_drawings(dag: DagFit) -> list[Drawing]:
     """Draw the graph. Weak links would clutter the likely ones, so they get a second drawing."""
     names, hidden = list(dag._table.names), list(dag._hidden.names)
-    weak = dag.links(0).query("probability < 0.5")["probability"].to_numpy()
+    shown = np.append(
+        dag.links(0)["probability"], dag.lagged_edges(_LOWEST_THRESHOLD)["probability"]
+    )
+    weak = -np.sort(-shown[shown < 0.5])
     room = min(_WEAK_LINKS_A_VARIABLE * len(names), _MOST_WEAK_LINKS)
     lowest = max([_LOWEST_THRESHOLD, *(np.floor(100 * weak[room : room + 1] + 1) / 100)])
     numbers, drawings = count(), []
@@ -95,7 +98,7 @@ def graph_drawings(dag: DagFit) -> list[Drawing]:
         return Image.of(figure(names, hidden, links)), links["probability"].to_dict()
 
     for threshold in dict.fromkeys([0.5, float(lowest)]):
-        links, column = dag._drawn_links(threshold), None
+        links, column = dag._graph_links(threshold), None
         layers, probabilities = draw(graph_figure, links)
         if layers.width > _WIDEST_ON_A_PHONE and len(links) <= _MOST_IN_A_COLUMN:
             column, more = draw(column_figure, links)

@@ -1,6 +1,6 @@
 """The report's tables."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,7 +48,7 @@ class PageTable:
         return max(0, len(self.frame) - _MOST_ROWS)
 
 
-def dag_tables(dag: DagFit) -> Iterator[PageTable]:
+def dag_tables(dag: DagFit, after_links: Iterable[PageTable]) -> Iterator[PageTable]:
     links = dag._observed_links(_LEAST_PROBABILITY)
     links, is_likely = _link_rows(links), links["probability"] >= 0.5
     weight = "mean slope of the second" if isinstance(dag, WideDagFit) else "change in the second"
@@ -59,19 +59,21 @@ def dag_tables(dag: DagFit) -> Iterator[PageTable]:
         "the data's units; lower and upper bound its 95 % interval."
     ) + weights_in_words(dag._table)
     yield PageTable("Links", caption, links[is_likely], is_likely.sum() <= _MOST_OPEN_ROWS)
+    yield from after_links
     if len(hidden := dag.latent_edges()):
         caption = "A weight is for one standard deviation of the cause, whose sign is arbitrary."
-        yield PageTable("Hidden causes", caption, _joined(hidden, "link"))
+        yield PageTable("Hidden causes", caption, joined(hidden, "link"))
     if not is_likely.all():
         caption = f"Links with a probability from {_LEAST_PROBABILITY} to 0.5."
         yield PageTable("Less likely links", caption, links[~is_likely], False)
     if len(dag._table.names) <= _MOST_FOR_PATHS:
+        path = "directed path" + " within one step" * bool(dag._table.lags)
         caption = (
-            "The probability is that of a directed path from the first to the second. The weight "
-            "is summed over all such paths, and holds only if there is one."
+            f"The probability is that of a {path} from the first to the second. The weight is "
+            "summed over all such paths, and holds only if there is one."
         ) + weights_in_words(dag._table)
         yield PageTable(
-            "Total effects", caption, _joined(dag.total_effects(0.5), "path", "to"), False
+            "Total effects", caption, joined(dag.total_effects(0.5), "path", "to"), False
         )
     if (dag.transforms != "none").any():
         caption = "The scale on which each column was modelled."
@@ -108,6 +110,11 @@ def factor_tables(model: FactorFit) -> Iterator[PageTable]:
     if model._kept.correlations is not None:
         correlations = model.factor_correlations.rename_axis("factor").round(2)
         parts.append(("Correlations of the factors", "Posterior means.", correlations))
+    if model._table.groups is not None:
+        parts.append(("Levels of the groups", "Means, in the data's units.", model.group_levels))
+        if model._table.time is None:
+            caption = "The probability that a factor is active in a group."
+            parts.append(("Factors in the groups", caption, model.factor_activity.round(2)))
     for title, caption, frame in parts:
         is_open = title == "Loadings" and len(frame) <= _MOST_OPEN_ROWS
         yield PageTable(title, caption, frame.reset_index(allow_duplicates=True), is_open, False)
@@ -133,10 +140,10 @@ def comparison_table(comparison: pd.DataFrame) -> PageTable:
 def _link_rows(links: pd.DataFrame) -> pd.DataFrame:
     rows = links.drop(columns=["is_arrow", "form"])
     rows["direction"] = shown_direction(links["direction"])
-    return _joined(rows, "link", np.where(links["is_arrow"], "→", "—"))
+    return joined(rows, "link", np.where(links["is_arrow"], "→", "—"))
 
 
-def _joined(edges: pd.DataFrame, heading: str, marks: np.ndarray | str = "→") -> pd.DataFrame:
+def joined(edges: pd.DataFrame, heading: str, marks: np.ndarray | str = "→") -> pd.DataFrame:
     """With one first column for the source and the target."""
     parts = edges["source"], np.broadcast_to(marks, len(edges)), edges["target"]
     rest = edges.drop(columns=["source", "target"])

@@ -8,6 +8,7 @@ import pandas as pd
 from slimjax._dag.results.arrows import is_arrow
 from slimjax._dag.results.fit import DagFit
 from slimjax._dag.results.wide import WideDagFit
+from slimjax._data.seasons import describe_basis
 from slimjax._data.table import Table
 from slimjax._results.diagnostics import Diagnostics
 from slimjax._results.kinds import kind_sentences
@@ -15,6 +16,7 @@ from slimjax._results.text import counted, some
 from slimjax._workflow.analysis import clear_winner
 
 CONFIDENT = 0.9
+_NOTES = ("kinds", "censored", "gaps")
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ def judge(
     }
     if kinds := kind_sentences(table):
         facts["Columns"] = kinds
+    if table.series is not None and table.series.basis is not None:
+        facts["Time"] = f"The fit allows for {describe_basis(table.series.basis)}."
     if dag is not None:
         facts |= {"Fit": _fit(dag), **_model(dag)}
         reasons += _link_warnings(dag, is_calibrated=not reasons and not is_adjusted)
@@ -72,7 +76,7 @@ def judge(
 
 def modelling_notes(table: Table) -> list[str]:
     """The findings that only say how a column is modelled, and are no reason for distrust."""
-    return [finding.message for finding in table.findings if finding.kind in ("kinds", "censored")]
+    return [finding.message for finding in table.findings if finding.kind in _NOTES]
 
 
 def assumptions(dag: DagFit | None) -> str:
@@ -82,9 +86,16 @@ def assumptions(dag: DagFit | None) -> str:
     has_scales = (dag.transforms != "none").any() or (dag.kinds != "continuous").any()
     scale = " on each column's scale" * bool(has_scales)
     hidden = "" if dag._has_hidden else ", nothing unmeasured acts on two variables"
+    table, rows = dag._table, "rows are independent"
+    if table.lags:
+        rows = f"no effect takes longer than {counted(table.lags, 'step')}"
+    elif table.series is not None:
+        rows += " but for each subject's level"
+    rows += ", groups differ only in levels and spreads" * (table.groups is not None)
     return (
-        f"The probabilities assume that rows are independent, {links}{scale}{hidden}, and there is "
-        "no feedback. No check can prove that: test an arrow by experiment before you act on it."
+        f"The probabilities assume that {rows}, {links}{scale}{hidden}, and there is no feedback"
+        f"{' within one step' * bool(table.lags)}. No check can prove that: test an arrow by "
+        "experiment before you act on it."
     )
 
 

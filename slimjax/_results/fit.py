@@ -285,6 +285,10 @@ class Fit(Summarised):
         self, table: Table, limit: int | None, count: int = IMPORTANCE_SAMPLES
     ) -> np.ndarray:
         standardised = np.concatenate(list(self._estimates(table, "log_density", limit, count)), 1)
+        return self._in_user_units(table, standardised)
+
+    def _in_user_units(self, table: Table, standardised: np.ndarray) -> np.ndarray:
+        """From draws x rows of the standardised cells' log densities."""
         present = table.modelled_cells
         # A probability, unlike a density, does not depend on the units.
         has_density = present & ~table.kinds.is_discrete & ~table.censored_cells

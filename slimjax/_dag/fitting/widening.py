@@ -16,9 +16,9 @@ from slimjax._dag.scores.cells import MAX_ROWS, Cells
 from slimjax._dag.scores.draws import draw_parameters
 from slimjax._dag.scores.edge_prior import edge_log_odds
 from slimjax._dag.scores.equations import Scoring
+from slimjax._dag.scores.levels import with_levels
 from slimjax._dag.scores.scorer import Scorer
 from slimjax._dag.scores.search import Found, Space, best_graph, climb, search
-from slimjax._dag.scores.levels import with_levels
 from slimjax._data.table import Table
 from slimjax._fitting.columns import model_columns, model_limits
 from slimjax._fitting.runner import progress

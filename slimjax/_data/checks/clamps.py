@@ -15,7 +15,7 @@ from slimjax._data.table import Table
 
 _FALSE_ALARM, _LEAST_CORRELATION, _LEAST_ROWS = 1e-4, 0.2, 20
 # Of the move that its slope predicts: an effect along a curve makes more than this share of it.
-_MOST_MOVE, _LEAST_PREDICTED_MOVE = 0.2, 6.0  # the second in standard errors
+_MOST_MOVE, _LEAST_PREDICTED_MOVE = 0.3, 6.0  # the second in standard errors
 _LIKE_SLOPES, _SURE_EDGE = 2.0, 0.8
 
 
