@@ -64,6 +64,12 @@ class Dataset:
     edges: pd.DataFrame
     credit: str
 
+    @property
+    def targets(self) -> dict[str, list[str]]:
+        """What each condition's treatment aims at. It goes with `groups=conditions`."""
+        aimed = self.interventions.groupby(self.conditions, sort=False).any()
+        return {str(label): list(aimed.columns[row]) for label, row in aimed.iterrows() if row.any()}
+
     def __repr__(self) -> str:
         return (
             f"{len(self.data)} rows of {self.data.shape[1]} variables, from "

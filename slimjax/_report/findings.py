@@ -18,8 +18,8 @@ from slimjax._workflow.analysis import clear_winner, verdict_sentence
 _LINKS_TOLD = 5
 _EVIDENCE = {
     "knowledge": "follows from the knowledge that you gave",
-    "experiment": "rests on the rows in which a variable was set or shifted",
-    "time": "rests on how the two depend on earlier steps",
+    "experiment": "rests on the rows in which a variable was set, or on what differs by group",
+    "time": "rests on which of the two depends on which earlier values",
     "collider": "rests on which variables are independent of which (a collider)",
     "noise": "rests only on the shapes of noise and curves",
 }
