@@ -51,7 +51,7 @@ class Dataset:
     conditions
         The experiment that each row is from.
     interventions
-        Like `data`, true where a variable was set from outside; for `fit_dag`.
+        Like `data`, true where a treatment aimed at a variable. It need not have clamped it.
     edges
         The accepted graph, as `source` and `target`.
     credit
@@ -68,7 +68,9 @@ class Dataset:
     def targets(self) -> dict[str, list[str]]:
         """What each condition's treatment aims at. It goes with `groups=conditions`."""
         aimed = self.interventions.groupby(self.conditions, sort=False).any()
-        return {str(label): list(aimed.columns[row]) for label, row in aimed.iterrows() if row.any()}
+        return {
+            str(label): list(aimed.columns[row]) for label, row in aimed.iterrows() if row.any()
+        }
 
     def __repr__(self) -> str:
         return (

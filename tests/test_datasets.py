@@ -31,6 +31,7 @@ def test_files_are_downloaded_once_and_kept(stop_server):
     assert datasets.sachs().data.equals(first.data)
     assert first.edges.to_numpy().tolist() == [["raf", "mek"], ["mek", "erk"]]
     assert first.interventions.sum()[["pkc", "akt", "raf"]].tolist() == [50, 25, 0]
+    assert sorted(map(tuple, first.targets.values())).count(("pkc",)) == 2
     assert first.conditions[225] == "cd3_cd28+aktinhib"
     assert "Sachs, Perez" in repr(first)
 
