@@ -102,6 +102,76 @@ def smooth_factors(harness: Harness) -> None:
         harness.report({"noise": noise} | means(rows))
 
 
+def grouped_table(
+    seed: int, num_groups: int, rows_each: int, count: int = 3, size: int = 12
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """A table with a `group` column, its loadings, and groups x factors of activity.
+
+    Each group shifts all columns together, and each by itself. The first factor is active in every
+    group, and any other in half of them. Factors are Laplace, normal and exponential in turn.
+    """
+    generator = np.random.default_rng(seed)
+    group = np.arange(num_groups).repeat(rows_each)
+    active = generator.random((num_groups, count)).argsort(0) < num_groups / 2
+    active[:, :1] = True
+    shapes = [generator.laplace, generator.normal, generator.exponential]
+    values = np.array([shapes[at % 3](size=len(group)) for at in range(count)])
+    values = values.reshape(count, len(group)).T
+    values = (values - values.mean(0)) / values.std(0)
+    is_main = np.arange(size)[:, None] % max(count, 1) == np.arange(count)
+    loadings = generator.choice([-1, 1], is_main.shape) * generator.uniform(0.6, 1.2, is_main.shape)
+    loadings *= is_main | (generator.random(is_main.shape) < 0.15)
+    levels = generator.normal(size=(num_groups, 1)) + 0.5 * generator.normal(
+        size=(num_groups, size)
+    )
+    noise = 0.5 * generator.normal(size=(len(group), size))
+    table = pd.DataFrame(levels[group] + values * active[group] @ loadings.T + noise)
+    return table.add_prefix("v").assign(group=group), loadings, active
+
+
+_GROUPINGS = [(6, 100), (60, 10)]
+
+
+def group_activity(harness: Harness) -> None:
+    """Recovery with `groups`: d=12, three factors, of which two are active in half the groups."""
+    for num_groups, rows_each in _GROUPINGS[: harness.pick(1, 2, 2)]:
+        rows = []
+        for seed in harness.seeds(1, 5, 20):
+            data, loadings, active = grouped_table(seed, num_groups, rows_each)
+            model, seconds = timed_factors(data, groups="group", num_factors=6)
+            found = model.loadings.to_numpy()
+            nearest = np.abs(loadings.T @ (found / np.linalg.norm(found, axis=0))).argmax(1)
+            guess = model.factor_activity.to_numpy()[:, nearest] >= 0.5
+            rows.append(
+                {
+                    "cosine": match_factors(loadings, found)[0],
+                    "right number": found.shape[1] == loadings.shape[1],
+                    "right activity": (guess == active).mean(),
+                    "converged": model.diagnostics().converged,
+                    "seconds": seconds,
+                }
+            )
+        harness.report({"groups": f"{num_groups} of {rows_each} rows"} | means(rows))
+
+
+def batches(harness: Harness) -> None:
+    """False factors among twelve unrelated variables in batches, with `groups` and pooled."""
+    for num_groups, rows_each in [*_GROUPINGS, (200, 3)][: harness.pick(1, 3, 3)]:
+        rows = []
+        for seed in harness.seeds(1, 5, 20):
+            data = grouped_table(seed, num_groups, rows_each, count=0)[0]
+            model, _ = timed_factors(data, groups="group", num_factors=6)
+            pooled, _ = timed_factors(data.drop(columns="group"), num_factors=6, num_samples=200)
+            rows.append(
+                {
+                    "with groups": model.loadings.shape[1],
+                    "pooled": pooled.loadings.shape[1],
+                    "converged": model.diagnostics().converged,
+                }
+            )
+        harness.report({"groups": f"{num_groups} of {rows_each} rows"} | means(rows))
+
+
 def ecoli_time(harness: Harness) -> None:
     """The time to fit *E. coli* with `time` and its connectivity as `mask`, in a new process."""
     data = harness.data.table("ecoli/expression.csv")
@@ -132,7 +202,17 @@ def _cost(data: pd.DataFrame, options: dict[str, Any], again: bool = False) -> R
     return row | {"factors": model.loadings.shape[1], "converged": model.diagnostics().converged}
 
 
-STUDIES = [confounded, unconfounded, factors, smooth_factors, ecoli_time, long_series, wide_table]
+STUDIES = [
+    confounded,
+    unconfounded,
+    factors,
+    smooth_factors,
+    group_activity,
+    batches,
+    ecoli_time,
+    long_series,
+    wide_table,
+]
 
 if __name__ == "__main__":
     Harness(__doc__, STUDIES).run()

@@ -14,11 +14,13 @@ from slimjax._data.declared import KindsOption, LimitsOption
 from slimjax._data.masks import loading_mask, mask_names
 from slimjax._data.preparation import prepare_table
 from slimjax._data.table import Table
+from slimjax._factor.groups import GROUP, SUBJECT
 from slimjax._factor.model import factor, fixed_fields, require_normal_factors
 from slimjax._factor.responses import response_counts
 from slimjax._factor.results.fit import FactorFit
 from slimjax._factor.results.series import SeriesFit
 from slimjax._factor.time import require_process
+from slimjax._factor.within import deviations, row_codes, scaled_within
 from slimjax._fitting.columns import kind_arguments, kind_options, model_columns, model_limits
 from slimjax._fitting.limits import Footprint
 from slimjax._fitting.runner import run_chains
@@ -42,6 +44,10 @@ _FIELDS = (
     "factor_mean",
     "factor_spread",
 )
+_FIELDS_OF = {
+    GROUP: ("group_levels",),
+    SUBJECT: ("subject_levels", "subject_variance", "subject_directions"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +68,8 @@ def fit_factors(
     kinds: KindsOption = None,
     limits: LimitsOption = None,
     correlated: bool = False,
+    groups: Any = None,
+    subject: Any = None,
     missing: MissingOption = None,
     screen: bool = True,
     num_chains: int = 4,
@@ -92,6 +100,13 @@ def fit_factors(
     correlated
         Learn the factors' correlations, as an oblique rotation would. The factors are then normal,
         and the sparsity of the loadings alone tells them apart.
+    groups
+        A column's name, or a label for each row: batches, sites, conditions. The groups share the
+        loadings. Each has its own levels, and a factor may be active in only some. With `time`,
+        every factor is active in all.
+    subject
+        With `time`: a column's name, or a label for each row. Each subject has paths and levels
+        of its own.
     data, kinds, limits, missing, screen
         As in `fit_dag`.
     num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
@@ -101,9 +116,15 @@ def fit_factors(
     settings = Settings(
         sources, num_chains, num_warmup, num_samples, seed, prior, progress_bar, checkpoint
     )
-    table = prepare_table(
-        data, None, time, missing, mask_names(mask), screen, kinds=kinds, limits=limits
-    )
+    if subject is not None and time is None:
+        raise ValueError("subject separates series, so it needs time. Without it, give groups.")
+    options: dict[str, Any] = {
+        "kinds": kinds,
+        "limits": limits,
+        "groups": groups,
+        "subject": subject,
+    }
+    table = prepare_table(data, None, time, missing, mask_names(mask), screen, **options)
     plan = plan_factors(table, num_factors, settings, mask, correlated)
     table = with_factor_findings(table, correlated)
     with settings.resumable():
@@ -116,7 +137,8 @@ def with_factor_findings(table: Table, correlated: bool = False) -> Table:
     """Add the findings that concern only a factor model, and warn of them."""
     oblique, has_order = [], ~table.kinds.is_categorical
     if table.time is None and not correlated:
-        oblique = oblique_findings(table.known.to_numpy()[:, has_order], table.names[has_order])
+        values = table.known.to_numpy() if table.groups is None else deviations(table)[0]
+        oblique = oblique_findings(values[:, has_order], table.names[has_order])
     for finding in (*table.findings, *oblique):
         if finding.kind in ("collinear", "correlated"):
             warn(finding.message)
@@ -154,14 +176,15 @@ def plan_factors(
         is_coarse = 2 * table.kinds.is_discrete.sum() > size and not is_series
         num_factors = min(size // 2 if correlated or is_coarse else size, num_rows // 2, most)
     size = int(response_counts(table.kinds.is_categorical, _num_levels(table)).sum())
-    paths = is_series * num_rows * num_factors
+    num_sets = sum(count for _, count in row_codes(table).values())
+    more = is_series * num_rows * num_factors + num_sets * (size + num_factors)
     shape, most_draws = (
         (num_rows, size + num_factors),
-        _FLOATS_A_CHAIN // (num_factors * size + paths),
+        _FLOATS_A_CHAIN // (num_factors * size + more),
     )
     default = _SERIES_SCHEDULE if is_series else _SCHEDULE
     schedule = settings.schedule(default.sized_for(shape, num_factors, most_draws))
-    settings.reserve(Footprint.of(shape, num_factors, settings.num_chains, schedule, paths))
+    settings.reserve(Footprint.of(shape, num_factors, settings.num_chains, schedule, more))
     return FactorPlan(int(num_factors), mask, schedule, bool(correlated))
 
 
@@ -173,6 +196,7 @@ def _num_levels(table: Table) -> np.ndarray:
 def sample_factors(
     table: Table, plan: FactorPlan, settings: Settings, label: str = "Factor model"
 ) -> FactorFit:
+    table = scaled_within(table)
     options = {
         "num_factors": plan.num_factors,
         "sources": settings.sources,
@@ -192,6 +216,9 @@ def sample_factors(
     mask = None if plan.mask is None else plan.mask.to_numpy()
     arguments = {"x": table.standardised, "time": table.time, "mask": mask, "prior": settings.prior}
     arguments |= kind_arguments(table)
+    for name, (codes, count) in row_codes(table).items():
+        arguments["groups" if name == GROUP else name], options[f"num_{name}s"] = codes, count
+        extra_fields += _FIELDS_OF[name] + ("active",) * (table.time is None)
     fixed = fixed_fields(model_columns(table), model_limits(table))
 
     def result(draws: Draws) -> FactorFit:

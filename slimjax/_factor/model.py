@@ -32,6 +32,7 @@ from slimjax._core.sites import (
     sparse_weights,
 )
 from slimjax._core.sources import Sources, StudentT, named_sources
+from slimjax._factor.groups import GROUP, SUBJECT, Levels, checked_partition, declare_activity
 from slimjax._factor.normal_rows import NormalRows
 from slimjax._factor.predictive import factor_row
 from slimjax._factor.problem import FactorProblem
@@ -53,10 +54,14 @@ def factor(
     levels: Any = None,
     limits: Any = None,
     correlated: bool = False,
+    groups: Any = None,
+    subject: Any = None,
     prior: Prior | None = None,
     shape: tuple[int, int] | None = None,
     has_gaps: bool | None = None,
     num_levels: Sequence[int] | None = None,
+    num_groups: int | None = None,
+    num_subjects: int | None = None,
 ) -> Array:
     """A sparse factor model: `x = intercept + factors @ loadings.T + normal noise`.
 
@@ -81,12 +86,21 @@ def factor(
     correlated
         The factors are jointly normal, and the site `"factor_precision"` is the inverse of their
         covariance. It cannot be combined with `time` or `sources`.
+    groups
+        Each row's group, numbered from 0. A group adds its `"group_levels"` to the intercept, and
+        only the factors that are `"active"` in it act on its rows. With `time` all are active.
+        Without it, `SlimGibbs` allows no site of yours to depend on the factors.
+    subject
+        With `time`: each row's subject, numbered from 0. Subjects have independent paths, and
+        `"subject_levels"` of their own.
+    num_groups, num_subjects
+        How many there are. Needed only if `groups` or `subject` is traced.
     num_levels
         How many levels each column has. Needed only for a categorical one, if `levels` is traced.
 
     Returns
     -------
-    The factors (Z), rows x factors.
+    The factors (Z), rows x factors, and zero where they are not active.
     """
     prior = Prior() if prior is None else prior
     x, (num_rows, size), has_gaps = checked_data(x, shape, has_gaps)
@@ -101,7 +115,14 @@ def factor(
             f"mask has shape {allowed.shape}; give variables x factors, {size, count}."
         )
     family = named_sources(sources, prior)
-    axis = None if time is None else time_axis(time, num_rows)
+    if subject is not None and time is None:
+        raise ValueError("subject separates series, so it needs time. Without it, give groups.")
+    partitions = tuple(
+        checked_partition(name, codes, number, num_rows)
+        for name, codes, number in ((GROUP, groups, num_groups), (SUBJECT, subject, num_subjects))
+        if codes is not None
+    )
+    axis = None if time is None else time_axis(time, num_rows, subject)
     if axis is not None:
         require_process(family)
     if correlated:
@@ -119,8 +140,9 @@ def factor(
         families = tuple(responses.columns.family.tolist())
         # A contrast is missing in the rows of an earlier level.
         has_gaps = has_gaps or len(allowed) > size
-    options = (has_gaps, mask is not None, bool(correlated), families, responses)
-    announce(FactorProblem(centred, axis, allowed, prior, family, *options), UPDATES)
+    options = (has_gaps, mask is not None, bool(correlated), families, responses, partitions)
+    problem = FactorProblem(centred, axis, allowed, prior, family, *options)
+    announce(problem, UPDATES)
 
     rows = {"column" if len(allowed) == size else "response": len(allowed)}
     density = site("density", loading_density_prior(prior, correlated), factor=count)
@@ -143,6 +165,12 @@ def factor(
     if responses is not None and columns is not None:
         own = FamilyParameters(responses.columns)
         draw["family_parameters"] = site("family_parameters", own, **rows, parameter=own.shape()[1])
+    baseline, given = draw["intercept"], {part.name: part.codes for part in partitions}
+    for part in partitions:
+        own_levels = draw[f"{part.name}_levels"] = jnp.asarray(Levels.declare(part, **rows).levels)
+        baseline = baseline + own_levels[part.codes]
+    if problem.has_activity:
+        draw["active"] = jnp.asarray(declare_activity(partitions[0], count))
     try:
         if correlated:
             factors = _correlated_factors(draw, prior, num_rows, count)
@@ -150,10 +178,12 @@ def factor(
             factors = _independent_factors(draw, prior, family, axis, num_rows, count)
     except NotStored:
         draw |= fixed_fields(columns, limits)
-        observe(IntegratedRows(factor_row, draw, x, shift, False, family, has_gaps=False), x)
+        observe(IntegratedRows(factor_row, draw, x, shift, False, family, False, given), x)
         return jnp.full((num_rows, count), jnp.nan)
 
-    predictor, variance = draw["intercept"] + factors @ draw["loadings"].T, draw["noise_variance"]
+    if problem.has_activity:
+        factors = factors * draw["active"][given[GROUP]]
+    predictor, variance = baseline + factors @ draw["loadings"].T, draw["noise_variance"]
     if responses is not None:
         parameters = draw.get("family_parameters")
         observe(ResponseRows(responses, predictor.T, variance, parameters, size), x)

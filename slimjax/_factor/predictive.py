@@ -10,7 +10,7 @@ from jax import Array, random
 
 from slimjax._core.families.counts import LOG_MEAN_A_UNIT
 from slimjax._core.problem import Sites
-from slimjax._core.rows import RowEstimates, RowModel, averaged, integrate, source_terms
+from slimjax._core.rows import RowEstimates, RowModel, averaged, integrate, row_group, source_terms
 from slimjax._core.sources import Sources
 from slimjax._factor.normal_rows import colouring
 from slimjax._factor.responses import Responses
@@ -30,6 +30,20 @@ def _estimate(
     count: int,
 ) -> RowEstimates:
     """Estimate a row, integrating out factors by importance sampling and missing cells exactly."""
+    if "active" not in draw:
+        return _of_one_group(key, draw, x, sources, count)
+    group = row_group(key, draw, len(draw["active"]))
+    active = draw["active"][group] > 0
+    own = {
+        "intercept": draw["intercept"] + draw["group_levels"][group],
+        "loadings": draw["loadings"] * active,
+    }
+    rows = _of_one_group(key, draw | own, x, sources, count)
+    # The levels of a group stand for an inactive factor at its mean.
+    return rows._replace(factors=jnp.where(active, rows.factors, draw.get("factor_mean", 0)))
+
+
+def _of_one_group(key: Array, draw: Sites, x: Array, sources: Sources, count: int) -> RowEstimates:
     if "factor_precision" in draw:
         # The latents are independent. With the factors in use last, only theirs act on the row.
         order = jnp.argsort(~(draw["loadings"] != 0).any(0), stable=True)[::-1]

@@ -11,6 +11,7 @@ from slimjax._core.families.columns import COUNT, ORDINAL, Columns
 from slimjax._core.prior import Prior
 from slimjax._core.problem import static
 from slimjax._core.sources import Sources
+from slimjax._factor.groups import SUBJECT, Partition
 from slimjax._factor.responses import Responses
 from slimjax._factor.time import TimeAxis
 
@@ -22,6 +23,7 @@ class FactorProblem:
 
     With discrete or censored columns, the variables are their `responses`. Within a sweep, latent
     values then take the place of `x`, and `weights` multiply the precision of each of its cells.
+    `partitions` are the groups and then the subjects, as far as there are any.
     """
 
     x: Array
@@ -34,6 +36,7 @@ class FactorProblem:
     is_correlated: bool = static(default=False)
     families: tuple[int, ...] = static(default=())
     given_responses: Responses | None = None
+    partitions: tuple[Partition, ...] = ()
     weights: Array | None = None
 
     @property
@@ -55,6 +58,15 @@ class FactorProblem:
     def is_coarse(self) -> bool:
         """Whether most responses are discrete, and so show little of the factors' shapes."""
         return bool(2 * np.count_nonzero(self.families) > len(self.mask))
+
+    @property
+    def has_activity(self) -> bool:
+        """Whether a factor may be inactive in a group. One over time is active everywhere."""
+        return bool(self.partitions) and self.time is None
+
+    @property
+    def has_subjects(self) -> bool:
+        return any(partition.name == SUBJECT for partition in self.partitions)
 
     @property
     def num_factors(self) -> int:

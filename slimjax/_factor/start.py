@@ -1,6 +1,7 @@
 """A factor chain's first state, from rotated principal components. This is not a sampler."""
 
 import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from slimjax._core.families.family import FAR
 from slimjax._core.prior import roughness_prior, smoothness_prior
 from slimjax._core.sources import LearnedShapes, StudentT
 from slimjax._factor.common_factors import common_factors
+from slimjax._factor.groups import Levels, Partition
 from slimjax._factor.moves.gibbs import update_mixing
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.responses import Responses
@@ -21,7 +23,7 @@ from slimjax._numerics.linalg import inverse_root, row_sums
 from slimjax._numerics.rotations import best_rotation
 from slimjax._numerics.variates import truncated_normal
 
-_START_NOISE = 0.05
+_START_NOISE, _START_SHARE = 0.05, 0.99
 _MOST_ROWS, _MOST_COLUMNS = 2000, 500
 _CLEAR_EVIDENCE, _MUCH = 6.0, 0.2
 _MASKED_ROUNDS, _RIDGE = 40, 0.05
@@ -41,6 +43,7 @@ def initial_state(key: PRNGKeyArray, problem: FactorProblem) -> FactorState:
     return state._replace(
         loadings=state.loadings * stretch[:, None],
         intercept=jnp.where(responses.columns.is_discrete, 0, state.intercept),
+        levels=tuple(replace(own, levels=own.levels * stretch) for own in state.levels),
         noise_variance=jnp.where(responses.columns.is_discrete, 1, state.noise_variance),
         family_parameters=jnp.where(is_cut, parameters * stretch[:, None], parameters),
     )
@@ -71,7 +74,11 @@ def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
     factor_key, mixing_key = random.split(key)
     prior, count, included = problem.prior, problem.num_factors, problem.mask
     intercept = jnp.nan_to_num(jnp.nanmean(x, axis=1))
-    centred = jnp.nan_to_num(x - intercept[:, None])
+    centred, levels = x - intercept[:, None], []
+    for place, partition in enumerate(problem.partitions):
+        levels.append(_mean_levels(random.fold_in(key, 2 + place), centred, partition))
+        centred -= levels[-1].levels.T[:, partition.codes]
+    centred = jnp.nan_to_num(centred)
     if problem.is_masked:
         factors = masked_factors(factor_key, centred, problem.mask)
     elif problem.is_correlated or (problem.is_coarse and problem.time is None):
@@ -80,7 +87,7 @@ def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
     else:
         order = None if problem.time is None else problem.time.order
         factors, active = rotated_factors(factor_key, centred, count, order)
-        if problem.responses is not None and order is None:
+        if (problem.responses is not None or levels) and order is None:
             factors, active = _unless_normal(factor_key, centred, factors, active)
         included &= active
     loadings = included * (centred @ factors.T) / x.shape[1]
@@ -98,7 +105,11 @@ def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
         noise_variance=(centred - loadings @ factors).var(1) + _START_NOISE,
         factors=factors.T,
         factor_variance=jnp.ones(count),
+        levels=tuple(levels),
     )
+    if problem.has_activity:
+        everywhere = jnp.ones((problem.partitions[0].count, count), bool)
+        state = state._replace(active=everywhere, active_share=jnp.full(count, _START_SHARE))
     if problem.is_correlated:
         return state._replace(factor_variance=None, factor_precision=precision)
     shape = jnp.zeros(count, int)
@@ -111,6 +122,21 @@ def _start_from(key: Array, x: Array, problem: FactorProblem) -> FactorState:
     smoothness = jnp.asarray(smoothness_prior(prior).mean, float)
     roughness = jnp.full(count, roughness_prior(prior, smoothness).mean)
     return state._replace(smoothness=smoothness, roughness=roughness)
+
+
+def _mean_levels(key: Array, x: Array, partition: Partition) -> Levels:
+    """Each group's means of the variables x rows `x`, with no direction in use yet."""
+    counts, sums = partition.sums(jnp.stack([1.0 - jnp.isnan(x), jnp.nan_to_num(x)]))
+    means, width = (sums / jnp.maximum(counts, 1)).T, partition.num_directions
+    variance = (means**2).mean(0) + _START_NOISE
+    return Levels(
+        levels=means,
+        variance=variance,
+        scores=random.normal(key, (len(means), width)),
+        directions=jnp.zeros((len(x), width)),
+        direction_variance=jnp.full(width, variance.mean()),
+        name=partition.name,
+    )
 
 
 def _unless_normal(key: Array, x: Array, factors: Array, active: Array) -> tuple[Array, Array]:

@@ -7,8 +7,10 @@ from jax import Array, random
 
 from slimjax._core.problem import Downstream
 from slimjax._factor.moves import correlated, gibbs, series
+from slimjax._factor.moves.activity import update_active_share, update_activity
 from slimjax._factor.moves.augmentation import augment, with_unit_noise
 from slimjax._factor.moves.downstream import on_one_factor, update_factors_by_row
+from slimjax._factor.moves.levels import update_levels
 from slimjax._factor.moves.noise_rotation import rotate_with_noise
 from slimjax._factor.moves.rotation_shear import rotate_or_shear
 from slimjax._factor.moves.shapes import update_shapes
@@ -28,6 +30,8 @@ def sweep(
         state, problem = augment(latent_key, state, problem)
     moves = (
         gibbs.update_loadings,
+        # Moves on the levels take an ordinal response's ψ for one, so they precede its moves.
+        *(update_levels,) * bool(problem.partitions),
         *(_factor_moves(problem) if downstream is None else _downstream_moves(problem, downstream)),
         gibbs.update_noise_variance,
         gibbs.update_slab_variance,
@@ -44,19 +48,21 @@ def _factor_moves(problem: FactorProblem) -> tuple[Move, ...]:
             series.update_paths,
             series.update_smoothness,
             series.update_level,
+            *(series.update_subject_levels,) * problem.has_subjects,
             series.update_amplitude,
             rotate_or_shear,
             gibbs.update_rescaling,
         )
+    activity = (update_activity, update_active_share) * problem.has_activity
     if problem.is_correlated:
         return (
-            correlated.update_factors,
+            *(activity or (correlated.update_factors,)),
             correlated.update_precision,
             turn_axes,
             gibbs.update_rescaling,
         )
     return (
-        gibbs.update_factors,
+        *((*activity, gibbs.update_mixing) if activity else (gibbs.update_factors,)),
         gibbs.update_factor_variance,
         turn_axes if problem.is_coarse else rotate_or_shear,
         # These two and `rotate_or_shear` integrate out the mixing variables, drawn after them.

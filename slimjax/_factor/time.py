@@ -17,7 +17,10 @@ from slimjax._numerics.permutations import positions
 
 
 class TimeAxis(NamedTuple):
-    """The rows in `order` of time, each row's `rank` in that, and the sorted times' `gaps`."""
+    """The rows in `order` of time, each row's `rank` in that, and the sorted times' `gaps`.
+
+    Subjects follow one another, each after an infinite gap.
+    """
 
     order: Array
     rank: Array
@@ -41,14 +44,16 @@ def require_process(sources: Sources) -> None:
         )
 
 
-def time_axis(time: Any, num_rows: int) -> TimeAxis:
+def time_axis(time: Any, num_rows: int, subject: Any = None) -> TimeAxis:
     # Concrete times are differenced in double precision, which a large offset needs.
-    xp: Any = jnp if is_traced(time) else np
+    xp: Any = jnp if is_traced(time) or is_traced(subject) else np
     time = xp.asarray(time, float)
     if time.shape != (num_rows,) or (xp is np and not np.isfinite(time).all()):
         raise ValueError(f"time must hold one finite number for each of the {num_rows} rows.")
-    order = xp.argsort(time, stable=True)
-    gaps = xp.diff(time[order], prepend=time.min())
+    order = xp.argsort(time, stable=True) if subject is None else xp.lexsort((time, subject))
+    gaps = xp.diff(time[order], prepend=time[order[0]])
+    if subject is not None:
+        gaps = xp.where(xp.diff(xp.asarray(subject, int)[order], prepend=-1) == 0, gaps, np.inf)
     return TimeAxis(jnp.asarray(order), positions(jnp.asarray(order)), jnp.asarray(gaps))
 
 

@@ -12,8 +12,13 @@ from slimjax._factor.state import FactorState
 from slimjax._factor.sweep import sweep
 
 
-def sweep_info(state: FactorState) -> Sites:
-    return {"factor_mean": state.factors.mean(0), "factor_spread": state.factors.std(0)}
+def sweep_info(state: FactorState, problem: FactorProblem) -> Sites:
+    """Each factor's mean where it is active, and its spread about that over all rows."""
+    if not problem.has_activity:
+        return {"factor_mean": state.factors.mean(0), "factor_spread": state.factors.std(0)}
+    gate = state.gate(problem)
+    mean = state.acting(problem).sum(1) / jnp.maximum(gate.sum(1), 1)
+    return {"factor_mean": mean, "factor_spread": (gate.T * (state.factors - mean)).std(0)}
 
 
 def search_orders(key: Array, state: FactorState, info: Sites, problem: FactorProblem) -> Sites:
@@ -31,7 +36,7 @@ def search_orders(key: Array, state: FactorState, info: Sites, problem: FactorPr
 
 def _start(key: Array, problem: FactorProblem) -> tuple[Sites, Sites]:
     state = initial_state(key, problem)
-    return state.sites(), sweep_info(state)
+    return state.sites(), sweep_info(state, problem)
 
 
 def _start_with_search(key: Array, problem: FactorProblem) -> tuple[Sites, Sites]:
@@ -42,6 +47,8 @@ def _start_with_search(key: Array, problem: FactorProblem) -> tuple[Sites, Sites
             f"search_orders needs one factor for each of the {size} variables, not {count}; "
             "leave num_factors out."
         )
+    if problem.partitions:
+        raise ValueError("search_orders cannot be combined with groups or subject; leave one out.")
     z, info = _start(start_key, problem)
     orders = {"order": random.permutation(order_key, count), "factor_order": jnp.arange(count)}
     return z, info | orders
@@ -53,7 +60,7 @@ def _sweep(
     sweep_key, search_key = random.split(key)
     state = sweep(sweep_key, FactorState.read(z), problem, downstream)
     orders = search_orders(search_key, state, info, problem) if "order" in info else {}
-    return state.sites(), sweep_info(state) | orders
+    return state.sites(), sweep_info(state, problem) | orders
 
 
 def _complete(key: Array, z: Sites, problem: FactorProblem) -> Sites:

@@ -109,6 +109,14 @@ def interpolate(
     return smooth(steps, values, precision), jnp.maximum(spread, 0) + JITTER
 
 
+def state_space(
+    steps: Float[Array, " rows"],
+) -> tuple[Float[Array, "rows 4 4"], Float[Array, "rows 4 4"], Float[Array, " 4"]]:
+    """Transitions and shocks of the state with the jitter at its end; and what reads a value."""
+    transition, shock = (jnp.pad(own, ((0, 0), (0, 1), (0, 1))) for own in _dynamics(steps))
+    return transition, shock.at[:, -1, -1].set(JITTER), jnp.zeros(_ORDER + 1).at[-2:].set(1)
+
+
 def _noise(precision: Array) -> Array:
     return 1 / precision + JITTER
 

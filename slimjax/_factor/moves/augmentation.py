@@ -30,7 +30,7 @@ def augment(
     latent_key, cut_key, size_key, weight_key = random.split(key, 4)
     responses, cells, parameters = problem.responses, problem.x.T, state.family_parameters
     assert responses is not None
-    predictor, values, weights = state.predictor, cells, None
+    predictor, values, weights = state.predictor(problem), cells, None
     ordinal, counts = np.flatnonzero(responses.is_ordinal), np.flatnonzero(responses.is_count)
     if len(bounded := ordinal if responses.limits is None else np.flatnonzero(~responses.is_count)):
         mean, scale = predictor[bounded], jnp.sqrt(state.noise_variance)[bounded, None]
@@ -61,11 +61,14 @@ def with_unit_noise(state: FactorState, problem: FactorProblem) -> FactorState:
     """
     if state.family_parameters is None:
         return state
-    scale = jnp.where(problem.is_ordinal, jnp.sqrt(state.noise_variance), 1)
-    parameters = state.family_parameters
+    scale, parameters = state.working_scale(problem), state.family_parameters
     return state._replace(
         loadings=state.loadings / scale[:, None],
         intercept=state.intercept / scale,
+        levels=tuple(
+            replace(own, levels=own.levels / scale, directions=own.directions / scale[:, None])
+            for own in state.levels
+        ),
         noise_variance=jnp.where(problem.is_ordinal, 1, state.noise_variance),
         family_parameters=jnp.where(parameters < FAR, parameters / scale[:, None], FAR),
     )

@@ -32,12 +32,15 @@ from slimjax._factor.state import FactorState
 
 def update_loadings(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> FactorState:
     """Draw each variable's indicators, loadings and intercept by `update_weights`."""
+    response = jnp.nan_to_num(problem.x.T)
+    if state.levels:
+        response -= state.baseline(problem) - state.intercept[:, None]
     included, loadings, intercept = update_weights(
         key,
         Regressions(state.included, state.loadings, state.intercept),
         state.loading_prior(problem),
-        state.factors.T,
-        jnp.nan_to_num(problem.x.T),
+        state.acting(problem),
+        response,
         state.noise_precision(problem),
     )
     return state._replace(included=included, loadings=loadings, intercept=intercept)

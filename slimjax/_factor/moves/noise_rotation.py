@@ -40,7 +40,7 @@ def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProb
     Each picks a loading, and an angle of either sign. The ratio is that of the model's density and
     of the chance to pick that loading. The rotations keep area, in the noise scale and unit values.
     These are Metropolis-Hastings steps along a group (Liu and Sabatti, 2000). A count has no normal
-    noise, and is never picked.
+    noise, and is never picked. Where the factor is not active, the residuals stay as they are.
     """
     has_noise = ~problem.is_count if problem.is_count.any() else np.ones(len(problem.mask), bool)
     if not has_noise.any():
@@ -48,6 +48,7 @@ def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProb
     cell_weights = 1 if problem.weights is None else problem.weights
     current = Shares(state.factors.T, state.loadings, state.noise_variance, state.residual(problem))
     scale, observed, shapes = state.factor_scale, problem.observed, state.source_shape
+    gate = state.gate(problem)
     slab_variance, noise_prior = state.slab_variance, state.noise_prior(problem)
     num_rows = current.factors.shape[1]
     smallest = math.log(_SMALLEST_ANGLE / num_rows**0.5)
@@ -74,17 +75,20 @@ def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProb
         values, spread = state.factors[factor], jnp.sqrt(state.noise_variance[variable])
         loading, new_spread = turned(state.loadings[variable, factor] * scale[factor], spread)
         unit, noise = turned(values / scale[factor], state.residual[variable] / spread)
-        change = (unit * scale[factor] - values) * observed[variable]
+        change = (unit * scale[factor] - values) * observed[variable] * gate[factor]
         residual = state.residual - state.loadings[:, factor, None] * change * observed
+        own = new_spread * noise * observed[variable]
+        own = jnp.where(gate[factor], own, state.residual[variable])
         proposal = Shares(
             state.factors.at[factor].add(change),
             state.loadings.at[variable, factor].set(loading / scale[factor]),
             state.noise_variance.at[variable].set(new_spread**2),
-            residual.at[variable].set(new_spread * noise * observed[variable]),
+            residual.at[variable].set(own),
         )
+        num_still = (observed[variable] * ~gate[factor]).sum()
 
         def log_target(point: Shares) -> Array:
-            """The log target, less the residuals' squares. The Jacobian cancels their scale."""
+            """The log target, less the residuals' squares. A turned one's scale cancels."""
             variance, row = point.noise_variance[variable], point.loadings[variable][None]
             weights = evidence_of_weights(row != 0, row, slab_variance[variable][None])
             return (
@@ -95,7 +99,7 @@ def rotate_with_noise(key: PRNGKeyArray, state: FactorState, problem: FactorProb
                 )
                 + weights.log_likelihood(variance)[0]
                 + noise_prior.log_prob(point.noise_variance)[variable]
-                + jnp.log(variance) / 2
+                + (1 - num_still) * jnp.log(variance) / 2
                 + log_choices(point)[choice]
             )
 

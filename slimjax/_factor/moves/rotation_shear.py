@@ -30,6 +30,7 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
     An angle's probability is in proportion to the factors' prior density times the marginal
     likelihood, summed over each variable's four patterns of loadings. The maps form a group and
     keep volume, so this is a generalised Gibbs step (Liu and Sabatti, 2000). υ is integrated out.
+    A map acts on the rows in which both factors are active.
     """
     if problem.num_factors == 1:
         return state
@@ -54,18 +55,22 @@ def rotate_or_shear(key: PRNGKeyArray, state: FactorState, problem: FactorProble
     transforms *= scale[pairs, None] / scale[pairs][:, None]
     first, second = factors[pairs.T][:, :, None]
     transformed = transforms[..., :1] * first + transforms[..., 1:] * second
+    gate = state.gate(problem)
+    if problem.has_activity:
+        transformed = jnp.where(gate[pairs].all(1, keepdims=True), transformed, factors[pairs])
     log_priors = jax.vmap(lambda option: log_density(factors.at[pairs].set(option))[pairs].sum(1))(
         transformed
     )
 
     def decide(residual: Array, inputs: tuple) -> tuple[Array, tuple]:
         pair_key, pair, options, log_prior = inputs
-        residual += loadings[:, pair] @ factors[pair]
+        residual += loadings[:, pair] @ (factors[pair] * gate[pair])
+        acting = options * gate[pair]
         systems = jax.vmap(_normal_equations, (0, None, None, None))(
-            options, residual, precision, prior.variance[:, pair].T
+            acting, residual, precision, prior.variance[:, pair].T
         )
         chosen, included, drawn = draw_pair(pair_key, systems, log_prior, prior, pair)
-        return residual - drawn.T @ options[chosen], (options[chosen], included, drawn)
+        return residual - drawn.T @ acting[chosen], (options[chosen], included, drawn)
 
     inputs = (random.split(pairs_key, len(pairs)), pairs, transformed.swapaxes(0, 1), log_priors.T)
     values, included, drawn = lax.scan(decide, residual, inputs)[1]

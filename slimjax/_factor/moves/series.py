@@ -1,11 +1,12 @@
 """The moves on factors that are processes over time."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array, random
+from jax import Array, lax, random
 
 from slimjax._core.prior import (
     factor_variance_prior,
@@ -16,6 +17,7 @@ from slimjax._core.prior import (
 from slimjax._core.problem import Downstream
 from slimjax._core.updates.sources import accept_shifts
 from slimjax._core.updates.variances import ScaleEvidence, update_variance
+from slimjax._factor.moves.levels import shift_prior
 from slimjax._factor.moves.paths import draw_paths, draw_paths_with_downstream
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.state import FactorState
@@ -68,6 +70,30 @@ def update_level(key: Array, state: FactorState, problem: FactorProblem) -> Fact
     shift *= accept_shifts(accept_key, jnp.zeros_like(shift), shifts, state.intercept, prior)
     intercept = state.intercept + state.loadings @ shift
     return state._replace(factors=state.factors - shift, intercept=intercept)
+
+
+def update_subject_levels(key: Array, state: FactorState, problem: FactorProblem) -> FactorState:
+    """Pass a constant between each subject's stretch of each path and that subject's levels.
+
+    It is as `update_level`, but both priors are in the normal conditional, so it is a Gibbs draw.
+    """
+    assert problem.time is not None
+    subjects, own = problem.partitions[-1], state.levels[-1]
+    noise, level = whitened(state, problem)
+    of_paths = subjects.sums(jnp.stack([level**2, level * noise], 1)[..., problem.time.rank])
+
+    def draw(deviation: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        effects, of_path, normal = inputs
+        of_levels = shift_prior(deviation, own.variance, effects)
+        precision, linear = of_path[0] + of_levels[0], of_path[1] + of_levels[1]
+        # A subject may have no rows, and the factor no loadings.
+        shift = jnp.where(precision > 0, linear / precision + normal * lax.rsqrt(precision), 0)
+        return deviation + shift[:, None] * effects, shift
+
+    inputs = (state.loadings.T, of_paths, random.normal(key, of_paths[:, 0].shape))
+    shifts = lax.scan(draw, own.deviation, inputs)[1].T
+    state = state._replace(factors=state.factors - shifts[subjects.codes])
+    return state.with_levels(replace(own, levels=own.levels + shifts @ state.loadings.T))
 
 
 def update_amplitude(key: Array, state: FactorState, problem: FactorProblem) -> FactorState:

@@ -1,10 +1,15 @@
 """The shape of each factor."""
 
+from dataclasses import replace
+from functools import partial
+
 import jax.numpy as jnp
+import numpyro.distributions as dist
 from jax import random
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from slimjax._core.prior import factor_variance_prior
+from slimjax._core.sources import Sources
 from slimjax._core.updates.sources import (
     Placement,
     accept_shifts,
@@ -27,26 +32,64 @@ def update_shapes(
 
     Its new location passes to the intercept, so the likelihood stays. The ratio is that of the
     factor's own density, and of the priors of its shape, its scale and the intercept.
+    Where the factor is not active, its values are integrated out and drawn afresh, and the group's
+    levels give back what the intercept gains.
     """
-    proposal_key, accept_key = random.split(key)
+    proposal_key, accept_key, fresh_key = random.split(key, 3)
     family = with_gaussian_share(problem.sources, state.gaussian_share, problem.prior)
     values, variance = state.factors.T, state.factor_variance
     current = Placement(state.source_shape, jnp.zeros_like(variance), jnp.log(variance) / 2)
-    new, log_ratio = propose_placement(proposal_key, current, values, jnp.ones((1, 1)), family)
-    log_ratio += log_placement_ratio(new, current, values, family)
+    gate = state.gate(problem)
+    new, log_ratio = propose_placement(proposal_key, current, values, 1.0 * gate, family)
+    log_ratio += _log_ratio_where_active(new, current, values, gate, family)
     prior, new_variance = factor_variance_prior(problem.prior), jnp.exp(2 * new.log_scale)
     log_ratio += prior.log_prob(new_variance) - prior.log_prob(variance)
     moved = accept_shifts(
         accept_key,
         jnp.where(free, log_ratio + 2 * (new.log_scale - current.log_scale), -jnp.inf),
-        (state.loadings * new.location).T,
-        state.intercept,
-        state.intercept_prior(problem),
+        *_shifted_terms(state, problem, new.location),
     )
     shape, location, _ = select(moved, new, current)
-    return state._replace(
+    state = state._replace(
         source_shape=shape,
         factor_variance=jnp.where(moved, new_variance, variance),
         factors=state.factors - location,
         intercept=state.intercept + state.loadings @ location,
+    )
+    if not problem.has_activity:
+        return state
+    own = state.levels[0]
+    levels = own.levels - (~state.active * location) @ state.loadings.T
+    fresh = family.sample(fresh_key, jnp.broadcast_to(shape, state.factors.shape))
+    state = state._replace(factors=jnp.where(gate.T, state.factors, state.factor_scale * fresh))
+    return state.with_levels(replace(own, levels=levels))
+
+
+def _log_ratio_where_active(
+    new: Placement, current: Placement, values: Array, gate: Array, family: Sources
+) -> Array:
+    """`log_placement_ratio` of the active cells. The others all take one value, and cancel."""
+    ratio = partial(log_placement_ratio, new, current, sources=family)
+    if gate.shape != values.shape:
+        return ratio(values)
+    same = current.location[:, None]
+    return ratio(jnp.where(gate, values, same)) - (~gate).sum(1) * (
+        ratio(same) - ratio(same[:, :0])
+    )
+
+
+def _shifted_terms(
+    state: FactorState, problem: FactorProblem, location: Array
+) -> tuple[Array, Array, dist.Normal]:
+    """What each factor's `location` adds to some normal values; those values; and their prior."""
+    shifts, prior = (state.loadings * location).T, state.intercept_prior(problem)
+    if not problem.has_activity:
+        return shifts, state.intercept, prior
+    own = state.levels[0]
+    of_levels = jnp.where(state.active.T[..., None], 0, -shifts[:, None]).reshape(len(shifts), -1)
+    scale = jnp.tile(jnp.sqrt(own.variance) * state.working_scale(problem), len(own.levels))
+    return (
+        jnp.hstack([shifts, of_levels]),
+        jnp.append(state.intercept, own.deviation),
+        dist.Normal(0.0, jnp.append(prior.scale, scale)),
     )

@@ -32,16 +32,17 @@ def turn_axes(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> 
 
     Each step is that of `rotate_or_shear`, given υ: a generalised Gibbs step (Liu and Sabatti,
     2000). Correlated factors are sheared, and take their precision matrix Ω along. Their density
-    then stays, and Ω's prior takes its place in the weights.
+    then stays, and Ω's prior takes its place in the weights. Two factors that are not active in the
+    same groups keep their axes.
     """
     (num_rows, count), prior = state.factors.shape, state.loading_prior(problem)
     if count == 1:
         return state
     pair_key, map_key, steps_key = random.split(key, 3)
     num_steps = int(np.clip(num_rows // _ROWS_A_STEP, _LEAST_STEPS, _MOST_STEPS))
-    factors, precision = state.factors.T, state.noise_precision(problem)
+    factors, precision = state.acting(problem), state.noise_precision(problem)
     grams = _grams(factors, precision)
-    cross = (precision * (jnp.nan_to_num(problem.x.T) - state.intercept[:, None])) @ factors.T
+    cross = (precision * (jnp.nan_to_num(problem.x.T) - state.baseline(problem))) @ factors.T
 
     # Factors in use mostly meet each other. Their `density` marks them, and this move leaves it be.
     use = jnp.log(jnp.minimum(state.density * len(cross), 1) ** 2 + _SPARE_WEIGHT / count**1.5)
@@ -53,6 +54,8 @@ def turn_axes(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> 
     if not problem.is_correlated:
         scale = state.factor_scale[pairs][:, None]
         maps *= scale[..., None] / scale[..., None, :]
+    if problem.has_activity:
+        maps = jnp.where(_are_alike(state.active, pairs)[:, None, None, None], maps, jnp.eye(2))
     log_prior = (
         _precision_prior(state, problem) if problem.is_correlated else _density(state, problem)
     )
@@ -82,6 +85,11 @@ def turn_axes(key: PRNGKeyArray, state: FactorState, problem: FactorProblem) -> 
         return state
     turned = duals @ state.factor_precision @ duals.T
     return state._replace(factor_precision=(turned + turned.T) / 2)
+
+
+def _are_alike(active: Array, pairs: Array) -> Array:
+    """Whether the two factors of each pair are active in the same groups."""
+    return (active[:, pairs[:, 0]] == active[:, pairs[:, 1]]).all(0)
 
 
 def _grams(factors: Array, precision: Array) -> Array:

@@ -7,14 +7,19 @@ from typing import TYPE_CHECKING, Any
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
 from slimjax._core.sites import Draws
 from slimjax._core.sources import Sources
+from slimjax._data.checks.batches import batch_warnings
+from slimjax._data.row_labels import label_text
 from slimjax._data.table import Table
 from slimjax._factor.predictive import factor_row
 from slimjax._factor.responses import Responses
 from slimjax._factor.results.families import cut_points, dispersions, response_names
+from slimjax._factor.results.groups import about_all_rows, activity_lines, group_means, level_line
 from slimjax._factor.results.standardised import Standardised, variance_shares
+from slimjax._factor.within import deviations
 from slimjax._results.alignment import LEAST_LOADINGS, Alignment, align, in_use
 from slimjax._results.arviz import Group
 from slimjax._results.bands import shape_bands
@@ -76,18 +81,45 @@ class FactorFit(Fit):
         A row sums to the communality. An entry is the standardised loading times the correlation
         of the variable with the factor: its square, if the factors are independent. So correlated
         factors split what they explain together equally, and a share can be a little below zero.
-        For a discrete or censored column, the variance is that of its latent response.
+        For a discrete or censored column, the variance is that of its latent response. With
+        groups, it is the variance within them.
         """
         return self._matrix(self._shares)
+
+    @property
+    def factor_activity(self) -> pd.DataFrame:
+        """Groups x factors: the posterior probability that a factor is active in a group."""
+        index = self._group_index
+        if "active" not in self._draws:
+            raise ValueError(
+                "A factor over time is active in every group, so there is no factor_activity. "
+                "Fit without time to learn it."
+            )
+        return pd.DataFrame(self._active.mean(0), index, self._labels)
+
+    @property
+    def group_levels(self) -> pd.DataFrame:
+        """Groups x variables: the mean of each variable in each group, in the user's units.
+
+        A discrete column's is that of its latent response, given the column's mean and standard
+        deviation, as in `loadings`. A censored column's is its mean before it was censored.
+        """
+        index, names = self._group_index, self._table.names.rename("variable")
+        return pd.DataFrame(self._group_levels.mean((0, 1)), index, names)
 
     @property
     def factors(self) -> pd.DataFrame:
         """Rows x factors: the posterior mean for each fitted row."""
         return self._fitted_factors.copy()
 
-    def transform(self, new_data: Any) -> pd.DataFrame:
-        """Rows x factors: the posterior mean for each new row, which may have missing cells."""
-        return self._scores(self._table.like(new_data))
+    def transform(
+        self, new_data: Any, *, groups: Any = None, time: Any = None, subject: Any = None
+    ) -> pd.DataFrame:
+        """Rows x factors: the posterior mean for each new row, which may have missing cells.
+
+        The options are those of `log_density`. A factor is zero in a group where it is not active.
+        """
+        return self._scores(self._new_rows(new_data, "rows", None, groups, time, subject))
 
     @property
     def length_scales(self) -> pd.Series:
@@ -95,13 +127,20 @@ class FactorFit(Fit):
         raise ValueError("This model has no times. Fit it with time= to get length scales.")
 
     def predict(
-        self, times: Any, *, interval: float | None = None, noise: bool = False
+        self,
+        times: Any,
+        *,
+        interval: float | None = None,
+        noise: bool = False,
+        group: Any = None,
+        subject: Any = None,
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
         """For time series: the expected data at any times, as times x variables.
 
         With an `interval` such as 0.95, returns that frame, the lower and the upper limits. They
         bound the expected value, or with `noise` a new measurement. A categorical column has its
         likeliest level, and the expected value of other labels is that of their codes 0, 1, 2, ...
+        A fit with subjects needs one's label. Without the label of a `group`, all are averaged.
         """
         raise ValueError("This model has no times. Fit it with time= to predict at other times.")
 
@@ -116,8 +155,17 @@ class FactorFit(Fit):
             loadings, self._shares, self.factor_correlations if is_learned else None
         )
 
-    def plot_factors(self) -> "Figure":
-        """For time series: each factor over the fitted period, with its 95 % band."""
+    def plot_groups(self) -> "Figure":
+        """Each group's standardised levels, and the probability that each factor is active."""
+        from slimjax._figures.factor_groups import group_figure
+
+        index = self._group_index.map(label_text)
+        shifts = self._group_shifts.mean(0)[:, self._main_responses]
+        activity = self.factor_activity if "active" in self._draws else None
+        return group_figure(pd.DataFrame(shifts, index, self._table.names), activity)
+
+    def plot_factors(self, subject: Any = None) -> "Figure":
+        """For time series: each factor, with its 95 % band. By default, of the first `subject`."""
         raise ValueError("This model has no times. Fit it with time=, or see factors.")
 
     def plot_shapes(self) -> "Figure":
@@ -145,14 +193,20 @@ class FactorFit(Fit):
         if self._responses is not None and (own := self._family_parameters) is not None:
             cuts = cut_points(self._table, self._responses, own, kept)
             pooled["the cut point of {}"] = (cuts.values, [cuts.labels])
+        if self._table.groups is not None:
+            groups = list(map(label_text, self._group_index))
+            pooled["the level in {} of {}"] = (self._group_shifts, [groups, names])
+            if "active" in self._draws:
+                pooled["the activity in {} of {}"] = (self._active, [groups, labels])
         quantities = {name: (self._by_chain(own), axes) for name, (own, axes) in pooled.items()}
-        return diagnose(quantities, self._warnings(), self._table.findings)
+        return diagnose(quantities, self._warnings() + self._batch_warnings, self._table.findings)
 
     def summary(self) -> str:
         bound = self._draws["loadings"].shape[-1]
         count = self._median_loadings.any(0).sum()
         title = f"Factor model of {self._describe_data()}: {count} of {bound} factors in use."
-        lines = [*self._factor_lines(), *self._correlation_lines(), *self._kind_lines()]
+        lines = [*self._factor_lines(), *self._correlation_lines(), *self._group_lines()]
+        lines += self._kind_lines()
         return "\n".join([title, *lines, str(self.diagnostics())])
 
     def _factor_lines(self) -> list[str]:
@@ -181,6 +235,38 @@ class FactorFit(Fit):
         title = "Correlations" if len(shown) <= _PAIRS_IN_SUMMARY else "Largest correlations"
         return [f"{title}: {', '.join(shown[:_PAIRS_IN_SUMMARY])}."]
 
+    def _group_lines(self) -> list[str]:
+        if self._table.groups is None:
+            return []
+        shifts = self._group_shifts.mean(0)[:, self._main_responses]
+        lines = [level_line(pd.Series(shifts.std(0), self._table.names), len(shifts))]
+        return lines + (activity_lines(self.factor_activity) if "active" in self._draws else [])
+
+    @property
+    def _group_index(self) -> pd.Index:
+        if self._table.groups is None:
+            raise ValueError(
+                "This model has no groups. Fit it with groups= to get results by group."
+            )
+        return pd.Index(self._table.groups.labels, name="group", tupleize_cols=False)
+
+    @property
+    def _active(self) -> np.ndarray:
+        """Draws x groups x factors in use. A factor without loadings acts nowhere."""
+        has_loadings = (self._aligned != 0).any(1, keepdims=True)
+        return (self._alignment.reorder(self._pooled(self._draws["active"])) > 0) & has_loadings
+
+    @cached_property
+    def _group_shifts(self) -> np.ndarray:
+        """Draws x groups x responses: the standardised levels, less their mean over all rows."""
+        means = group_means(self._some_draws(None), self._table)
+        return (means - self._kept.mean[:, None]) / self._kept.spread[:, None]
+
+    @property
+    def _group_levels(self) -> np.ndarray:
+        shifts = self._by_chain(self._group_shifts[..., self._main_responses])
+        return self._intercept()[:, :, None] + shifts * self._table.scale
+
     def _warnings(self) -> list[str]:
         bound = self._draws["loadings"].shape[-1]
         if self._mask is not None or len(self._labels) < bound or bound >= len(self._table.names):
@@ -188,6 +274,14 @@ class FactorFit(Fit):
         return [
             f"All {bound} factors are in use, so the data may hold more. Raise num_factors to see."
         ]
+
+    @cached_property
+    def _batch_warnings(self) -> list[str]:
+        """Batches pass into the factors and leave no residuals, so the cells stand in for those."""
+        table = self._table
+        if table.time is not None or not table.candidates:
+            return []
+        return batch_warnings(table, deviations(table)[0] if table.groups else table.standardised)
 
     def _factor_notes(self) -> list[str]:
         return [""] * len(self._labels)
@@ -206,7 +300,7 @@ class FactorFit(Fit):
 
     @property
     def _standardised(self) -> Standardised:
-        return Standardised.of(self._some_draws(None), self._responses)
+        return Standardised.of(about_all_rows(self._some_draws(None), self._table), self._responses)
 
     @cached_property
     def _alignment(self) -> Alignment:
@@ -280,8 +374,16 @@ class FactorFit(Fit):
 
     def _scores(self, table: Table) -> pd.DataFrame:
         batches = self._estimates(table, "factors", PREDICTIVE_DRAWS)
-        means = np.concatenate([self._as_reported(batch).mean(0) for batch in batches])
-        return pd.DataFrame(means, table.frame.index, self._labels)
+        weights, means, start = None, [], 0
+        if table.groups is not None and (is_unknown := table.groups.codes < 0).any():
+            # Each draw tries one group, and counts as far as the row fits there.
+            weights = softmax(self._log_densities(table, PREDICTIVE_DRAWS) * is_unknown, 0)
+        for batch in map(self._as_reported, batches):
+            rows = slice(start, start := start + batch.shape[1])
+            means.append(
+                batch.mean(0) if weights is None else (weights[:, rows, None] * batch).sum(0)
+            )
+        return pd.DataFrame(np.concatenate(means), table.frame.index, self._labels)
 
     def _as_reported(self, factors: np.ndarray) -> np.ndarray:
         """Predictive draws x rows x factors: standardised, aligned, and only those in use."""
@@ -294,6 +396,8 @@ class FactorFit(Fit):
                 self._draws["factor_spread"],
             )
         )
+        # A factor that is active nowhere has no spread.
+        spread = np.where(spread > 0, spread, np.inf)
         return Alignment(factor, sign).apply((factors - mean[:, None]) / spread[:, None])
 
     def _intercept(self) -> np.ndarray:
@@ -313,7 +417,7 @@ class FactorFit(Fit):
         return {"mask": self._mask}
 
     def _sample_stats(self) -> dict[str, np.ndarray]:
-        counts = (self._draws["loadings"] != 0).sum(2)
+        counts = (self._draws["loadings"] != 0).sum(2) * (self._draws["factor_spread"] > 0)
         return {
             "num_loadings": counts.sum(2),
             "num_factors": (counts >= self._least_loadings).sum(2),
@@ -329,6 +433,12 @@ class FactorFit(Fit):
         if (correlations := self._kept.correlations) is not None:
             coords["other_factor"] = coords["factor"]
             posterior["factor_correlations"] = (self._by_chain(correlations), list(coords))
+        if self._table.groups is not None:
+            coords["group"] = list(map(label_text, self._group_index))
+            posterior["group_levels"] = (self._group_levels, ["group", "column"])
+            if "active" in self._draws:
+                active = self._by_chain(self._active).astype(np.int8)
+                posterior["active"] = (active, ["group", "factor"])
         if responses is None or (own := self._family_parameters) is None:
             return posterior, coords
         contrasts = np.flatnonzero(responses.level >= 0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,12 @@ _ROW_FIELDS = (
     "family",
     "levels",
     "limits",
+    "group_levels",
+    "subject_levels",
 )
+
+Codes = dict[str, Any]
+"""Each row's `"group"` and `"subject"` under each draw, if the fit has any."""
 
 
 class FactorNormals(NamedTuple):
@@ -37,14 +42,31 @@ class FactorNormals(NamedTuple):
 
     mean: np.ndarray
     variance: np.ndarray | None
+    codes: Codes | None = None
 
 
-def factors_at(draws: Draws, fitted: np.ndarray, times: np.ndarray) -> FactorNormals:
-    """The factors at given times. At NaN, each has the mean and spread of its fitted path."""
+def baseline(draw: Any, codes: Codes | None) -> Any:
+    """The intercept plus the levels, for one draw and the codes of one row or several."""
+    levels = (draw[f"{name}_levels"][own] for name, own in (codes or {}).items())
+    return sum(levels, draw["intercept"])
+
+
+def whole_batch(count: int, most: int) -> int:
+    """The largest size up to `most` that divides `count`, as a remainder is compiled apart."""
+    return max(size for size in range(1, max(1, min(most, count)) + 1) if count % size == 0)
+
+
+def factors_at(
+    draws: Draws, fitted: np.ndarray, times: np.ndarray, subject: np.ndarray | None = None
+) -> FactorNormals:
+    """The factors at given times. At NaN, each has the mean and spread of its fitted path.
+
+    `subject` has the codes of the fitted rows, and then of the others.
+    """
     require_own_threads()
     joined = np.append(fitted, np.nan_to_num(times))
     scale = np.sqrt(draws["factor_variance"] * draws.get("path_mixing", 1))
-    axis, unit = time_axis(joined, len(joined)), draws["factors"] / scale[:, None]
+    axis, unit = time_axis(joined, len(joined), subject), draws["factors"] / scale[:, None]
     mean, variance = (
         np.asarray(part).reshape(*scale.shape, -1).swapaxes(1, 2)
         for part in _interpolate(
@@ -67,9 +89,7 @@ def _interpolate(axis: TimeAxis, paths: Array, roughness: Array) -> tuple[Array,
         moments = matern.interpolate(axis.steps(inputs[1]), values, axis.order < num_fitted)
         return tuple(moment[axis.rank[num_fitted:]] for moment in moments)
 
-    # Whole batches, since a remainder would be compiled apart.
-    most = max(1, FLOATS_AT_ONCE // (_FLOATS_A_STEP * total))
-    batch = max(size for size in range(1, min(most, len(paths)) + 1) if len(paths) % size == 0)
+    batch = whole_batch(len(paths), FLOATS_AT_ONCE // (_FLOATS_A_STEP * total))
     with jax.default_matmul_precision("highest"):
         return lax.map(one_path, (paths, roughness), batch_size=batch)
 
@@ -83,6 +103,8 @@ def expected_rows(
     assert normals.variance is not None
     for rows in _batches(num_rows, draws["intercept"].size):
         mean = draws["intercept"][:, None] + normals.mean[:, rows] @ loadings
+        for name, codes in (normals.codes or {}).items():
+            mean += np.take_along_axis(draws[f"{name}_levels"], codes[:, rows, None], 1)
         variance = (
             normals.variance[:, rows] @ loadings**2 + noise * draws["noise_variance"][:, None]
         )
@@ -100,7 +122,7 @@ def drawn_rows(draws: Draws, normals: FactorNormals) -> Iterator[tuple[np.ndarra
     one.
     """
     require_own_threads()
-    parameters = _row_fields(draws)
+    parameters = row_fields(draws)
     for rows in _batches(normals.mean.shape[1], draws["intercept"].size):
         batch = jax.tree.map(lambda part, rows=rows: part[:, rows], normals)
         expected, new = _drawn_rows(parameters, batch)
@@ -110,14 +132,14 @@ def drawn_rows(draws: Draws, normals: FactorNormals) -> Iterator[tuple[np.ndarra
 @jax.jit
 def _drawn_rows(parameters: Sites, normals: FactorNormals) -> tuple[Array, Array]:
     def for_draw(inputs: tuple) -> tuple[Array, Array]:
-        key, draw, (mean, variance) = inputs
+        key, draw, (mean, variance, codes) = inputs
         factor_key, cell_key = random.split(key)
         responses = Responses.of_draw(draw)
         assert responses is not None
         size = len(draw["family"] if "family" in draw else draw["intercept"])
         # One normal number for all the times keeps a curve smooth.
         factors = mean + jnp.sqrt(variance) * random.normal(factor_key, mean.shape[1:])
-        predictor = (draw["intercept"] + factors @ draw["loadings"].T).T
+        predictor = (baseline(draw, codes) + factors @ draw["loadings"].T).T
         given = predictor, draw["noise_variance"], draw.get("family_parameters")
         new = responses.values(responses.sample(cell_key, *given), size)
         return responses.by_column(responses.expected(*given), new).T, new.T
@@ -127,7 +149,7 @@ def _drawn_rows(parameters: Sites, normals: FactorNormals) -> tuple[Array, Array
         return lax.map(for_draw, (keys, parameters, normals))
 
 
-def _row_fields(draws: Draws) -> Sites:
+def row_fields(draws: Draws) -> Sites:
     return jax.device_put({name: draws[name] for name in _ROW_FIELDS if name in draws})
 
 
@@ -136,7 +158,7 @@ def rows_given_normals(
 ) -> Iterator[np.ndarray]:
     """One field of `RowEstimates`, for a batch of rows at a time."""
     require_own_threads()
-    parameters = _row_fields(draws)
+    parameters = row_fields(draws)
     done = 0
     # Rows with discrete or censored cells are integrated by sampling, one draw at a time.
     working = draws["loadings"][0].size + IMPORTANCE_SAMPLES * draws["intercept"].shape[1]
@@ -154,11 +176,15 @@ def _batches(num_rows: int, floats_a_row: int) -> list[np.ndarray]:
 @partial(jax.jit, static_argnums=4)
 def _estimate(key: Array, parameters: Sites, normals: FactorNormals, x: Array, field: str) -> Array:
     def for_draw(inputs: tuple) -> Array:
-        draw_key, draw, (mean, variance) = inputs
-        row = partial(_row, draw["intercept"], draw["loadings"], draw["noise_variance"])
-        if "family" in draw or "limits" in draw:
-            row = partial(_row_of_any_kind, draw)
-        rows = jax.vmap(row)(random.split(draw_key, len(x)), mean, variance, x)
+        draw_key, draw, (mean, variance, codes) = inputs
+
+        def row(own: Codes | None, *rest: Any) -> RowEstimates:
+            intercept = baseline(draw, own)
+            if "family" in draw or "limits" in draw:
+                return _row_of_any_kind(draw | {"intercept": intercept}, *rest)
+            return _row(intercept, draw["loadings"], draw["noise_variance"], *rest)
+
+        rows = jax.vmap(row)(codes, random.split(draw_key, len(x)), mean, variance, x)
         return getattr(rows, field)
 
     with jax.default_matmul_precision("highest"):
