@@ -7,11 +7,12 @@ fixed prior probability, which no number of false edges can raise.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from slimjax._core.prior import Prior
-from slimjax._dag.fitting.widening import Widening
+from slimjax._dag.fitting.widening import WideModel, Widening
 from slimjax._dag.grading import Ends, Grades, grade_numbers, reorient
 from slimjax._dag.results.account import Account
 from slimjax._dag.results.fit import DagFit
@@ -41,6 +42,10 @@ _FEWER_EDGES = 0.5
 _BRIEF = Schedule(num_warmup=150, num_samples=100, thinning=1)
 _GRADED = " Each direction is only as sure as its kind of evidence has proved on real tables."
 _EXACT = " bagging=False runs the exact sampler on the whole table, which takes far longer."
+_OWN_PAST = (
+    "Unrelated series go together by chance, so the edges are those that remain once each column's "
+    "own past is allowed for. Delayed effects need lags=."
+)
 _BENEATH = (
     "The ratings need fewer links if the scores beneath them act on other columns, and not the "
     "recorded levels. So the graph is that of those scores, and the weights are of the levels."
@@ -56,17 +61,24 @@ def effective_rows(num_rows: int, checks: ResidualChecks, tolerance: float = TOL
 def coarsened_fit(widening: Widening, checks: ResidualChecks, may_grade: bool) -> DagFit:
     """For a table on which the `checks` found misfit."""
     num_rows = widening.space.cells.x.shape[1]
-    rows, graded = (
-        effective_rows(num_rows, checks),
-        may_grade and not is_complete(widening.space.before),
-    )
+    rows = effective_rows(num_rows, checks)
+    graded = may_grade and not is_complete(widening.space.before)
     warning = (
         f"The data do not fit the model, so the result is coarsened: its "
-        f"{len(widening.table.frame)} rows count as {rows}.{_GRADED * graded} bagging=False gives "
-        "the plain posterior."
+        f"{widening.table.modelled_cells.any(1).sum()} rows count as {rows}.{_GRADED * graded} "
+        "bagging=False gives the plain posterior."
     )
-    checks = replace(checks, warnings=(*checks.warnings, warning))
-    return _drawn_fit(widening, widening.pilot, rows / num_rows, checks, graded, rows)
+    warnings, model = [*checks.warnings, warning], widening.model(widening.pilot, rows / num_rows)
+    generator = widening.settings.generator(22)
+    if checks.autocorrelated and (timed := widening.with_own_past()) is not None:
+        count = timed.space.cells.x.shape[1]
+        own = timed.model(timed.pilot, effective_rows(count, timed.checks) / count)
+        graphs = _drawn_graphs(timed, timed.pilot, own, timed.checks, graded, generator)
+        graphs = graphs._replace(edges=graphs.edges[:, : len(widening.table.names)])
+        warnings.append(_OWN_PAST)
+    else:
+        graphs = _drawn_graphs(widening, widening.pilot, model, checks, graded, generator)
+    return _drawn_fit(widening, widening.pilot, model, graphs, warnings, generator, rows)
 
 
 def tabulated_fit(widening: Widening, may_grade: bool) -> DagFit:
@@ -86,48 +98,76 @@ def tabulated_fit(widening: Widening, may_grade: bool) -> DagFit:
     if gaps > _MANY_GAPS:
         filled = f"{gaps:.0%} of the cells are missing, and the scores fill each only once."
         warnings.append(filled + _GRADED * graded + _EXACT)
-    checks = replace(widening.checks, warnings=tuple(warnings))
-    return _drawn_fit(widening, widening.full, (1 - gaps) ** _CELLS_AN_EDGE, checks, graded)
+    generator = widening.settings.generator(22)
+    model = widening.model(widening.full, (1 - gaps) ** _CELLS_AN_EDGE)
+    graphs = _drawn_graphs(widening, widening.full, model, widening.checks, graded, generator)
+    return _drawn_fit(widening, widening.full, model, graphs, warnings, generator)
 
 
-def _drawn_fit(
+class _Graphs(NamedTuple):
+    """`orders` and `edges` are by draw. `sampled` is chains x draws of instant edges, ungraded."""
+
+    orders: np.ndarray
+    edges: np.ndarray
+    sampled: np.ndarray
+    warnings: list[str]
+
+
+def _drawn_graphs(
     widening: Widening,
     found: Found,
-    power: float,
+    model: WideModel,
     checks: ResidualChecks,
     graded: bool,
-    rows: int | None = None,
-) -> DagFit:
-    """Draw graphs, grade their directions if asked to, and then draw each graph's parameters.
+    generator: np.random.Generator,
+) -> _Graphs:
+    """Draw graphs, and grade their directions if asked to.
 
     A rating may be a coarse measure of what truly acts, which leaves false links past it. So if its
     scores give a sparser graph than its levels, the graphs are theirs.
     """
-    space, settings, warnings = widening.space, widening.settings, [*checks.warnings]
-    generator, model = settings.generator(22), widening.model(found, power)
-    table, plan, scorer = model
+    space, (table, plan, scorer), warnings = widening.space, model, []
     scores = space.table(scorer)
     if (is_rating := np.array(table.kinds.names) == "ordinal").any():
         beneath = space.beneath(is_rating, generator)
         rival = beneath.table(beneath.scorer(found.bends, scorer.scoring))
         sizes = [_mean_size(own, space, generator) for own in (scores, rival)]
         if sizes[1] < sizes[0] - _FEWER_EDGES:
-            scores, warnings = rival, [*warnings, _BENEATH]
-    orders, sampled = sample_graphs(scores, space, plan.schedule, settings.num_chains, generator)
-    shape = orders.shape[:2]
+            scores, warnings = rival, [_BENEATH]
+    num_chains = widening.settings.num_chains
+    orders, sampled = sample_graphs(scores, space, plan.schedule, num_chains, generator)
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
     if graded:
         orders, edges = grade(edges, scores, space, ends_of(table, checks), Grades(), generator)
-    draws, sampled = (
-        widening.draws(found, model, edges, generator),
-        sampled[:, :, : len(table.names)],
-    )
-    draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
-    warnings += disputed_edges(sampled.mean(1), table.names)
+    return _Graphs(orders, edges, sampled[:, :, : len(table.names)], warnings)
+
+
+def _drawn_fit(
+    widening: Widening,
+    found: Found,
+    model: WideModel,
+    graphs: _Graphs,
+    warnings: list[str],
+    generator: np.random.Generator,
+    rows: int | None = None,
+) -> DagFit:
+    """Draw each graph's parameters."""
+    (table, plan, _), sampled = model, graphs.sampled
+    draws = {
+        name: values.reshape(*sampled.shape[:2], *values.shape[1:])
+        for name, values in widening.draws(found, model, graphs.edges, generator).items()
+    }
+    warnings = warnings + graphs.warnings + disputed_edges(sampled.mean(1), table.names)
     warnings += clamp_warnings(table, sampled.mean((0, 1)))
     account = Account(plan.directed, plan.transforms.choices.tolist(), rows, sampled)
+    orders = most_visited(graphs.orders)
     return result_class(draws)(
-        table, draws, settings.family, most_visited(orders), warnings, account=account
+        table,
+        draws,
+        widening.settings.family,
+        most_visited(graphs.orders),
+        warnings,
+        account=account,
     )
 
 

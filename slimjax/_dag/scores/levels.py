@@ -1,4 +1,4 @@
-"""Draw the levels of a panel's subjects or groups, given parameters that were drawn from its centred rows."""
+"""Draw the levels of a panel's subjects or groups, given parameters from its centred rows."""
 
 import numpy as np
 from scipy import sparse
