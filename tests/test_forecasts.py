@@ -9,7 +9,7 @@ import pytest
 from made_up import Blank, lagged_dag, noise_table
 from scipy import stats
 
-from slimjax._dag.terms.basis import feature_slopes
+from slimjax._dag.terms.basis import feature_slopes, features
 from slimjax._dag.transform import Transforms
 
 DATA, ROWS, Z = noise_table("abc"), np.arange(60), stats.norm.ppf(0.95)
@@ -58,6 +58,23 @@ def test_lagged_weights_are_mean_slopes_through_curves_transforms_and_levels():
         ("c", "d", 2): 0.03 * 2 / 9,
     }
     assert weights.to_dict() == pytest.approx(expected, rel=0.01)
+
+
+@pytest.mark.parametrize("absent", [(), ("scales", "lagged_scales")], ids=["general", "additive"])
+def test_a_lagged_curve_has_its_function_and_no_sign(absent):
+    blank = Blank(DATA, {"lags": 2}, draws=8, wide=True)
+    blank.draws["lagged_curves"][:, 3, 1, 3], blank.lagged[:, 0, 2, 1] = 2, -1
+    blank.draws = {name: own for name, own in blank.draws.items() if name not in absent}
+    dag = blank.fit()
+    function = dag.edge_function("a", "b", lag=2)
+    curve, fitted = (2 * features(x.to_numpy())[3] for x in (function["x"], DATA["a"]))
+    np.testing.assert_allclose(function["median"], curve - fitted.mean(), atol=0.03)
+    assert not dag.edge_function("a", "b", lag=1)["median"].any()
+    assert "(see edge_function): a -> b at lag 2." in dag.summary()
+    assert dag._drawn_lags(0.5)["form"].tolist() == ["negative", "mixed"]
+    assert dag.plot_edge_functions().axes[1].get_title() == "a → b\nlink 1.00, at lag 2"
+    with pytest.raises(ValueError, match="give 2 at most"):
+        dag.edge_function("a", "b", lag=3)
 
 
 def test_impulse_responses_follow_instant_and_lagged_paths():

@@ -17,15 +17,17 @@ _MOST_TICKS, _FEW_POINTS = 500, 11
 def edge_function_figure(
     edges: pd.DataFrame, functions: Iterable[pd.DataFrame], data: pd.DataFrame
 ) -> Figure:
-    """Plot each edge's function. `edges` are as `graph_figure` takes them, with a `direction`."""
+    """Plot each edge's function. `edges` are as `graph_figure` takes them.
+
+    Each also has a `direction` and a `lag`.
+    """
     figure, every = panels(len(edges), "No link is this probable.")
     for axes, edge, function in zip(every, edges.itertuples(), functions, strict=True):
         _function(axes, function, data[edge.source])
+        way = f"at lag {edge.lag}" if edge.lag else f"this way {edge.direction:.2f}"
         title = (
             f"{'' if edge.is_arrow else 'if '}{label(edge.source, 14)} → {label(edge.target, 14)}\n"
-            f"link {edge.probability:.2f}, this way {edge.direction:.2f}"
-            + "\nin the spread only"
-            * (edge.form == "spread")
+            f"link {edge.probability:.2f}, {way}" + "\nin the spread only" * (edge.form == "spread")
         )
         axes.set_title(title, fontsize=9, **AS_TEXT)
         axes.set_xlabel(label(edge.source), **AS_TEXT)

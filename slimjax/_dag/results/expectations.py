@@ -113,9 +113,9 @@ class Expectations:
         """
         own = self._read(draw)
         # The mean over the rows needs only some of their values, evenly spaced by rank.
-        by_rank = np.argsort(self.x[source])
+        by_rank = np.argsort(x := self.x[source % len(self.x)])
         levels = (np.arange(_LEVELS) + 0.5) / _LEVELS
-        typical = self.x[source, by_rank[np.searchsorted(self.weights[by_rank].cumsum(), levels)]]
+        typical = x[by_rank[np.searchsorted(self.weights[by_rank].cumsum(), levels)]]
         means = self._when_set(own, source, target, np.append(values, typical), _GROUPS)
         return (means[: len(values)] - means[len(values) :].mean(0))[..., 0].T
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from slimjax._dag.results import paths, settings
+from slimjax._dag.results import futures, set_values
 from slimjax._dag.results.lagged import LaggedEdges
 from slimjax._dag.results.questions import Questions
 from slimjax._dag.results.simulator import Rows, Simulator
@@ -46,7 +46,7 @@ class Forecasts(LaggedEdges, Questions):
             measurement.
         """
         self._require_lags("forecast")
-        subjects = np.arange(len(paths.last_rows(self._table)))
+        subjects = np.arange(len(futures.last_rows(self._table)))
         mean, *limits = self._forecast(steps, do, interval, subjects)
         return (mean, limits[0], limits[1]) if limits else mean
 
@@ -77,19 +77,19 @@ class Forecasts(LaggedEdges, Questions):
         require_count("steps", steps, 1)
         require_interval(interval)
         table, generator = self._table, np.random.default_rng(0)
-        held, ends = settings.held_values(table, do, steps), paths.last_rows(table)[subjects]
+        held, ends = set_values.held_values(table, do, steps), futures.last_rows(table)[subjects]
         shares = [] if interval is None else [0.5 - interval / 2, 0.5 + interval / 2]
         simulator = Simulator(self._some_draws(PREDICTIVE_DRAWS), self._sources)
         count = int(np.clip(_PATHS_IN_ALL // len(ends), 1, _PATHS))
-        at_once, batches = paths.subjects_at_once(simulator, table, count), []
+        at_once, batches = futures.subjects_at_once(simulator, table, count), []
         for start in range(0, len(ends), at_once):
             own, fixed = ends[start : start + at_once], (held - table.centre) / table.scale
-            rows = paths.future_rows(simulator, table, own, fixed, count, generator)
+            rows = futures.future_rows(simulator, table, own, fixed, count, generator)
             batches.append(np.stack([self._summary(simulator, r, count, shares) for r in rows], 2))
         mean, *limits = np.concatenate(batches, 1).reshape(1 + len(shares), -1, len(table.names))
         index, held = self._future_index(steps, subjects), np.tile(held, (len(ends), 1))
         expected = pd.DataFrame(np.where(np.isnan(held), mean, held), index, table.names)
-        frames = [settings.recorded(table, own, held, index) for own in (mean, *limits)]
+        frames = [set_values.recorded(table, own, held, index) for own in (mean, *limits)]
         for column in np.flatnonzero(table.kinds.is_categorical).tolist():
             for frame in (expected, *frames[1:]):
                 frame.isetitem(column, frames[0].iloc[:, column].array)

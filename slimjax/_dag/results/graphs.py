@@ -16,9 +16,11 @@ from slimjax._dag.results.evidence import evidence_for, links_of
 from slimjax._dag.results.hidden import HiddenCauses
 from slimjax._dag.results.orders import best_order
 from slimjax._dag.terms import hidden as hidden_terms
+from slimjax._dag.terms.lags import Lags
 from slimjax._dag.terms.layout import Terms
 from slimjax._dag.terms.registry import terms_of
 from slimjax._data.table import Table
+from slimjax._input.options import require_count
 from slimjax._results.fit import Fit
 from slimjax._results.links import link_table, quantiles_given_link, without_cycles
 
@@ -101,18 +103,22 @@ class Graphs(Fit):
         require_probability(threshold)
         return self._hidden.edges(threshold, self._table.names, self._table.scale)
 
-    def edge_function(self, source: Hashable, target: Hashable) -> pd.DataFrame:
+    def edge_function(self, source: Hashable, target: Hashable, lag: int = 0) -> pd.DataFrame:
         """What `source` adds to `target`, over its fitted range, given that the edge exists.
 
         The columns are `x`, the `median`, and `lower` and `upper` for a 95 % band. The function
         averages zero over the fitted rows. It is zero throughout if no draw has the edge. A
         discrete source has a row for each level. For a categorical target the function is in the
-        probability of each `level`, which is a further column.
+        probability of each `level`, which is a further column. With a `lag` it is the function of
+        the source's value that many steps earlier.
         """
         table = self._table
         cause, effect = table.positions([source, target], "edge_function")
+        require_count("lag", lag, 0)
+        if lag > table.lags:
+            raise ValueError(f"lag is {lag}; give {table.lags} at most, or fit with lags={lag}.")
         x = (function_points(table, cause) - table.centre[cause]) / table.scale[cause]
-        draws = self._function_draws(cause, effect, x) * table.scale[effect]
+        draws = self._function_draws(cause, effect, x, lag) * table.scale[effect]
         return function_table(table, cause, effect, draws)
 
     @property
@@ -171,10 +177,17 @@ class Graphs(Fit):
     def _best_order(self) -> np.ndarray:
         return best_order(np.array(self._candidates["order"].tolist()), self._selected(0.5))
 
-    def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
+    def _function_draws(self, source: int, target: int, x: np.ndarray, lag: int) -> np.ndarray:
         """An edge's function as draws that have it x outputs x points, standardised."""
-        weights = self._pooled(self._edge_draws)[:, source, target]
+        weights = self._pooled(self._at_lag("weights", lag))[:, source, target]
         return weights[weights != 0, None, None] * x
+
+    def _at_lag(self, site: str, lag: int) -> np.ndarray | Any:
+        """Chains x draws x source x target x ...: a site of the edges, or None if it is absent."""
+        size, start = self._terms.size, self._terms.rows(Lags).start * (site == "weights")
+        own = self._draws.get(f"lagged_{site}" if lag and site != "weights" else site)
+        start = start + (lag - 1) * size if lag else 0
+        return None if own is None else own[:, :, start : start + size]
 
     @cached_property
     def _terms(self) -> Terms:

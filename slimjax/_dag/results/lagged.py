@@ -100,6 +100,11 @@ class LaggedEdges(Graphs):
         if not self._table.lags:
             raise ValueError(f"This fit has no lags, so it has no {what}. Fit it with lags=.")
 
+    def _signed_lags(self, threshold: float) -> pd.DataFrame:
+        """`lagged_edges`, each with a `sign` that is zero if its interval holds zero."""
+        edges = self.lagged_edges(threshold)
+        return edges.assign(sign=(edges["lower"] > 0).astype(int) - (edges["upper"] < 0))
+
     def _lag_lines(self) -> list[str]:
         if not (lags := self._table.lags):
             return []

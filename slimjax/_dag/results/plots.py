@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from slimjax._dag.results import arrows
@@ -11,6 +10,8 @@ from slimjax._results.bands import shape_bands
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_FORMS = {1: "positive", -1: "negative", 0: "mixed"}
 
 
 class Plots(LaggedEdges):
@@ -50,6 +51,7 @@ class Plots(LaggedEdges):
         """A panel for each of `links(threshold)`: its function and band, over a rug of the data.
 
         A link is taken in its likelier way, and in the other too if that is in `edges(threshold)`.
+        `lagged_edges(threshold)` follow.
         """
         links = self._observed_links(threshold)
         other = links.assign(
@@ -60,7 +62,10 @@ class Plots(LaggedEdges):
             form="mixed",
         )
         is_edge = self._selected(threshold)[self._ends(other)]
-        return self._function_figure(pd.concat([links, other[is_edge]]).sort_index(kind="stable"))
+        edges = pd.concat([links, other[is_edge]]).sort_index(kind="stable")
+        if len(lagged := self._drawn_lags(threshold)):
+            edges = pd.concat([edges.assign(lag=0), lagged]) if len(edges) else lagged
+        return self._function_figure(edges)
 
     def plot_orders(self) -> "Figure":
         """`order`, then the best others of `orders()`: each one's places and its share."""
@@ -83,14 +88,15 @@ class Plots(LaggedEdges):
     def _function_figure(self, edges: pd.DataFrame) -> "Figure":
         from slimjax._figures.bands import edge_function_figure
 
-        functions = map(self.edge_function, edges["source"], edges["target"])
+        edges = edges if "lag" in edges else edges.assign(lag=0)
+        functions = map(self.edge_function, edges["source"], edges["target"], edges["lag"])
         edges = edges.assign(direction=arrows.shown_direction(edges["direction"]))
         return edge_function_figure(edges, functions, self._table.known)
 
     def _drawn_links(self, threshold: float) -> pd.DataFrame:
         """`_signed_edges`, with whether each `is_arrow`, and its `form` in place of its sign."""
         links = self._signed_edges(threshold)
-        form = links.pop("sign").map({1: "positive", -1: "negative", 0: "mixed"}).astype(str)
+        form = links.pop("sign").map(_FORMS).astype(str)
         observed = links[links["source"].isin(self._table.names)]
         is_spread = arrows.spread_alone(self._draws, self._probabilities)[self._ends(observed)]
         form[observed.index[is_spread]] = "spread"
@@ -98,17 +104,11 @@ class Plots(LaggedEdges):
 
     def _drawn_lags(self, threshold: float) -> pd.DataFrame:
         """`lagged_edges` in the form of `_drawn_links`."""
-        edges, kinds = self.lagged_edges(threshold), self._table.kinds
-        source, target = self._ends(edges)
-        place = (edges["lag"].to_numpy() - 1) * len(kinds.names) + source, target
-        probabilities = self._lagged_included.mean((0, 1))
-        forms = {
-            "spread": arrows.spread_alone(self._draws, probabilities, is_lagged=True)[place],
-            "mixed": kinds.is_categorical[source] | kinds.is_categorical[target],
-            "positive": edges["lower"] > 0,
-            "negative": edges["upper"] < 0,
-        }
-        return edges.assign(is_arrow=True, form=np.select([*forms.values()], [*forms], "mixed"))
+        edges, probabilities = self._signed_lags(threshold), self._lagged_included.mean((0, 1))
+        is_spread = self._by_lag(arrows.spread_alone(self._draws, probabilities, is_lagged=True))
+        form = edges.pop("sign").map(_FORMS).astype(str)
+        form[is_spread[edges["lag"].to_numpy() - 1, *self._ends(edges)]] = "spread"
+        return edges.assign(direction=1.0, is_arrow=True, form=form)
 
     def _graph_links(self, threshold: float) -> pd.DataFrame:
         """`_drawn_links`, and one arrow for each pair with lagged edges, with its `lags` in words.

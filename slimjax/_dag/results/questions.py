@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from slimjax._dag.results import effects, paths, settings
+from slimjax._dag.results import effects, futures, set_values
 from slimjax._dag.results.context import context_of
 from slimjax._dag.results.experiments import expected_gains
 from slimjax._dag.results.graphs import Graphs, at_least
@@ -56,7 +56,7 @@ class Questions(Graphs):
         cause, outcome = table.positions([source, target], "effect")
         if cause == outcome:
             raise ValueError(f"The source and the target are both {source!r}; name two variables.")
-        pair = settings.contrasted_values(table, cause, values)
+        pair = set_values.contrasted_values(table, cause, values)
         has_path = effects.reaches(self._pooled(self._included), cause)[:, outcome]
         changes = np.zeros(len(has_path))
         if has_path.any():
@@ -92,10 +92,10 @@ class Questions(Graphs):
         require_count("num_rows", num_rows, 1)
         require_seed(seed)
         require_own_threads()
-        held = settings.held_values(table, do, num_rows if table.lags else None)
+        held = set_values.held_values(table, do, num_rows if table.lags else None)
         simulated = self._simulated_series if table.lags else self._simulated_rows
         rows, index = simulated(num_rows, (held - table.centre) / table.scale, seed)
-        return settings.recorded(table, self._in_units(rows), held, index)
+        return set_values.recorded(table, self._in_units(rows), held, index)
 
     def _simulated_rows(self, num_rows: int, held: np.ndarray, seed: int) -> tuple[np.ndarray, Any]:
         table, labels = self._table, []
@@ -112,10 +112,10 @@ class Questions(Graphs):
 
     def _simulated_series(self, steps: int, held: np.ndarray, seed: int) -> tuple[np.ndarray, Any]:
         generator, draws = np.random.default_rng(seed), self._some_draws(None)
-        ends, chosen = paths.last_rows(self._table), generator.integers(len(draws["weights"]))
+        ends, chosen = futures.last_rows(self._table), generator.integers(len(draws["weights"]))
         subject = generator.integers(len(ends), size=1)
         simulator = Simulator({name: own[[chosen]] for name, own in draws.items()}, self._sources)
-        rows = paths.future_rows(simulator, self._table, ends[subject], held, 1, generator)
+        rows = futures.future_rows(simulator, self._table, ends[subject], held, 1, generator)
         return np.stack([own.cells[0, :, 0] for own in rows]), self._future_index(steps, subject)
 
     def _future_index(self, steps: int, subjects: np.ndarray) -> pd.Index:
@@ -128,7 +128,9 @@ class Questions(Graphs):
         return pd.MultiIndex.from_arrays([labels, first.append(others)])
 
     def _in_units(self, standardised: np.ndarray) -> np.ndarray:
-        return settings.in_units(self._table, standardised, (self.transforms != "none").to_numpy())
+        return set_values.in_units(
+            self._table, standardised, (self.transforms != "none").to_numpy()
+        )
 
     def _total_effects(self) -> tuple[np.ndarray, np.ndarray]:
         """Draws of the total effects, with NaN where no path runs; and its probability."""

@@ -75,7 +75,7 @@ class Simulator:
         self._hidden = _Quantiles(hidden_sources(sources)) if self.num_uniforms > size else None
         self._instant: list[_Terms] = []
         self._lagged: list[_Terms] = []
-        self._others: list[tuple[Kind, np.ndarray]] = []
+        self._others: list[tuple[Any, np.ndarray]] = []
         self._gather()
 
     def rows(

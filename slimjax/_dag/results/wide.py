@@ -166,35 +166,56 @@ class WideDagFit(DagFit):
             shifts[number] = self._expectations.shifts(draw, wanted[number])
         return shifts[:, selected]
 
-    def _function_draws(self, source: int, target: int, x: np.ndarray) -> np.ndarray:
-        draws, chosen = self._some_draws(None), self._pooled(self._included)[:, source, target]
+    def _function_draws(self, source: int, target: int, x: np.ndarray, lag: int) -> np.ndarray:
+        included = self._by_lag(self._lagged_included)[:, :, lag - 1] if lag else self._included
+        draws, chosen = self._some_draws(None), self._pooled(included)[:, source, target]
         if self._is_additive:
-            basis = features(x) - self._feature_means[source][:, None]
-            straight = draws["weights"][chosen, source, target, None] * x
-            if "curves" not in draws:
-                return straight[:, None]
-            return (straight + draws["curves"][chosen, source, target] @ basis)[:, None]
+            found = self._pooled(self._at_lag("weights", lag)[:, :, source, target, None]) * x
+            if (curves := self._at_lag("curves", lag)) is not None:
+                basis = features(x) - self._feature_means[source][:, None]
+                found = found + self._pooled(curves[:, :, source, target]) @ basis
+            return found[chosen, None]
         numbers = np.flatnonzero(chosen)[:: max(1, chosen.sum() // _FUNCTION_DRAWS)]
         each = ({name: values[number] for name, values in draws.items()} for number in numbers)
-        found = [self._expectations.function(draw, source, target, x) for draw in each]
-        return np.array(found)
+        source += lag * self._terms.size
+        return np.array([self._expectations.function(draw, source, target, x) for draw in each])
 
     def _signed_edges(self, threshold: float) -> pd.DataFrame:
-        edges, table = super()._signed_edges(threshold), self._table
+        return self._without_false_signs(super()._signed_edges(threshold))
+
+    def _signed_lags(self, threshold: float) -> pd.DataFrame:
+        return self._without_false_signs(super()._signed_lags(threshold))
+
+    def _without_false_signs(self, edges: pd.DataFrame) -> pd.DataFrame:
+        """A category's edges have no sign, and nor has a curve that turns back."""
+        table = self._table
         categories = table.names[table.kinds.is_categorical]
         edges.loc[edges["source"].isin(categories) | edges["target"].isin(categories), "sign"] = 0
-        if "curves" not in self._draws:
-            return edges
-        weights, curves = self._draws["weights"].mean((0, 1)), self._draws["curves"].mean((0, 1))
         for edge in edges[edges["source"].isin(table.names)].itertuples():
+            if (curves := self._at_lag("curves", lag := getattr(edge, "lag", 0))) is None:
+                continue
             source, target = table.positions([edge.source, edge.target], "edges")
             low, high = np.nanquantile(self._z[source], [0.02, 0.98])
             bulk = np.linspace(low, high, 101)
-            function = weights[source, target] * bulk + curves[source, target] @ features(bulk)
-            steps = edge.sign * np.diff(function)
+            weight, curve = (
+                own[:, :, source, target].mean((0, 1))
+                for own in (self._at_lag("weights", lag), curves)
+            )
+            steps = edge.sign * np.diff(weight * bulk + curve @ features(bulk))
             if -steps.clip(max=0).sum() > _TURNING_BACK * steps.clip(0).sum():
                 edges.loc[edge.Index, "sign"] = 0
         return edges
+
+    def _likely_lagged(self, site: str) -> list[str]:
+        """In words: the lagged edges that more likely than not have `"curves"`, or `"scales"`."""
+        if (own := self._draws.get(f"lagged_{site}")) is None:
+            return []
+        probabilities, names = self._lagged_included.mean((0, 1)), self._table.names
+        has = (probabilities >= 0.5) & ((own != 0).any(-1).mean((0, 1)) > probabilities / 2)
+        return [
+            f"{names[source]} -> {names[target]} at lag {lag + 1}"
+            for lag, source, target in np.argwhere(self._by_lag(has))
+        ]
 
     def _model_lines(self) -> list[str]:
         names, lines = self._table.names, []
@@ -204,7 +225,8 @@ class WideDagFit(DagFit):
 
         def edges(site: str) -> str:
             shown = links.assign(sign=signs)[self._likely(site)[self._ends(links)]]
-            return some([f"{own.source} {own.sign} {own.target}" for own in shown.itertuples()])
+            instant = [f"{own.source} {own.sign} {own.target}" for own in shown.itertuples()]
+            return some(instant + self._likely_lagged(site))
 
         if "curves" in self._draws:
             line = "Curved, so that the weight is only a mean slope (see edge_function): {}."
