@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from slimjax._input.cells import cell_number, is_missing
-from slimjax._input.messages import DataError, listed
+from slimjax._input.messages import DataError, listed, warn
 from slimjax._reading.delimited import split_lines
 from slimjax._reading.encodings import as_utf8
 from slimjax._reading.formats import WORKBOOKS
@@ -37,6 +37,8 @@ def read_targets(path: Path, variables: Collection[str], column: str = "") -> di
             raise DataError(f"{path} has the target {listed(names)} with no group. Fill it in.")
         if names:
             targets[_text(label)] = list(dict.fromkeys([*targets.get(_text(label), ()), *names]))
+    if not targets:
+        warn(f"{path} names no target, so the fit has none. Put them in a column named target.")
     return targets
 
 
