@@ -209,6 +209,7 @@ def test_demo_finds_its_graph(tmp_path, capsys):
         "links.csv",
         "edges.csv",
         "transforms.csv",
+        "next_experiments.csv",
         "kinds.csv",
         "dag.nc",
         "dag.graphml",

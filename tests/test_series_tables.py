@@ -124,6 +124,15 @@ def test_subjects_may_be_interleaved_and_no_lag_crosses_between_them():
     warned("nothing to the fit: 'y'", DATA, subject=["x"] * 58 + ["y"] * 2, lags=2)
 
 
+def test_times_that_were_not_given_as_such_are_pointed_out():
+    data = DATA.assign(wave=np.tile(range(20), 3))
+    table = warned("'wave' looks like a date .*time='wave'", data, subject=data.index // 20, lags=1)
+    assert list(table.names) == list("abc")
+    dated = DATA.set_axis(dates("MS")[:60])
+    assert not prepare_table(dated, lags=1).findings
+    warned("time=data.index", dated[::-1], lags=1)
+
+
 def test_a_stray_row_is_left_out_and_shifts_no_other():
     time = np.r_[0:30, 29.5, 30:59]
     series = warned("same step .* first row 30", DATA, time=time, lags=1).series
@@ -259,3 +268,19 @@ def test_gaps_take_values_that_their_columns_can_hold():
     assert (filled[..., 1] > 0).all()
     assert filled[0, [19, 20, 30], 2].tolist() == [0, 1, 1]
     assert GapFiller(table).past(table)[[20, 21, 31], 0, 2].tolist() == [0, 0, 1]
+
+
+@pytest.mark.long
+def test_fit_compares_both_models_one_step_ahead_on_the_later_rows():
+    x = np.random.default_rng(0).laplace(size=(80, 2, 3))
+    for step in range(1, 80):
+        x[step] += x[step - 1] @ [[-0.6, 0.9, 0], [0, 0, 0.9], [0, 0, 0]]
+    data = pd.DataFrame((x + [[0], [20]]).reshape(-1, 3), columns=list("abc"))
+    data = data.assign(who=list("xy") * 80)
+    analysis = slimjax.fit(data, lags=1, subject="who", num_warmup=100, num_samples=100)
+    assert "One step ahead, the DAG predicts the later rows better" in analysis.summary()
+    # Three standard Laplace noises, which no model can beat.
+    best = -3 * np.log(2 * np.e)
+    assert analysis.comparison["log_density"]["dag"] == pytest.approx(best, abs=0.7)
+    models = {"dag": analysis.dag, "factors": analysis.factor_model}
+    assert slimjax.compare(models, data[-20:]).index[0] == "dag"

@@ -9,10 +9,10 @@ import pandas as pd
 
 from slimjax._data.checks.batches import candidate_codes
 from slimjax._data.checks.finding import Finding
-from slimjax._data.checks.labels import label_columns, label_findings, time_hint
+from slimjax._data.checks.labels import DATE, label_columns, label_findings, time_hint
 from slimjax._data.checks.layout import refuse_matrix_of_pairs, transposed_findings
 from slimjax._data.checks.screening import doubted_cells, value_findings
-from slimjax._data.checks.strata import constant_columns, constant_findings
+from slimjax._data.checks.strata import constant_columns, constant_findings, step_counters
 from slimjax._data.classify import column_kinds
 from slimjax._data.columns import DATES, TEXT, Column, sort_columns
 from slimjax._data.declared import Declared, KindsOption, LimitsOption, checked_declarations
@@ -86,8 +86,10 @@ def prepare_table(
     marks = None if interventions is None else marks_frame(interventions, frame)
     named = {*named, *declared.names, *(() if marks is None else columns_ever_set(marks))}
     kept, findings = _without_constants(kept, {"group": groups, "subject": subject}, named, screen)
-    numeric = list(kept)
-    kept, of_labels = _without_labels(kept, named, screen, times is not None)
+    numeric, series_codes = list(kept), subject.codes if subject else np.zeros(len(frame), int)
+    kept, of_labels = _without_labels(
+        kept, named, screen, times is not None, series_codes if lags else None
+    )
     candidates = candidate_codes(
         frame, [*left_out.get(TEXT, ()), *(name for name in numeric if name not in kept)]
     )
@@ -196,16 +198,24 @@ def _without_constants(
 
 
 def _without_labels(
-    columns: dict[Hashable, Column], named: Collection[str], screen: bool, has_time: bool
+    columns: dict[Hashable, Column],
+    named: Collection[str],
+    screen: bool,
+    has_time: bool,
+    subject: np.ndarray | None,
 ) -> tuple[dict[Hashable, Column], list[Finding]]:
-    """Leave out identifiers and dates, unless too few columns would be left to fit."""
-    labels = label_columns(
-        {
-            name: own.values
-            for name, own in columns.items()
-            if str(name) not in named and own.labels is None and own.bounds is None
-        }
-    )
+    """Leave out identifiers and dates, unless too few columns would be left to fit.
+
+    With lags, each row has a `subject`, and a column that counts its steps is a time too.
+    """
+    plain = {
+        name: own.values
+        for name, own in columns.items()
+        if str(name) not in named and own.labels is None and own.bounds is None
+    }
+    labels = label_columns(plain)
+    if subject is not None and plain:
+        labels |= dict.fromkeys(step_counters(plain, subject), DATE)
     leaves_out = screen and len(columns) - len(labels) >= 2
     kept = {name: own for name, own in columns.items() if not (leaves_out and name in labels)}
     return kept, label_findings(labels, leaves_out, has_time)

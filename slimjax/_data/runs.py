@@ -71,6 +71,7 @@ def lagged_series(
         rows = rows[np.argsort(codes[rows], kind="stable")]
         skipped = pd.Series(_skipped_lines(index, codes)[rows]).groupby(codes[rows]).cumsum()
         steps = counts_within(codes[rows]) + skipped.to_numpy()
+        messages = _unused_index_messages(index[rows], codes[rows])
     else:
         rows = rows[~np.isnan(times.values[rows])]
         rows = rows[np.lexsort((~is_filled[rows], times.values[rows], codes[rows]))]
@@ -144,6 +145,19 @@ def _skipped_lines(index: pd.Index, codes: np.ndarray) -> np.ndarray:
     spacing = max(jumps.min(), 1)
     is_regular = jumps.min() > 0 and (jumps == spacing).mean() >= 0.5
     return np.append(0, (-(-jumps // spacing) - 1) * (np.diff(codes) == 0) * is_regular)
+
+
+def _unused_index_messages(index: pd.Index, subject: np.ndarray) -> list[str]:
+    """Warn if the rows' labels are dates, and belie that the rows are in order at even steps."""
+    if not isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) or index.hasnans:
+        return []
+    gaps = np.diff(index.asi8)[np.diff(subject) == 0]
+    if not len(gaps) or (gaps.min() > 0 and gaps.max() < (1 + JITTER) * gaps.min()):
+        return []
+    return [
+        "The rows are taken to be in order at even steps, but the dates in their index are not. To "
+        "go by those, give time=data.index."
+    ]
 
 
 def _on_grid(

@@ -115,9 +115,11 @@ def _warnings(checks: dict[str, Diagnostics]) -> list[str]:
 
 def _fit(dag: DagFit) -> str:
     if dag.coarsened:
+        series = dag._table.series
+        num_rows = len(dag._table.frame if series is None else series.user_rows)
         return (
             "The data do not fit any of the models, so the result is coarsened: its "
-            f"{len(dag._table.frame)} rows count as {dag._account.effective_rows}, and only strong "
+            f"{num_rows} rows count as {dag._account.effective_rows}, and only strong "
             "links remain. A direction that you did not give is only as sure as its kind of "
             "evidence has proved on real tables. The probabilities are adjusted ones; "
             "bagging=False gives the plain posterior."

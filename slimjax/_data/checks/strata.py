@@ -11,7 +11,7 @@ from slimjax._data.groups import Groups
 from slimjax._data.row_labels import label_text
 from slimjax._input.messages import listed
 
-_LEAST_CELLS, _FAR = 5, 5.0
+_LEAST_CELLS, _LEAST_COUNTED, _FAR = 5, 10, 5.0
 
 
 def centred_within(x: np.ndarray, strata: np.ndarray) -> np.ndarray:
@@ -54,6 +54,14 @@ def constant_findings(names: list[Hashable], unit: str, left_out: bool) -> list[
         f"{option}."
     )
     return [Finding("constant", message)]
+
+
+def step_counters(columns: Mapping[Hashable, np.ndarray], subject: np.ndarray) -> list[Hashable]:
+    """The columns that change by one and the same amount from each row of a subject to its next."""
+    changes = pd.DataFrame(np.column_stack(list(columns.values()))).groupby(subject).diff()
+    low, high = changes.min(), changes.max()
+    found = (high - low < 1e-6 * high.abs()) & (changes.count() >= _LEAST_COUNTED)
+    return [name for name, is_found in zip(columns, found, strict=True) if is_found]
 
 
 def held_cells(x: np.ndarray, names: pd.Index, groups: Groups) -> tuple[np.ndarray, list[Finding]]:
