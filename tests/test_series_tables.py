@@ -275,7 +275,7 @@ def test_fit_compares_both_models_one_step_ahead_on_the_later_rows():
     x = np.random.default_rng(0).laplace(size=(80, 2, 3))
     for step in range(1, 80):
         x[step] += x[step - 1] @ [[-0.6, 0.9, 0], [0, 0, 0.9], [0, 0, 0]]
-    data = pd.DataFrame((x + [[0], [20]]).reshape(-1, 3), columns=list("abc"))
+    data = pd.DataFrame((x + np.array([[0], [20]])).reshape(-1, 3), columns=list("abc"))
     data = data.assign(who=list("xy") * 80)
     analysis = slimjax.fit(data, lags=1, subject="who", num_warmup=100, num_samples=100)
     assert "One step ahead, the DAG predicts the later rows better" in analysis.summary()
