@@ -41,7 +41,8 @@ def test_a_shift_is_found_in_the_users_units_and_directs_a_normal_chain():
 
 
 def test_a_group_that_holds_a_variable_still_does_not_cost_it_its_parent():
-    dag = slimjax.fit_dag(chain(lambda b, _: np.where(TREATED, 2.0, b)), groups=GROUPS, **SHORT)
+    with pytest.warns(slimjax.DataWarning, match="does not vary"):
+        dag = slimjax.fit_dag(chain(lambda b, _: np.where(TREATED, 2.0, b)), groups=GROUPS, **SHORT)
     assert dag.edge_probabilities.loc["a", "b"] > 0.9
     assert dag.weights.loc["a", "b"] == pytest.approx(0.8, abs=0.2)
     assert shifted(dag) == {("drug", "b")}
@@ -103,11 +104,16 @@ def test_group_effects_match_enumeration_in_evidence_mean_and_spread():
         variance = variances[parts, point, each]
         normal = stats.norm(0, np.sqrt(variance + 1 / precision[0])).logpdf(estimate[0])
         normal -= stats.norm(0, precision[0] ** -0.5).logpdf(0)
-        log_weights.append(prior.log_prior[point] + (np.log(shares[parts, point, each]) + normal).sum())
+        log_weights.append(
+            prior.log_prior[point] + (np.log(shares[parts, point, each]) + normal).sum()
+        )
         taken = variance / (variance + 1 / precision[0])
         means.append(taken * estimate[0])
         squares.append(means[-1] ** 2 + taken / precision[0])
-    weights, effects = np.exp(log_weights - logsumexp(log_weights)), prior.posterior(estimate, precision)
+    weights, effects = (
+        np.exp(log_weights - logsumexp(log_weights)),
+        prior.posterior(estimate, precision),
+    )
     assert effects.log_evidence[0] == pytest.approx(logsumexp(log_weights))
     np.testing.assert_allclose(effects.mean[0], weights @ means)
     many = np.zeros(20_000, int)

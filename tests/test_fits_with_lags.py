@@ -36,7 +36,8 @@ def instant(dag):
 
 def test_spare_lags_switch_off_whatever_the_order_of_the_rows_and_their_gaps():
     data = series().assign(day=pd.date_range("2024-01-01", periods=300))
-    dag = slimjax.fit_dag(data.sample(frac=0.96, random_state=0), lags=4, time="day", **SHORT)
+    with pytest.warns(slimjax.DataWarning, match="has gaps"):
+        dag = slimjax.fit_dag(data.sample(frac=0.96, random_state=0), lags=4, time="day", **SHORT)
     assert instant(dag) == [["a", "b"]]
     assert set(lagged(dag).index) == LAGGED
     assert lagged(dag)["b", "c", 2] == pytest.approx(0.7, abs=0.08)
@@ -58,6 +59,18 @@ def test_short_panels_are_not_biased_by_their_levels():
     assert np.polyfit(within[:, :-1].ravel(), within[:, 1:].ravel(), 1)[0] < 0.45
     assert lagged(dag)["a", "a", 1] == pytest.approx(0.6, abs=0.08)
     assert abs(dag.log_density(data, subject=subject).mean() + 3 * (1 + np.log(2))) < 0.4
+
+
+def test_the_arms_of_a_trial_are_compared_by_their_subjects():
+    data, subject = series(15, 40), np.repeat(np.arange(40), 15)
+    data["c"] += 30.0 * (subject % 2)
+    dag = slimjax.fit_dag(
+        data, lags=2, subject=subject, groups=subject % 2, nonlinear=False, **SHORT
+    )
+    assert dag.shifts()["variable"].tolist() == ["c"]
+    assert dag.shifts()["shift"][0] == pytest.approx(30, abs=3)
+    density = dag.log_density(data, subject=subject, groups=subject % 2).mean()
+    assert density == pytest.approx(-3 * (1 + np.log(2)), abs=0.4)
 
 
 def test_lags_work_with_discrete_columns_and_groups():

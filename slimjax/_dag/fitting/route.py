@@ -69,7 +69,8 @@ class _Route:
                 return tabulated_fit(self._widening.lengthened(), may_adjust)
         else:
             is_rounded = is_tied(table.standardised.T) & ~table.kinds.has_limit
-            searches_first = expects_misfit or is_rounded.any()
+            drifts = any(finding.kind == "trend" for finding in table.findings)
+            searches_first = expects_misfit or drifts or is_rounded.any()
             if (not searches_first or self._needs_no_more) and (fit := self._as_named()):
                 return fit
         checks = self._widening.checks

@@ -162,12 +162,7 @@ def _drawn_fit(
     account = Account(plan.directed, plan.transforms.choices.tolist(), rows, sampled)
     orders = most_visited(graphs.orders)
     return result_class(draws)(
-        table,
-        draws,
-        widening.settings.family,
-        most_visited(graphs.orders),
-        warnings,
-        account=account,
+        table, draws, widening.settings.family, orders, warnings, account=account
     )
 
 

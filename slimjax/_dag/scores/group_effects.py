@@ -101,6 +101,17 @@ class GroupMeans(NamedTuple):
     estimate: np.ndarray
     precision: np.ndarray
 
+    @classmethod
+    def of_levels(cls, estimate: np.ndarray, precision: np.ndarray) -> "GroupMeans":
+        """With an intercept alone."""
+        return cls(np.ones_like(estimate)[:, None], estimate, precision)
+
+    def baseline(self, prior: EffectPrior) -> tuple[np.ndarray, np.ndarray]:
+        """Sets x 1: the mode and precision of such an intercept, under a standard normal prior."""
+        ones = np.ones((len(self.estimate), 1, 1))
+        gram, cross = self.normal_equations(self.weights(ones, 0 * ones[:, 0], prior))
+        return cross / (gram[:, 0] + 1), gram[:, 0] + 1
+
     def of(self, sets: np.ndarray) -> "GroupMeans":
         return GroupMeans(*(part[sets] for part in self))
 

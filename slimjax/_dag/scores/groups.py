@@ -121,14 +121,13 @@ class Rescaling(NamedTuple):
         variance = 4 * (squares + 1) / (np.maximum(partition.sizes - 1, 0).sum() + 4)
         estimate, precision = 2 * np.log(means), power * rows / np.maximum(variance, 0.5)
         level = np.log(roots.mean(1, keepdims=True)) * 2
-        between = GroupMeans(np.ones((len(noise), 1, partition.count)), estimate - level, precision)
+        between = GroupMeans.of_levels(estimate - level, precision)
         prior = EffectPrior.sparse(np.full(len(noise), _SCALE_UNIT), groups.wide_chance)
-        weight = between.weights(np.ones((len(noise), 1, 1)), np.zeros((len(noise), 1)), prior)
-        gram, cross = between.normal_equations(weight)
-        estimate = between.residual(cross / (gram[:, 0] + 1))
+        baseline, information = between.baseline(prior)
+        estimate = between.residual(baseline)
         effects = prior.posterior(estimate, precision)
         # The baseline is fitted again with the noise's shape, as if every group told of it.
-        volume = np.log((gram[:, 0, 0] + 1) / (precision.sum(1) + 1))
+        volume = np.log(information[:, 0] / (precision.sum(1) + 1))
         score = effects.score(estimate, precision) - volume / 2
         return cls(estimate, precision, prior, effects.mean, score)
 
