@@ -1,5 +1,6 @@
 """Answers to causal questions on simulations: `effect`, `next_experiments` and `forecast`."""
 
+from functools import cache
 from itertools import permutations
 
 import networkx
@@ -11,21 +12,32 @@ from harness import Harness
 from mechanisms import Mechanism
 from tables import Row
 
+import slimjax
+
 INTERVAL, TRUE_ROWS = 0.9, 100_000
 SURE = 0.85
 CHOICES = ("next_experiments", "at random among the open", "at random")
-EXPERIMENT_ROWS, ALL_ROWS = 150, 1500
+EXPERIMENT_ROWS, ALL_ROWS = 75, 600
 STEPS = 10
 
 
-def effects(harness: Harness) -> None:
+def linear_effects(harness: Harness) -> None:
     """How often 90 % intervals hold the true effect of going from quartile to quartile: d=6, N=300.
 
     Where no path runs the truth is exactly zero, which most intervals hold, so the kinds of pair
     are counted apart.
     """
-    for form in ("linear", "normal", "curved", "binary"):
-        pairs = [row for seed in harness.seeds(2, 20, 60) for row in _effect_rows(seed, form)]
+    _report_effects(harness, ("linear", "normal"), harness.seeds(2, 20, 60))
+
+
+def nonlinear_effects(harness: Harness) -> None:
+    """The same with curved links, and with binary columns."""
+    _report_effects(harness, ("curved", "binary"), harness.seeds(2, 12, 60))
+
+
+def _report_effects(harness: Harness, forms: tuple[str, ...], seeds: range) -> None:
+    for form in forms:
+        pairs = [row for seed in seeds for row in _effect_rows(seed, form)]
         for has_path, rows in pd.DataFrame(pairs).groupby("path"):
             label = {"system": form, "pairs": "with a path" if has_path else "without"}
             harness.report(label | _coverage(rows))
@@ -57,7 +69,7 @@ def _coverage(rows: pd.DataFrame) -> Row:
 def experiments(harness: Harness) -> None:
     """Experiments until no direction is open, in normal trees of eight variables.
 
-    Each sets one variable in 150 more of the 1500 rows, and the DAG is then fitted again.
+    Each sets one variable in 75 more of the 600 rows, and a linear DAG is then fitted again.
     """
     for choice in CHOICES:
         rows = [_experiment_until_settled(seed, choice) for seed in harness.seeds(2, 12, 40)]
@@ -65,13 +77,21 @@ def experiments(harness: Harness) -> None:
         harness.report({"choice": choice} | means(rows) | {"standard error of experiments": error})
 
 
+@cache
+def _fit_after(seed: int, done: tuple[str, ...]) -> slimjax.DagFit:
+    block = np.arange(ALL_ROWS) // EXPERIMENT_ROWS
+    values = 2 * np.random.default_rng([seed, 99]).standard_normal(ALL_ROWS)
+    do = {name: np.where(block == at, values, np.nan) for at, name in enumerate(done)}
+    data = Mechanism.tree(seed, 8).rows(seed, ALL_ROWS, do)
+    marks = pd.DataFrame(do).notna() if do else None
+    options = {"nonlinear": False, "bagging": False, "num_warmup": 150, "num_samples": 250}
+    return timed_dag(data, interventions=marks, **options)[0]
+
+
 def _experiment_until_settled(seed: int, choice: str) -> Row:
     system, rng, done = Mechanism.tree(seed, 8), np.random.default_rng(seed), []
-    block, values = np.arange(ALL_ROWS) // EXPERIMENT_ROWS, 2 * rng.standard_normal(ALL_ROWS)
     while True:
-        do = {name: np.where(block == at, values, np.nan) for at, name in enumerate(done)}
-        marks = pd.DataFrame(do).notna() if do else None
-        dag = timed_dag(system.rows(seed, ALL_ROWS, do), interventions=marks)[0]
+        dag = _fit_after(seed, tuple(done))
         open_links = dag.links().query(f"direction < {SURE}")
         left = [name for name in dag.next_experiments()["variable"] if name not in done]
         if open_links.empty or not left:
@@ -112,7 +132,7 @@ def _forecast_cells(seed: int, form: str) -> pd.DataFrame:
     )
 
 
-STUDIES = [effects, experiments, forecasts]
+STUDIES = [linear_effects, nonlinear_effects, experiments, forecasts]
 
 if __name__ == "__main__":
     Harness(__doc__, STUDIES).run()

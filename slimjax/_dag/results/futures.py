@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from slimjax._dag.results.context import carried_on, context_of
 from slimjax._dag.results.simulator import Rows, Simulator
 from slimjax._data.table import Table
 
-# Gaps in the last rows are drawn by a particle filter, which starts this many steps before them.
+# A particle filter draws the gaps in the last rows. It starts this many steps earlier at most.
 _LEAD_IN, _PARTICLES = 4, 32
 _CELLS_AT_ONCE = 2**23
 
@@ -60,10 +61,15 @@ def _last_values(
     cells = np.where((ends - back >= starts)[..., None], table.standardised[window], np.nan)
     filled = carried_on(table)[window].swapaxes(1, 2).astype(np.float32)
     past = np.tile(filled[:lags, ..., None], (simulator.count, 1, 1, 1, num_paths))
-    if len(own := np.flatnonzero(np.isnan(cells[:lags]).any((0, 2)))):
-        count = max(num_paths, _PARTICLES)
-        particles = np.tile(filled[-lags:, :, own].repeat(count, 2), (simulator.count, 1, 1, 1))
-        for step in range(lags + _LEAD_IN)[::-1]:
+    # The filter need only go back to the last `lags` rows in a row that have no gap.
+    is_whole = np.asarray(sliding_window_view(~np.isnan(cells).any(2), lags, 0).all(2))
+    is_whole[-1], count = True, max(num_paths, _PARTICLES)
+    depths = is_whole.argmax(0)
+    for depth in np.unique(depths[depths > 0]):
+        own = np.flatnonzero(depths == depth)
+        particles = filled[depth : depth + lags, :, own].repeat(count, 2)
+        particles = np.tile(particles, (simulator.count, 1, 1, 1))
+        for step in range(depth)[::-1]:
             seen, is_set = (
                 part.T.repeat(count, 1)
                 for part in (cells[step, own], table.set_cells[window[step, own]])

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, logit, softmax
 
 from slimjax._core.families.columns import COUNT, FAMILIES, Columns
 from slimjax._core.sites import Draws
@@ -24,6 +24,7 @@ from slimjax._numerics.binning import grid
 
 # In standard deviations. A draw of a series can be explosive, and must not overflow.
 _FARTHEST = 1e6
+_QUANTILES, _MOST_LOGIT = 1025, 12.0
 
 
 class Rows(NamedTuple):
@@ -124,8 +125,8 @@ class Simulator:
         z = z if self._transforms is None else self._transforms.forward(z)
         log_scale = rows.outputs[:, size : 2 * size]
         residual = (z - rows.outputs[:, :size]) * np.exp(-log_scale)
-        shapes = self._draws["source_shape"][..., None]
-        cells = np.stack(list(map(self._sources.log_density, residual, shapes))) - log_scale
+        shapes: Any = self._draws["source_shape"][..., None]
+        cells = self._sources.log_density(residual, shapes) - log_scale
         for column in np.flatnonzero(self.columns.is_discrete).tolist():
             codes = self.columns.take(column).codes(z[:, column])
             arguments = self._family_arguments(rows.outputs, slice(None), column)
@@ -237,18 +238,21 @@ class Simulator:
 
 
 class _Quantiles:
-    """The quantile function of each shape of noise."""
+    """The quantile function of each shape of noise, as a table over even steps of the logit."""
 
     def __init__(self, sources: Sources) -> None:
-        self._points, mass = noise_mass(sources)
-        # Each shape's distribution function rises from twice its number, so one search does all.
-        self._shares = (mass.cumsum(1) - mass / 2 + 2 * np.arange(len(mass))[:, None]).ravel()
-        self._points = np.tile(self._points, len(mass))
+        points, mass = noise_mass(sources)
+        shares = expit(np.linspace(-_MOST_LOGIT, _MOST_LOGIT, _QUANTILES))
+        table = [np.interp(shares, own.cumsum() - own / 2, points) for own in mass]
+        self._table = np.concatenate(table, dtype=np.float32)
 
     def __call__(self, shapes: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-        # Well inside the table, whose ends would run on into the next shape.
-        shares = uniforms.clip(1e-5, 1 - 1e-5) + 2.0 * shapes[..., None]
-        return np.interp(shares, self._shares, self._points)
+        place = (logit(uniforms) / _MOST_LOGIT + 1) * ((_QUANTILES - 1) / 2)
+        place = place.clip(0, _QUANTILES - 1.01)
+        below = place.astype(int)
+        first = below + _QUANTILES * shapes[..., None]
+        low, high = self._table[first], self._table[first + 1]
+        return low + (place - below).astype(np.float32) * (high - low)
 
 
 def noise_mass(sources: Sources) -> tuple[np.ndarray, np.ndarray]:
