@@ -13,7 +13,15 @@ from slimjax._factor.sweep import sweep
 
 
 def sweep_info(state: FactorState, problem: FactorProblem) -> Sites:
-    """Each factor's mean where it is active, and its spread about that over all rows."""
+    """Each factor's mean where it is active, and its spread about that over all rows.
+
+    A path's spread is that within subjects or groups, since their levels can stand for the rest.
+    """
+    if problem.partitions and not problem.has_activity:
+        rows = problem.partitions[-1]
+        means = rows.sums(state.factors.T) / jnp.maximum(rows.sums(jnp.ones(1)), 1)
+        within = state.factors - means.T[rows.codes]
+        return {"factor_mean": state.factors.mean(0), "factor_spread": within.std(0)}
     if not problem.has_activity:
         return {"factor_mean": state.factors.mean(0), "factor_spread": state.factors.std(0)}
     gate = state.gate(problem)

@@ -76,7 +76,7 @@ def factors_at(
     untimed = np.isnan(times)[:, None]
     return FactorNormals(
         np.where(untimed, draws["factor_mean"][:, None], mean * scale[:, None]),
-        np.where(untimed, draws["factor_spread"][:, None] ** 2, variance * scale[:, None] ** 2),
+        np.where(untimed, draws["factors"].var(1, keepdims=True), variance * scale[:, None] ** 2),
     )
 
 
