@@ -32,6 +32,7 @@ def test_a_gaussian_chain_gets_its_skeleton_and_no_confident_direction():
         "too near Gaussian" in text and "a - b" in text for text in dag.diagnostics().warnings
     )
     assert not dag.bagged
+    assert dag.next_experiments()["variable"][0] == "b"
 
 
 def test_edges_turn_freely_under_normal_noise_however_heavy_the_tails():
@@ -103,6 +104,7 @@ def test_total_effects_follow_paths(garden_dag):
     likely = effects[effects["probability"] > 0.5].set_index(["source", "target"])
     assert set(likely.index) == {*TRUE_WEIGHTS, ("rain", "crop")}
     assert likely.loc[("rain", "crop"), "weight"] == pytest.approx(-15, rel=0.15)
+    assert garden_dag.effect("rain", "crop", (800, 810))["median"] == pytest.approx(-150, rel=0.15)
 
 
 def test_simulate_with_and_without_an_intervention(garden_dag):
