@@ -1,7 +1,7 @@
 """What a treatment's aim does to the prior.
 
 A treatment may change its target's level, or its activity, and then the equations of the target's
-children change (Mooij and Heskes, 2013). So each weight out of a target is `"active"` (source x
+children change. So each weight out of a target is `"active"` (source x
 target) with probability κ, if it is included. A node's differences in a group have a raised prior
 if the group aims at the node, or at the source of one of its active edges.
 """

@@ -78,7 +78,7 @@ def within_subjects(
     Where subjects differ widely, a weight can hardly move while the levels stay. So half of the
     time the regressors are centred within subjects, and each subject's mean prediction is held in
     place of its level. That is a shear, whose Jacobian is one. The other half suits levels that are
-    small (Yu and Meng, 2011). `with_following_levels` must end the move.
+    small. `with_following_levels` must end the move.
     """
     likelihood, prior = state.likelihood(problem), state.node_prior(problem)
     if (kind := state.terms.offset) is None:
