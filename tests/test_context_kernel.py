@@ -9,9 +9,8 @@ from oracle import KNOTS
 from test_geweke import check_with_wrong_terms, dag, given_mixing
 
 from slimjax._dag import state
-from slimjax._dag.moves import bends, groups, missing, missing_rows, order, reversal
+from slimjax._dag.moves import bends, groups, missing, missing_rows, order
 from slimjax._dag.node_prior import LevelPrior
-from slimjax._dag.terms.layout import Terms
 
 pytestmark = pytest.mark.long
 

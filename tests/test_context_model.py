@@ -62,7 +62,7 @@ def mean_and_scale(z, x):
     mean += TREND @ z["covariate_weights"]
     for lag in (1, 2):
         mean += np.roll(x, lag, -2) @ z["lag_weights"][..., lag - 1, :, :]
-    spread = np.exp(z["group_scales"][..., GROUP, :, 0])
+    spread = np.exp(z["group_scales"][..., 0][..., GROUP, :])
     return mean, np.sqrt(z["noise_variance"])[..., None, :] * spread
 
 
@@ -103,7 +103,9 @@ def test_the_density_is_that_of_the_hierarchy(z):
         stats.expon(scale=1.3).logpdf(z["slab_rate"]),
         np.log([0.49, 0.49, 0.02])[z["slab_side"]],
         stats.invgamma(shape, scale=rate).logpdf(z["slab_variance"]),
-        stats.norm(centre * sigma, sigma * z["slab_variance"] ** 0.5).logpdf(z["weights"])[included],
+        stats.norm(centre * sigma, sigma * z["slab_variance"] ** 0.5).logpdf(z["weights"])[
+            included
+        ],
         stats.bernoulli(np.where(raised, 0.85, z["group_scale_density"])).logpmf(scaled),
         stats.norm(0, 0.65).logpdf(z["group_scales"][scaled]),
         stats.invgamma(3.4, scale=1.9).logpdf(z["subject_variance"]),

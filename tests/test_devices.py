@@ -106,7 +106,12 @@ KERNELS = {
     "groups, lags and subjects": (
         models.dag,
         GAPPY[:, :4],
-        {"groups": np.arange(30) % 4, "targets": np.eye(4), "lags": 2, "subject": np.arange(30) // 9},
+        {
+            "groups": np.arange(30) % 4,
+            "targets": np.eye(4),
+            "lags": 2,
+            "subject": np.arange(30) // 9,
+        },
     ),
     "factors and order search": (models.factor, GAPPY, {}),
     "series": (models.factor, GAPPY, {"num_factors": 2, "time": np.arange(30.0)}),

@@ -142,7 +142,7 @@ class Prior:
     group_scale_density: float = 0.2
     group_scale_density_precision: float = 2.0
     group_scale_spread: float = 0.6
-    target_probability: float = 0.9
+    target_probability: float = 0.6
     activity_probability: float = 0.6
     lag_density: float = 0.2
     own_lag_density: float = 0.6
