@@ -88,38 +88,33 @@ def _pairs(
             f"{path} needs two columns, group and target, with a row for each treatment; or a JSON "
             'object such as {"drug A": ["mek"]}.'
         )
-    for number, row in enumerate(rows):
-        headings = [_text(cell).lower() for cell in row]
-        places = [place for place in filled if _TARGET_HEADING.fullmatch(headings[place])]
-        others = [place for place in filled if place not in places and headings[place]]
-        if places and others:
-            named = [
-                p
-                for name in (column.lower(), *_GROUP_HEADINGS)
-                for p in others
-                if headings[p] == name
-            ]
-            group = (named or others)[0]
-            body = (own for own in rows[number + 1 :] if own != row)
-            return [(own[group], [own[place] for place in places]) for own in body]
-    header, *body = ([row[place] for place in filled] for row in rows)
-    is_marked = all(
-        _text(cell) == "" or cell_number(_text(cell)) in (0, 1) for row in body for cell in row[1:]
-    )
-    if body and is_marked and all(_text(name) in variables for name in header[1:]):
-        return [
-            (
-                label,
-                [
-                    name
-                    for name, mark in zip(header[1:], marks, strict=True)
-                    if cell_number(_text(mark)) == 1
-                ],
-            )
-            for label, *marks in body
-        ]
+    rows = [[row[place] for place in filled] for row in rows]
+    for number, header in enumerate(rows):
+        if found := _named_places(header, column):
+            group, places = found
+            body = [row for row in rows[number + 1 :] if row != header]
+            return [(row[group], [row[place] for place in places]) for row in body]
+    header, *body = rows
+    marks = {_text(cell).removesuffix(".0") for row in body for cell in row[1:]}
+    if body and marks <= {"", "0", "1"} and all(_text(name) in variables for name in header[1:]):
+        return [(row[0], _marked(header[1:], row[1:])) for row in body]
     has_header = any(name not in variables for name in _names(header[1], variables))
-    return [(row[0], [row[1]]) for row in ([] if has_header else [header]) + body]
+    return [(row[0], [row[1]]) for row in (body if has_header else rows)]
+
+
+def _named_places(header: list[Any], column: str) -> tuple[int, list[int]] | None:
+    """The places of the groups and of the targets, if this row names the latter."""
+    headings = [_text(cell).lower() for cell in header]
+    places = [place for place, own in enumerate(headings) if _TARGET_HEADING.fullmatch(own)]
+    others = [own for place, own in enumerate(headings) if own and place not in places]
+    if not (places and others):
+        return None
+    name = next((own for own in (column.lower(), *_GROUP_HEADINGS) if own in others), others[0])
+    return headings.index(name), places
+
+
+def _marked(names: list[Any], marks: list[Any]) -> list[Any]:
+    return [name for name, mark in zip(names, marks, strict=True) if cell_number(_text(mark)) == 1]
 
 
 def _names(cell: Any, variables: Collection[str]) -> list[str]:

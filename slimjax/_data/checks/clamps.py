@@ -59,7 +59,7 @@ def _still_dependent(table: Table) -> np.ndarray:
         return follows
     x, strata = table.known.to_numpy(), table.strata
     limit = -special.ndtri(_FALSE_ALARM / (2 * size * len(places)))
-    for place in places:
+    for place in places.tolist():
         rows = _alone(table, place) & ~np.isnan(x[:, place])
         if rows.sum() < _LEAST_ROWS:
             continue
