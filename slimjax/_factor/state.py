@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jax import Array
+from jax import Array, lax
 
 from slimjax._core.families.family import FAR, PARAMETER_SCALE
 from slimjax._core.prior import intercept_prior, noise_variance_prior
@@ -71,7 +71,8 @@ class FactorState(NamedTuple):
         """Factors x rows: whether each is active. A single column if all are."""
         if self.active is None:
             return jnp.ones((problem.num_factors, 1), bool)
-        return self.active.T[:, problem.partitions[0].codes]
+        # Fused with a loop over cells, the look-up would keep it from being vectorised.
+        return lax.optimization_barrier(self.active.T[:, problem.partitions[0].codes])
 
     def acting(self, problem: FactorProblem) -> Array:
         """Factors x rows: their values, and zero where they are not active."""

@@ -40,13 +40,13 @@ def update_activity(key: PRNGKeyArray, state: FactorState, problem: FactorProble
         factors, active, levels, residual = carry
         switch_key, value_key = random.split(random.fold_in(key, index))
         effects, acting = state.loadings[:, index], factors[index] * active[index, groups.codes]
-        total = jnp.broadcast_to(effects**2 @ precision, acting.shape)
+        total = effects**2 @ precision
         measured = acting + effects @ (precision * residual) / jnp.where(total > 0, total, 1)
         mixture = _mixture(state, problem, factors, index)
         prior = (log_odds[index], *shift_prior(levels - centre, own.variance, effects))
         is_on, shift = _switch(switch_key, active[index], measured, total, mixture, prior, groups)
-        gate, by_row = is_on[groups.codes], shift[groups.codes]
-        values = _draw_values(value_key, measured - by_row, total * gate, mixture)
+        gate, by_row = lax.optimization_barrier((is_on[groups.codes], shift[groups.codes]))
+        values = _draw_values(value_key, measured - by_row, total, gate, mixture)
         return (
             factors.at[index].set(values),
             active.at[index].set(is_on),
@@ -88,7 +88,7 @@ def _switch(
     key: PRNGKeyArray,
     was_on: Array,
     measured: Float[Array, " rows"],
-    total: Float[Array, " rows"],
+    total: Float[Array, " #rows"],
     mixture: Mixture,
     prior: tuple[Array, Array, Array],
     groups: Partition,
@@ -105,7 +105,8 @@ def _switch(
     mean = sum(jnp.exp(share) * centre for share, centre, _ in mixture)
     variance = sum(jnp.exp(share) * (own + (centre - mean) ** 2) for share, centre, own in mixture)
     weight = total / (1 + total * variance)
-    sums = groups.sums(jnp.stack([total, weight, total * measured, weight * (measured - mean)]))
+    terms = (total, weight, total * measured, weight * (measured - mean))
+    sums = [groups.sums(term) for term in terms]
     # Without loadings there is nothing to shift.
     shifts = precision > 0
     curvature = jnp.where(shifts, precision + jnp.where(_IS_ACTIVE, sums[1], sums[0]), 1)
@@ -115,8 +116,11 @@ def _switch(
     shift = jnp.where(is_present | ~shifts, 0, shift)
     log_proposal = log_student_t4((shift - centre) * jnp.sqrt(curvature)) + jnp.log(curvature) / 2
 
-    values = measured - shift[:, groups.codes]
-    active = reduce(jnp.logaddexp, log_evidence(values[2:], total, mixture))
+    # A look-up that fused with the loop over rows would keep it from being vectorised.
+    values = lax.optimization_barrier(measured - shift[:, groups.codes])
+    components = log_evidence(values[2:], total, mixture)
+    largest = reduce(jnp.maximum, components)
+    active = largest + jnp.log(sum(jnp.exp(own - largest) for own in components))
     log_rows = jnp.vstack([-total * values[:2] ** 2 / 2, active])
     log_weights = groups.sums(log_rows - log_rows[2]) + _IS_ACTIVE * log_odds
     log_weights += shift * (linear - precision * shift / 2) - shifts * log_proposal
@@ -134,10 +138,14 @@ def log_evidence(measured: Array, total: Array, mixture: Mixture) -> list[Array]
     ]
 
 
-def _draw_values(key: PRNGKeyArray, measured: Array, total: Array, mixture: Mixture) -> Array:
+def _draw_values(
+    key: PRNGKeyArray, measured: Array, total: Array, gate: Array, mixture: Mixture
+) -> Array:
     """Draw a component, and then the value from its normal conditional."""
     choice_key, noise_key = random.split(key)
-    chosen = categorical(choice_key, log_evidence(measured, total, mixture))
+    both = zip(log_evidence(measured, total, mixture), mixture, strict=True)
+    chosen = categorical(choice_key, [jnp.where(gate, own, prior[0]) for own, prior in both])
+    total = total * gate
     _, mean, variance = (
         sum(jnp.where(chosen == place, own, 0) for place, own in enumerate(parts))
         for parts in zip(*mixture, strict=True)

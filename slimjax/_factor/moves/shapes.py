@@ -9,7 +9,7 @@ from jax import random
 from jaxtyping import Array, Bool, PRNGKeyArray
 
 from slimjax._core.prior import factor_variance_prior
-from slimjax._core.sources import Sources
+from slimjax._core.sources import LearnedShapes, Sources
 from slimjax._core.updates.sources import (
     Placement,
     accept_shifts,
@@ -20,6 +20,7 @@ from slimjax._core.updates.sources import (
 from slimjax._factor.problem import FactorProblem
 from slimjax._factor.state import FactorState
 from slimjax._numerics.arrays import select
+from slimjax._numerics.variates import categorical
 
 
 def update_shapes(
@@ -60,9 +61,22 @@ def update_shapes(
         return state
     own = state.levels[0]
     levels = own.levels - (~state.active * location) @ state.loadings.T
-    fresh = family.sample(fresh_key, jnp.broadcast_to(shape, state.factors.shape))
+    fresh = _draw_sources(fresh_key, family, shape, len(state.factors))
     state = state._replace(factors=jnp.where(gate.T, state.factors, state.factor_scale * fresh))
     return state.with_levels(replace(own, levels=levels))
+
+
+def _draw_sources(key: PRNGKeyArray, family: Sources, shape: Array, num_rows: int) -> Array:
+    """Rows x factors. As `Sources.sample`, but a learned shape is looked up once for all rows."""
+    if not isinstance(family, LearnedShapes):
+        return family.sample(key, jnp.broadcast_to(shape, (num_rows, len(shape))))
+    choice_key, noise_key = random.split(key)
+    log_shares = jnp.log(jnp.asarray(family.dictionary.mixtures.share))[shape].T[..., None]
+    chosen = categorical(
+        choice_key, jnp.broadcast_to(log_shares, (*log_shares.shape[:2], num_rows))
+    )
+    mean, variance = family.moments(shape[:, None], chosen)
+    return (mean + jnp.sqrt(variance) * random.normal(noise_key, mean.shape)).T
 
 
 def _log_ratio_where_active(
