@@ -20,6 +20,7 @@ from slimjax._data.checks.finding import Finding
 from slimjax._data.preparation import prepare_table
 from slimjax._fitting.settings import Settings
 from slimjax._results.diagnostics import diagnose
+from slimjax._workflow import contest
 from slimjax._workflow import fit as workflow
 
 NOISE = np.random.default_rng(0).normal(size=(4, 400, 3))
@@ -128,8 +129,8 @@ def test_both_models_are_compared_on_the_same_rows(time, monkeypatch, no_samplin
     def sample_factors(table, *_):
         raise Stop(table)
 
-    monkeypatch.setattr(workflow, "sample_dag", sample_dag)
-    monkeypatch.setattr(workflow, "sample_factors", sample_factors)
+    monkeypatch.setattr(contest, "sample_dag", sample_dag)
+    monkeypatch.setattr(contest, "sample_factors", sample_factors)
     marks = pd.DataFrame({"soil": np.arange(400) < 100})
     with pytest.raises(Stop) as stopped:
         slimjax.fit(garden(), time=time, interventions=marks)
