@@ -18,7 +18,7 @@ from slimjax._workflow.analysis import clear_winner, verdict_sentence
 _LINKS_TOLD = 5
 _EVIDENCE = {
     "knowledge": "follows from the knowledge that you gave",
-    "experiment": "rests on the rows in which a variable was set, or on what differs by group",
+    "experiment": "rests on the rows in which a variable was set",
     "time": "rests on which of the two depends on which earlier values",
     "collider": "rests on which variables are independent of which (a collider)",
     "noise": "rests only on the shapes of noise and curves",
@@ -81,7 +81,11 @@ def _arrow_in_words(table: Table, link: Any, is_mean: bool) -> str:
     start = f"{claim}. The link has a probability of {link.probability:.2f}"
     if link.evidence not in _EVIDENCE:
         return f"{start}, and its direction {link.direction:.2f}."
-    return f"{start}; its direction ({link.direction:.2f}) {_EVIDENCE[link.evidence]}."
+    reason = _EVIDENCE[link.evidence]
+    if link.evidence == "experiment" and table.groups is not None:
+        is_set = table.intervened is not None
+        reason = (f"{reason}, or on" if is_set else "rests on") + " what differs between groups"
+    return f"{start}; its direction ({link.direction:.2f}) {reason}."
 
 
 def _line_in_words(table: Table, link: Any) -> str:

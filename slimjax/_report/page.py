@@ -1,6 +1,6 @@
 """`write_report`."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from slimjax._dag.results.arrows import SURE_DIRECTION
 from slimjax._dag.results.fit import DagFit
 from slimjax._dag.results.wide import WideDagFit
+from slimjax._data.table import Table
 from slimjax._factor.results.fit import FactorFit
 from slimjax._input.messages import listed
 from slimjax._report import findings, tables
@@ -52,8 +53,8 @@ def write_page(
         {name: fit.diagnostics() for name, fit in fits.items()},
         next(iter(fits.values())),
     )
-    if not notes and first._table.left_out:
-        notes = [f"Columns left out: {listed(first._table.left_out)}."]
+    if not notes and (unused := _unused_columns(first._table)):
+        notes = [f"Columns left out: {listed(unused)}."]
     notes = list(dict.fromkeys([*notes, *modelling_notes(first._table)]))
     with page_style():
         pictures = [Picture.of(*parts) for parts in _figures(result, dag, model)]
@@ -97,6 +98,12 @@ def write_page(
         draft.write_text(page, encoding="utf-8", errors="backslashreplace")
 
 
+def _unused_columns(table: Table) -> list[Hashable]:
+    """Those that are neither variables, nor the rows' groups, subjects or times."""
+    in_use = [own.column for own in (table.groups, table.series, table.clock) if own is not None]
+    return [name for name in table.left_out if name not in in_use]
+
+
 def _parts(result: Any) -> tuple[DagFit | None, FactorFit | None, pd.DataFrame | None]:
     match result:
         case Analysis():
@@ -133,6 +140,11 @@ def _figures(
             places = range(min(len(links), most))
             panels = (dag._function_figure(links.iloc[[place]]) for place in places)
             yield panels, "Form of the links", caption
+        if isinstance(dag, WideDagFit) and len(lagged := dag._drawn_lags(0.5)):
+            caption = "What each earlier value adds to its target's mean, with a 95 % band."
+            places = range(min(len(lagged), _MOST_AVERAGED))
+            panels = (dag._function_figure(lagged.iloc[[place]]) for place in places)
+            yield panels, "Form of the lagged edges", caption + some_of(len(lagged), _MOST_AVERAGED)
         caption = (
             "A link's probability is the sum of its two cells. One below the diagonal is doubt "
             "about the direction."
