@@ -9,7 +9,16 @@ import matplotlib
 import pandas as pd
 import pytest
 from conftest import SAVED
-from made_up import ODD_NAMES, dag_with, grouped_dag, lagged_dag, wide_dag, with_reverse
+from made_up import (
+    ODD_NAMES,
+    Blank,
+    dag_with,
+    grouped_dag,
+    lagged_dag,
+    noise_table,
+    wide_dag,
+    with_reverse,
+)
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
@@ -221,3 +230,11 @@ def test_the_page_of_a_series_has_its_lags(browser, show):
     assert "b → c 2 0.80" in sections["tables"]
     assert all(title in sections["figures"] for title in ("unrolled", "Impulse responses"))
     assert lines_shown(browser) == 2
+
+
+def test_the_page_of_a_curved_series_has_the_form_of_its_lags(show):
+    blank = Blank(noise_table("ab").assign(day=range(60)), {"lags": 1, "time": "day"}, wide=True)
+    blank.draws["lagged_curves"][:, 0, 1, 9] = 3
+    sections = show(blank.fit())
+    assert "Form of the lagged edges" in sections["figures"]
+    assert "left out" not in sections["trust"]
