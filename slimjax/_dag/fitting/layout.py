@@ -6,12 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slimjax._core.sites import Draws
-from slimjax._dag.runs import first_rows
 from slimjax._data.seasons import basis_at, find_basis
-from slimjax._data.series import Series
 from slimjax._data.table import Table
-
-_OWN_LAGS, _LEAST_ROWS = 2, 20
 
 
 class RowLayout(NamedTuple):
@@ -69,19 +65,3 @@ def with_trend_and_seasons(table: Table) -> Table:
         return table
     x = np.where(table.set_cells, np.nan, table.standardised)[:, ~table.kinds.is_categorical]
     return replace(table, series=table.series._replace(basis=find_basis(x, table.series)))
-
-
-def as_series(table: Table) -> Table | None:
-    """The rows as they stand, as a series with a new run wherever the subject or group changes.
-
-    None if the table has lags already, or if such runs are too short.
-    """
-    rows = np.arange(len(table.frame))
-    series = table.series or Series(0, (None,), 0 * rows, rows, rows, rows < 0, rows)
-    codes = np.column_stack([series.subject, table.groups.codes if table.groups else 0 * rows])
-    run = np.append(0, np.diff(codes, axis=0).any(1).cumsum())
-    is_initial = first_rows(run, _OWN_LAGS)
-    if table.lags or (~is_initial).sum() < max(_LEAST_ROWS, len(rows) / 2):
-        return None
-    series = series._replace(lags=_OWN_LAGS, run=run, step=rows, is_initial=is_initial)
-    return with_trend_and_seasons(replace(table, series=series))

@@ -7,12 +7,12 @@ fixed prior probability, which no number of false edges can raise.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from slimjax._core.prior import Prior
-from slimjax._dag.fitting.widening import WideModel, Widening
+from slimjax._dag.fitting.drift import chance_pairs
+from slimjax._dag.fitting.widening import Widening
 from slimjax._dag.grading import Ends, Grades, grade_numbers, reorient
 from slimjax._dag.results.account import Account
 from slimjax._dag.results.fit import DagFit
@@ -29,6 +29,7 @@ from slimjax._data.checks.clamps import clamp_warnings
 from slimjax._data.table import Table
 from slimjax._fitting.schedule import Schedule
 from slimjax._results.diagnostics import MAX_RHAT, MIN_ESS, diagnose
+from slimjax._results.text import some
 
 TOLERANCE = 8.0
 """The nats of misfit in each variable that the effective rows may hold between them."""
@@ -42,9 +43,9 @@ _FEWER_EDGES = 0.5
 _BRIEF = Schedule(num_warmup=150, num_samples=100, thinning=1)
 _GRADED = " Each direction is only as sure as its kind of evidence has proved on real tables."
 _EXACT = " bagging=False runs the exact sampler on the whole table, which takes far longer."
-_OWN_PAST = (
-    "Unrelated series go together by chance, so the edges are those that remain once each column's "
-    "own past is allowed for. Delayed effects need lags=."
+_BY_CHANCE = (
+    "Columns that drift go together by chance. These pairs show no link once their past is allowed "
+    "for, so they are given none: {}. Delayed effects need lags=."
 )
 _BENEATH = (
     "The ratings need fewer links if the scores beneath them act on other columns, and not the "
@@ -68,17 +69,14 @@ def coarsened_fit(widening: Widening, checks: ResidualChecks, may_grade: bool) -
         f"{widening.table.modelled_cells.any(1).sum()} rows count as {rows}.{_GRADED * graded} "
         "bagging=False gives the plain posterior."
     )
-    warnings, model = [*checks.warnings, warning], widening.model(widening.pilot, rows / num_rows)
-    generator = widening.settings.generator(22)
-    if checks.autocorrelated and (timed := widening.with_own_past()) is not None:
-        count = timed.space.cells.x.shape[1]
-        own = timed.model(timed.pilot, effective_rows(count, timed.checks) / count)
-        graphs = _drawn_graphs(timed, timed.pilot, own, timed.checks, graded, generator)
-        graphs = graphs._replace(edges=graphs.edges[:, : len(widening.table.names)])
-        warnings.append(_OWN_PAST)
-    else:
-        graphs = _drawn_graphs(widening, widening.pilot, model, checks, graded, generator)
-    return _drawn_fit(widening, widening.pilot, model, graphs, warnings, generator, rows)
+    warnings = [*checks.warnings, warning]
+    if checks.autocorrelated and (barred := chance_pairs(widening)).any():
+        space = replace(widening.space, possible=widening.space.possible & ~barred)
+        widening, names = replace(widening, space=space), widening.table.names
+        pairs = [f"{names[a]} - {names[b]}" for a, b in np.argwhere(np.triu(barred))]
+        warnings.append(_BY_CHANCE.format(some(pairs)))
+    checks = replace(checks, warnings=tuple(warnings))
+    return _drawn_fit(widening, widening.pilot, rows / num_rows, checks, graded, rows)
 
 
 def tabulated_fit(widening: Widening, may_grade: bool) -> DagFit:
@@ -98,71 +96,46 @@ def tabulated_fit(widening: Widening, may_grade: bool) -> DagFit:
     if gaps > _MANY_GAPS:
         filled = f"{gaps:.0%} of the cells are missing, and the scores fill each only once."
         warnings.append(filled + _GRADED * graded + _EXACT)
-    generator = widening.settings.generator(22)
-    model = widening.model(widening.full, (1 - gaps) ** _CELLS_AN_EDGE)
-    graphs = _drawn_graphs(widening, widening.full, model, widening.checks, graded, generator)
-    return _drawn_fit(widening, widening.full, model, graphs, warnings, generator)
+    checks = replace(widening.checks, warnings=tuple(warnings))
+    return _drawn_fit(widening, widening.full, (1 - gaps) ** _CELLS_AN_EDGE, checks, graded)
 
 
-class _Graphs(NamedTuple):
-    """`orders` and `edges` are by draw. `sampled` is chains x draws of instant edges, ungraded."""
-
-    orders: np.ndarray
-    edges: np.ndarray
-    sampled: np.ndarray
-    warnings: list[str]
-
-
-def _drawn_graphs(
+def _drawn_fit(
     widening: Widening,
     found: Found,
-    model: WideModel,
+    power: float,
     checks: ResidualChecks,
     graded: bool,
-    generator: np.random.Generator,
-) -> _Graphs:
-    """Draw graphs, and grade their directions if asked to.
+    rows: int | None = None,
+) -> DagFit:
+    """Draw graphs, grade their directions if asked to, and then draw each graph's parameters.
 
     A rating may be a coarse measure of what truly acts, which leaves false links past it. So if its
     scores give a sparser graph than its levels, the graphs are theirs.
     """
-    space, (table, plan, scorer), warnings = widening.space, model, []
+    space, settings, warnings = widening.space, widening.settings, [*checks.warnings]
+    generator, model = settings.generator(22), widening.model(found, power)
+    table, plan, scorer = model
     scores = space.table(scorer)
     if (is_rating := np.array(table.kinds.names) == "ordinal").any():
         beneath = space.beneath(is_rating, generator)
         rival = beneath.table(beneath.scorer(found.bends, scorer.scoring))
         sizes = [_mean_size(own, space, generator) for own in (scores, rival)]
         if sizes[1] < sizes[0] - _FEWER_EDGES:
-            scores, warnings = rival, [_BENEATH]
-    num_chains = widening.settings.num_chains
-    orders, sampled = sample_graphs(scores, space, plan.schedule, num_chains, generator)
+            scores, warnings = rival, [*warnings, _BENEATH]
+    orders, sampled = sample_graphs(scores, space, plan.schedule, settings.num_chains, generator)
+    shape = orders.shape[:2]
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
     if graded:
         orders, edges = grade(edges, scores, space, ends_of(table, checks), Grades(), generator)
-    return _Graphs(orders, edges, sampled[:, :, : len(table.names)], warnings)
-
-
-def _drawn_fit(
-    widening: Widening,
-    found: Found,
-    model: WideModel,
-    graphs: _Graphs,
-    warnings: list[str],
-    generator: np.random.Generator,
-    rows: int | None = None,
-) -> DagFit:
-    """Draw each graph's parameters."""
-    (table, plan, _), sampled = model, graphs.sampled
-    draws = {
-        name: values.reshape(*sampled.shape[:2], *values.shape[1:])
-        for name, values in widening.draws(found, model, graphs.edges, generator).items()
-    }
-    warnings = warnings + graphs.warnings + disputed_edges(sampled.mean(1), table.names)
-    warnings += clamp_warnings(table, sampled.mean((0, 1)))
-    account = Account(plan.directed, plan.transforms.choices.tolist(), rows, sampled)
-    orders = most_visited(graphs.orders)
+    draws = widening.draws(found, model, edges, generator)
+    draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
+    instant = sampled[:, :, : len(table.names)]
+    warnings += disputed_edges(instant.mean(1), table.names)
+    warnings += clamp_warnings(table, instant.mean((0, 1)))
+    account = Account(plan.directed, plan.transforms.choices.tolist(), rows, instant)
     return result_class(draws)(
-        table, draws, widening.settings.family, orders, warnings, account=account
+        table, draws, settings.family, most_visited(orders), warnings, account=account
     )
 
 

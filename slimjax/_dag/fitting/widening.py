@@ -8,7 +8,6 @@ import numpy as np
 
 from slimjax._core.prior import Prior
 from slimjax._core.sites import Draws
-from slimjax._dag.fitting.layout import as_series
 from slimjax._dag.fitting.plan import DagPlan
 from slimjax._dag.knowledge import checked_knowledge
 from slimjax._dag.results.residual_checks import ResidualChecks, Residuals, check_residuals
@@ -53,12 +52,9 @@ class Widening:
     checks: ResidualChecks
 
     @classmethod
-    def of(
-        cls, table: Table, plan: DagPlan, settings: Settings, label: str, cross_lags: bool = True
-    ) -> "Widening":
-        """Without `cross_lags`, only a variable's own past can act on it."""
+    def of(cls, table: Table, plan: DagPlan, settings: Settings, label: str) -> "Widening":
         generator, prior, latitude = settings.generator(20), settings.prior, plan.latitude
-        space = _space(table, plan, prior, cross_lags, generator)
+        space = _space(table, plan, prior, generator)
         scoring = Scoring(
             settings.family,
             1.0,
@@ -85,12 +81,6 @@ class Widening:
         space = _with_levels_of_groups(replace(self.space, cells=cells), self.full, generator)
         full, checks = _at_full_power(space, self.full, self.scoring, table, generator)
         return self if checks.found else replace(self, space=space, full=full, checks=checks)
-
-    def with_own_past(self) -> "Widening | None":
-        """The search again, with the rows taken for a series. None if they have lags already."""
-        if (table := as_series(self.table)) is None:
-            return None
-        return Widening.of(table, self.plan.for_table(table), self.settings, "DAG in time", False)
 
     @cached_property
     def full_model(self) -> WideModel:
@@ -162,9 +152,7 @@ def _at_full_power(
     return full, check_residuals(x, table, fits, is_wide=bool(scoring.curves), rows=cells.rows)
 
 
-def _space(
-    table: Table, plan: DagPlan, prior: Prior, cross_lags: bool, generator: np.random.Generator
-) -> Space:
+def _space(table: Table, plan: DagPlan, prior: Prior, generator: np.random.Generator) -> Space:
     size, transforms = len(table.names), plan.transforms
     density = prior.edge_density
     if density == Prior.edge_density:
@@ -173,7 +161,7 @@ def _space(
     fixed = transforms.only(np.zeros(size, bool)).on_scale_of(table)
     cells, is_own = Cells.of(table, fixed, generator), np.eye(size, dtype=bool)
     lags, knowledge = table.lags, checked_knowledge(range(size), **plan.knowledge, order=None)
-    lagged = is_own | (cross_lags & ~np.asarray(knowledge.barred))
+    lagged = is_own | ~np.asarray(knowledge.barred)
     space = Space(
         cells,
         np.vstack([~(plan.knowledge["forbidden"] | plan.before.T | is_own), *[lagged] * lags]),
