@@ -29,8 +29,9 @@ def chance_pairs(widening: Widening) -> np.ndarray:
     if not drifts.any() or (series := _as_series(table)) is None:
         return np.zeros_like(drifts)
     timed = Widening.of(series, widening.plan.for_table(series), widening.settings, "DAG in time")
-    linked = timed.full.edges.reshape(-1, size, size).any(0)
-    return drifts & ~(linked | linked.T)
+    # The pilot counts fewer rows, and so leaves out what a spline's misfit would link.
+    edges = np.stack([timed.pilot.edges, timed.full.edges]).reshape(2, -1, size, size).any(1)
+    return drifts & ~(edges | edges.mT).all(0)
 
 
 def _inflation(x: np.ndarray) -> np.ndarray:
