@@ -116,6 +116,8 @@ def test_a_basis_is_found_only_where_there_is_one():
         assert basis_of(generator.normal(size=(400, 3)).cumsum(0)) is None
     weekly = basis_of(generator.normal(size=(400, 3)) + 3 * (steps % 7 > 4))
     assert describe_basis(weekly).startswith("cycles of 7, 3.5")
+    jump = basis_of(generator.normal(size=(400, 3)) + 4.0 * (steps >= 250))
+    assert (describe_basis(jump), jump["breaks"].tolist()) == ("a jump of level", [250])
     curved = basis_of(generator.normal(size=(400, 3)) + 5 * np.sin(steps / 90))
     assert describe_basis(curved) == "a curved trend"
     np.testing.assert_allclose(np.diff(basis_at(curved, np.arange(400, 500)), 2, 0), 0, atol=1e-9)

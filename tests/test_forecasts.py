@@ -129,6 +129,7 @@ def test_each_subject_goes_on_from_its_own_end_level_group_and_season():
     options = {"lags": 1, "subject": np.where(ROWS < 35, "Al", "Bo"), "groups": ROWS >= 50}
     blank = Blank(DATA, options, covariates=2)
     basis = {"knots": np.zeros(0), "mixing": np.zeros((0, 0)), "frequencies": np.array([0.25])}
+    basis["breaks"] = np.zeros(0)
     blank.table = replace(blank.table, series=blank.table.series._replace(basis=basis))
     blank.lagged[:, 0, 0, 0], blank.shifts[:, 1, 1], blank.weights[:, -2, 2] = 1, 5, 2
     blank.draws["subject_levels"][:, :, 0] = [1, -1]

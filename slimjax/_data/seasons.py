@@ -1,7 +1,8 @@
 """Find the trend and the seasons of a series, and evaluate them at any step.
 
 A basis is a dict of arrays, whose names are part of the file format: the `knots` of a natural
-spline, the `mixing` that makes its columns orthonormal, and the `frequencies` in cycles a step.
+spline, the `mixing` that makes its columns orthonormal, the `frequencies` in cycles a step, and the
+`breaks`, which are the steps at which a level jumps.
 """
 
 import numpy as np
@@ -13,18 +14,22 @@ Basis = dict[str, np.ndarray]
 
 _TREND_SIZES = (1, 3, 6, 10)
 _MOST_SEASONS, _LEAST_CYCLES = 6, 2.5
+_MOST_BREAKS, _LEAST_STRETCH = 3, 10
 # Beyond BIC, in twice the log likelihood. A random walk seems to have a trend by this much.
 _COST, _COST_A_COLUMN = 8.0, 3.0
 _PADDING, _NEIGHBOURS, _LONGEST = 4, 21, 10**6
 _PEAKS_TRIED = 3
-_NO_BASIS: Basis = {"knots": np.zeros(0), "mixing": np.zeros((0, 0)), "frequencies": np.zeros(0)}
+_NO_BASIS: Basis = dict.fromkeys(("knots", "frequencies", "breaks"), np.zeros(0))
+_NO_BASIS["mixing"] = np.zeros((0, 0))
 
 
 def basis_at(basis: Basis, steps: np.ndarray) -> np.ndarray:
     """Rows x columns. Past its last knot the trend goes on straight."""
     angles = 2 * np.pi * np.outer(steps, basis["frequencies"])
     trend = _splines(basis["knots"], steps) @ basis["mixing"]
-    return np.hstack([trend, np.cos(angles), np.sin(angles)])
+    return np.hstack(
+        [trend, np.cos(angles), np.sin(angles), np.sign(steps[:, None] + 0.5 - basis["breaks"])]
+    )
 
 
 def describe_basis(basis: Basis) -> str:
@@ -34,6 +39,8 @@ def describe_basis(basis: Basis) -> str:
     if periods:
         lengths = ", ".join(f"{period:.4g}" for period in periods)
         parts.append(f"{'cycles' if len(periods) > 1 else 'a cycle'} of {lengths} steps")
+    if count := len(basis["breaks"]):
+        parts.append(f"{count} jumps of level" if count > 1 else "a jump of level")
     return " and ".join(parts)
 
 
@@ -42,12 +49,14 @@ def find_basis(x: np.ndarray, series: Series) -> Basis | None:
     if not series.lags or not x.size:
         return None
     judge, basis = _Judge(x, series), _NO_BASIS
-    # A strong trend hides seasons and a strong season hides the trend, so each is tried twice.
+    # Each part can hide the others, so all are tried twice.
     for _ in range(2):
-        plain = basis | {name: _NO_BASIS[name] for name in ("knots", "mixing")}
+        plain = _without_trend(basis)
         trends = [plain | _trend(series.step, size) for size in judge.trend_sizes]
         basis = max([plain, *trends], key=lambda own: judge.gain(own, plain))
         while len(basis["frequencies"]) < _MOST_SEASONS and (wider := _with_season(basis, judge)):
+            basis = wider
+        while len(basis["breaks"]) < _MOST_BREAKS and (wider := _with_break(basis, judge)):
             basis = wider
     return basis if basis_at(basis, series.step[:1]).size else None
 
@@ -80,7 +89,8 @@ class _Judge:
         """The sum, over the columns that it helps, of what `basis` adds beyond its cost."""
         designs = [basis_at(own, self.series.step).T for own in (simpler, basis)]
         more = len(designs[1]) - len(designs[0])
-        more += len(basis["frequencies"]) - len(simpler["frequencies"])
+        # A frequency, or the place of a jump, is one more parameter.
+        more += sum(len(basis[name]) - len(simpler[name]) for name in ("frequencies", "breaks"))
         total = 0.0
         for rows, own in self._columns if more else ():
             before, after = (
@@ -122,6 +132,26 @@ def _with_season(basis: Basis, judge: _Judge) -> Basis | None:
         tried.append(basis | {"frequencies": np.append(basis["frequencies"], frequency)})
     gains = [judge.gain(own, basis) for own in tried]
     return tried[np.argmax(gains)] if max(gains) > 0 else None
+
+
+def _with_break(basis: Basis, judge: _Judge) -> Basis | None:
+    """Try the step that best parts each column, and judge it against no trend at all too."""
+    if not 4 * _LEAST_STRETCH < judge.span <= _LONGEST:
+        return None
+    before = np.arange(_LEAST_STRETCH, judge.span - _LEAST_STRETCH)
+    plain, tried = _without_trend(basis), []
+    for simpler in (basis, plain) if len(basis["knots"]) else (basis,):
+        rest = judge.rest(simpler)
+        sums = (rest / (rest.std(1, keepdims=True) + 1e-9)).cumsum(1)[:, before - 1]
+        place = before[(sums**2 / (before * (judge.span - before))).max(0).argmax()]
+        breaks = np.append(basis["breaks"], judge.series.step.min() + place)
+        tried.append(simpler | {"breaks": breaks})
+    best = max([basis, *tried], key=lambda own: judge.gain(own, plain))
+    return None if best is basis else best
+
+
+def _without_trend(basis: Basis) -> Basis:
+    return basis | {name: _NO_BASIS[name] for name in ("knots", "mixing")}
 
 
 def _refined(values: np.ndarray, frequency: float, reach: float) -> float:

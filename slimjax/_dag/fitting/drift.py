@@ -19,13 +19,15 @@ from slimjax._data.table import Table
 
 # Of the variance of a correlation. Two autoregressions with a slope of 0.7 reach it.
 _MOST_INFLATION = 3.0
+# A column that only follows the one by which the rows are sorted stays below this.
+_LEAST_AUTOCORRELATION = 0.45
 _LAGS, _LEAST_ROWS = 2, 20
 
 
 def chance_pairs(widening: Widening) -> np.ndarray:
     """Variables x variables: the pairs that drift, and have no link once their past is known."""
     table, size = widening.table, len(widening.table.names)
-    drifts = (_inflation(table.standardised.T) > _MOST_INFLATION) & ~np.eye(size, dtype=bool)
+    drifts = _drift_together(table.standardised.T) & ~np.eye(size, dtype=bool)
     if not drifts.any() or (series := _as_series(table)) is None:
         return np.zeros_like(drifts)
     timed = Widening.of(series, widening.plan.for_table(series), widening.settings, "DAG in time")
@@ -34,12 +36,13 @@ def chance_pairs(widening: Widening) -> np.ndarray:
     return drifts & ~(edges | edges.mT).all(0)
 
 
-def _inflation(x: np.ndarray) -> np.ndarray:
-    """The factor by which each pair's autocorrelations widen their correlation (Bartlett, 1935)."""
+def _drift_together(x: np.ndarray) -> np.ndarray:
+    """Pairs whose own autocorrelations make their correlation unreliable (Bartlett, 1935)."""
     scores, num_rows = np.nan_to_num(special.ndtri(uniform_scores(x))), x.shape[1]
-    covariances = fft.irfft(abs(fft.rfft(scores, 2 * num_rows)) ** 2)
-    correlations = covariances[:, 1 : num_rows // 4] / (covariances[:, :1] + 1e-9)
-    return 1 + 2 * correlations @ correlations.T
+    scores /= np.linalg.norm(scores, axis=1, keepdims=True) + 1e-9
+    serial = fft.irfft(abs(fft.rfft(scores, 2 * num_rows)) ** 2)[:, 1 : num_rows // 4]
+    drifts = abs(serial).max(1, initial=0) > _LEAST_AUTOCORRELATION
+    return (1 + 2 * serial @ serial.T > _MOST_INFLATION) & np.outer(drifts, drifts)
 
 
 def _as_series(table: Table) -> Table | None:
