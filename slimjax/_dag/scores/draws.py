@@ -91,7 +91,7 @@ def _draw_continuous(
         np.log(shapes.scale[which, shape]) + stretch,
         shapes.location[which, shape],
     )
-    coefficients = _term_draws(fits.mean, which, generator)
+    coefficients = _term_draws(fits.mean, which, generator, fits.trust[which])
     width = mean_width(parents.shape[1], place.scorer.scoring)
     drawn = place.in_model(coefficients + location[:, None] * fits.spread_as_mean()[which], width)
     if width > 1:
@@ -137,8 +137,10 @@ def _draw_discrete(
     place.put(outputs[0])
 
 
-def _term_draws(terms: Terms, which: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    noise = _normal_draws(terms.precision, which, generator)
+def _term_draws(
+    terms: Terms, which: np.ndarray, generator: np.random.Generator, trust: np.ndarray | float = 1.0
+) -> np.ndarray:
+    noise = _normal_draws(terms.precision, which, generator) / np.sqrt(trust)
     return terms.mode[which] + terms.deviations[which] * noise
 
 

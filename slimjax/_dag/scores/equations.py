@@ -63,7 +63,10 @@ class Terms(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """A fit for each set. `residual` has what parents and groups do to its scale taken out."""
+    """A fit for each set. `residual` has what parents and groups do to its scale taken out.
+
+    The precision of the mean's coefficients is `trust` times what its weights claim.
+    """
 
     score: np.ndarray
     mean: Terms
@@ -72,6 +75,7 @@ class Equations(NamedTuple):
     residual: np.ndarray
     weighted_design: np.ndarray
     gram: np.ndarray
+    trust: np.ndarray
     log_spread: np.ndarray | None
     shifts: Shifts | None
     rescaling: Rescaling | None
@@ -114,9 +118,12 @@ def fit_equations(
     if scoring.scales and num_parents:
         spread = _ScaleRegression(scale, log_scale, scoring)
         log_scale = spread.improved(noise)
-    weights = _robust_weights(noise, np.exp(2 * log_scale))
+    weights, trust = _robust_weights(noise, np.exp(2 * log_scale))
     if is_tied:
-        weights = 1 / ((noise**2).mean(1, keepdims=True) + _LEAST_NOISE**2)
+        weights, trust = 1 / ((noise**2).mean(1, keepdims=True) + _LEAST_NOISE**2), 1 + 0 * trust
+    if groups is not None:
+        # A shift is judged by its precision alone, and not by the likelihood that it leaves.
+        weights, trust = trust * weights, 1 + 0 * trust
     weighted = design * (scoring.power * weights * np.exp(-2 * log_ratio))[:, None]
     equations = _normal_equations(weighted, design, y)
     gram, shifts, rescaling = equations[0], None, None
@@ -142,18 +149,28 @@ def fit_equations(
     shapes = fit_coarsened_shapes(noise, scoring.power, scoring.family, scoring.log_shapes)
     score = score + log_sum(shapes.score)
     return Equations(
-        score, by_mean, by_scale, shapes, noise, weighted, gram, log_spread, shifts, rescaling
+        score,
+        by_mean,
+        by_scale,
+        shapes,
+        noise,
+        weighted,
+        gram,
+        trust,
+        log_spread,
+        shifts,
+        rescaling,
     )
 
 
-def _robust_weights(noise: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Those of Student-t noise, scaled to the precision that they give (Huber's sandwich)."""
+def _robust_weights(noise: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Those of Student-t noise, and the share of their sum that is precision (Huber's sandwich)."""
     squares = noise**2 / variance
     weights = (_FREEDOM + 1) / (_FREEDOM + squares)
     slope = (weights * (_FREEDOM - squares) / (_FREEDOM + squares)).mean(1, keepdims=True)
     spread = (weights**2 * squares).mean(1, keepdims=True) + _LEAST_NOISE
     factor = slope**2 / (spread * weights.mean(1, keepdims=True))
-    return factor.clip(*_SANDWICH_LIMITS) * weights / variance
+    return weights / variance, factor.clip(*_SANDWICH_LIMITS)
 
 
 def _rough_noise(
