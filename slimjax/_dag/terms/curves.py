@@ -89,7 +89,7 @@ class Curves(BasisKind):
                 jnp.asarray(intercept_prior(problem.prior).variance, float),
             ),
             CurvePrior(log_odds[:, terms], jnp.asarray(feature_variances())),
-            self.regressors(state.x),
+            kind.regressors(state.x),
             *state.likelihood(problem).given_mixing(nodes, mixing),
         )
         included = nodes.included.at[:, straight].set(links.included).at[:, terms].set(links.curved)

@@ -61,7 +61,7 @@ class Levels(BasisKind):
     ) -> DagState:
         """Redraw some links as curves of one kind that have no weight: see `update_curves`."""
         nodes, size = state.nodes, self.num_targets
-        _, terms, columns = state.terms.span_of(type(self))
+        kind, terms, columns = state.terms.span_of(type(self))
         zeros, variance = jnp.zeros((size, self.count)), intercept_prior(problem.prior).variance
         effects = nodes.coefficients[:, columns].reshape(size, self.count, -1)
         links, intercept = update_curves(
@@ -73,7 +73,7 @@ class Levels(BasisKind):
                 state.link_prior(problem, problem.allowed(state.order)).log_odds[:, terms],
                 self.variances(problem.prior)[0, :1],
             ),
-            self.regressors(state.x),
+            kind.regressors(state.x),
             *state.likelihood(problem).given_mixing(nodes, mixing),
             problem.kinds.count("categorical"),
         )
