@@ -121,6 +121,11 @@ def test_a_prediction_follows_its_subjects_path_and_levels(model):
     assert model.impute().loc[2, "b"] == pytest.approx(filled[1], rel=1e-4)
 
 
+def test_a_figure_shows_one_subjects_period(model):
+    days = model.plot_factors("bo").axes[0].lines[0].get_xdata()
+    np.testing.assert_allclose([min(days), max(days)], [1, 6])
+
+
 def test_what_a_series_cannot_answer_is_named(model):
     with pytest.raises(ValueError, match="subject="):
         model.predict([3])

@@ -116,6 +116,9 @@ class SeriesFit(FactorFit):
         # One normal number for a whole path keeps the band's edge smooth.
         noise = np.random.default_rng(0).normal(size=mean[:, :1].shape)
         paths = self._as_reported(mean + np.sqrt(variance) * noise)
+        if SUBJECT in codes:
+            # The subject's levels could stand for a path's mean, so that would only widen the band.
+            paths -= paths.mean(1, keepdims=True)
         times = clock.times(steps)
         courses = {name: band(times, paths[..., at]) for at, name in enumerate(self._labels)}
         return factor_figure(courses, clock.times(fitted))
