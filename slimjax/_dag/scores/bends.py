@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from slimjax._dag.scores.cells import FEW_VALUES, Cells
-from slimjax._dag.scores.scorer import Scorer, Sources
+from slimjax._dag.scores.scorer import Scorer, SourceCells
 from slimjax._dag.transform import KNOT_PERCENTILES, Transforms
 
 _LEAST_GAIN, _LEAST_GAIN_A_ROW = 4.0, 0.02
@@ -92,7 +92,7 @@ def _bend_scores(
     log_slopes = transforms.log_slope(cells.untied[column, cells.counted[column]][None])
     copies, acts = np.flatnonzero(cells.variable == column), edges.sum(1) > 0
     changed = {
-        int(source): Sources.of(cells, np.full(len(grid), source), transforms, acts[source])
+        int(source): SourceCells.of(cells, np.full(len(grid), source), transforms, acts[source])
         for source in copies[acts[copies] | (copies == column)]
     }
     scores = scorer.scoring.power * cells.evidence[column] * log_slopes.sum(1)

@@ -23,7 +23,7 @@ _MOST_ODDS, _UNTRIED = 250, -1e8
 _CUT = 0.25
 
 
-class Sources(NamedTuple):
+class SourceCells(NamedTuple):
     """Sources x rows: the transformed cells `z`, what spreads their ties, and their regressors.
 
     In a panel, `centred` is `z` less each subject's level.
@@ -37,7 +37,7 @@ class Sources(NamedTuple):
     @classmethod
     def of(
         cls, cells: Cells, sources: np.ndarray, transforms: Transforms, acts: bool = True
-    ) -> "Sources":
+    ) -> "SourceCells":
         """Each of the `sources` has a column of `transforms`.
 
         Regressors are dear, so if none `acts` on anything, only the first has them.
@@ -52,7 +52,7 @@ class Sources(NamedTuple):
         return cls(z, centred, jitter, regressors)
 
 
-Changed = Mapping[int, Sources]
+Changed = Mapping[int, SourceCells]
 """By source, its values under another transform in each set."""
 
 
@@ -61,7 +61,7 @@ class Scorer:
     """`columns` are those of the variables. A parent is the number of a source."""
 
     cells: Cells
-    sources: Sources
+    sources: SourceCells
     is_tied: np.ndarray
     indicators: Indicators
     covariates: np.ndarray
@@ -74,7 +74,7 @@ class Scorer:
     ) -> "Scorer":
         columns = columns or Columns.continuous(cells.size)
         own = columns.take(cells.variable)
-        sources = Sources.of(cells, np.arange(len(cells.x)), transforms.columns(cells.variable))
+        sources = SourceCells.of(cells, np.arange(len(cells.x)), transforms.columns(cells.variable))
         sources = sources._replace(
             regressors=sources.regressors.without(own.is_binary, own.is_categorical)
         )
@@ -95,11 +95,13 @@ class Scorer:
     def with_column(self, column: int, transforms: Transforms) -> "Scorer":
         """The same, once one column's transform has changed."""
         copies = np.flatnonzero(self.cells.variable == column)
-        new = Sources.of(self.cells, copies, transforms.columns([column] * len(copies)))
+        new = SourceCells.of(self.cells, copies, transforms.columns([column] * len(copies)))
         parts = [part.copy() for part in (*self.sources[:-1], *self.regressors)]
         for whole, part in zip(parts, (*new[:-1], *new.regressors), strict=True):
             whole[copies] = part
-        return replace(self, sources=Sources(parts[0], parts[1], parts[2], Regressors(*parts[3:])))
+        return replace(
+            self, sources=SourceCells(parts[0], parts[1], parts[2], Regressors(*parts[3:]))
+        )
 
     def fit(
         self, target: int, parents: np.ndarray, changed: Changed | None = None
