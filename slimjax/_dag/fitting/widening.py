@@ -69,6 +69,7 @@ class Widening:
                 space, pilot = freed, search(freed, replace(scoring, power=power), generator)
             bar.update()
             full, checks = _at_full_power(space, pilot, scoring, table, generator)
+            space = space.favouring(full.edges)
             bar.update()
         return cls(table, plan, settings, space, scoring, pilot, full, checks)
 
@@ -144,7 +145,7 @@ def _at_full_power(
     space: Space, start: Found, scoring: Scoring, table: Table, generator: np.random.Generator
 ) -> tuple[Found, ResidualChecks]:
     """The best graph and bends in the order of `start`, and the checks of their residuals."""
-    full = climb(space.given(start.order), start.bends, scoring, generator)
+    full = climb(space.favouring(start.edges).given(start.order), start.bends, scoring, generator)
     values = space.scorer(full.bends, scoring).residuals(full.edges, generator)
     cells = space.cells
     x = np.where(cells.counted, cells.x[: cells.size], np.nan).T
@@ -171,5 +172,6 @@ def _space(table: Table, plan: DagPlan, prior: Prior, generator: np.random.Gener
         fixed,
         np.where(may_bend, transforms.scaled(table), np.nan),
         model_columns(table),
+        np.eye(len(cells.x), size, -size, dtype=bool) if lags else None,
     )
     return space if plan.order is None else space.given(plan.order)

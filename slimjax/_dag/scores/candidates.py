@@ -16,12 +16,15 @@ _RIDGE = 0.01
 _LEAST_GAIN = 14.0
 
 
-def choose_candidates(z: np.ndarray, cells: Cells, possible: np.ndarray) -> np.ndarray:
+def choose_candidates(
+    z: np.ndarray, cells: Cells, possible: np.ndarray, favoured: np.ndarray | None = None
+) -> np.ndarray:
     """Variables x slots, with -1 in an empty slot. `z` is sources x rows.
 
     A stepwise regression finds those that matter given the others, which many siblings could
     otherwise crowd out. Those with the strongest dependence by themselves take the other slots.
-    With groups, the best within them take turns with the best over all rows.
+    With groups, the best within them take turns with the best over all rows, and with lags,
+    with the best of the past alone. The `favoured` edges come first.
     """
     size, counted = cells.size, cells.counted
     has_lags = len(z) > size
@@ -36,9 +39,18 @@ def choose_candidates(z: np.ndarray, cells: Cells, possible: np.ndarray) -> np.n
     for target, sources in enumerate(map(np.flatnonzero, possible.T)):
         if len(sources) > chosen.shape[1]:
             rows = counted[target] | ~counted[target].any()
-            own = (view[np.append(target, sources)][..., rows] for view in views)
-            ranks = [_ranked(part - part.mean(2, keepdims=True), has_lags) for part in own]
-            sources = sources[pd.unique(np.column_stack(ranks).ravel())]
+            first = np.zeros(len(z), bool) if favoured is None else favoured[:, target]
+            # An effect within the step can hide what acts from the past.
+            pools = [sources, sources[sources >= size]] if has_lags else [sources]
+            ranks = [
+                pool[_ranked(view[np.append(target, pool)][..., rows], first[pool], has_lags)]
+                for view in views
+                for pool in pools
+            ]
+            turns = np.argsort(
+                np.concatenate([np.arange(len(own)) for own in ranks]), kind="stable"
+            )
+            sources = pd.unique(np.concatenate(ranks)[turns])
         chosen[target, : len(sources)] = sources[: chosen.shape[1]]
     return chosen
 
@@ -55,13 +67,14 @@ def _adjusted(features: np.ndarray, cells: Cells) -> np.ndarray:
     return features - features @ basis @ basis.T
 
 
-def _ranked(features: np.ndarray, is_series: bool) -> np.ndarray:
+def _ranked(features: np.ndarray, first: np.ndarray, is_series: bool) -> np.ndarray:
     """Rank variables 1 and later as sources of variable 0, from variables x features x rows.
 
-    In a series most sources go with the target by themselves, so each is judged by the most that
-    it adds at any later step.
+    The `first` ones begin the regression. In a series most sources go with the target by
+    themselves, so each is judged by what it adds at the later steps.
     """
     num_rows = features.shape[2]
+    features = features - features.mean(2, keepdims=True)
     features /= np.sqrt((features**2).sum(2, keepdims=True) + 1e-6)
     target, sources = features[0], features[1:]
     ridge = _RIDGE * np.eye(_DEGREE)
@@ -82,6 +95,7 @@ def _ranked(features: np.ndarray, is_series: bool) -> np.ndarray:
         gain[found] = 0
         if is_series and step:
             alone = gain if step == 1 else np.maximum(gain, alone / 2)
+        gain = np.where(first & ~np.isin(np.arange(len(gain)), found), np.inf, gain)
         if gain.max() < _LEAST_GAIN:
             break
         found.append(int(gain.argmax()))

@@ -23,7 +23,8 @@ class Space:
     """What may be searched. The matrices are source x target, and `before` is earlier x later.
 
     `log_odds` are the prior's, for each edge. `fixed` holds the transforms that the user gave.
-    `knots` are those of the columns whose bend may be learned, and NaN for the others.
+    `knots` are those of the columns whose bend may be learned, and NaN for the others. The
+    `favoured` edges are always among the candidates.
     """
 
     cells: Cells
@@ -34,6 +35,7 @@ class Space:
     fixed: Transforms
     knots: np.ndarray
     columns: Columns | None
+    favoured: np.ndarray | None = None
 
     def transforms(self, bends: np.ndarray) -> Transforms:
         """The fixed transforms, and the learned ones whose bend is not zero."""
@@ -44,7 +46,7 @@ class Space:
         return Scorer.of(self.cells, self.transforms(bends), scoring, self.columns)
 
     def table(self, scorer: Scorer) -> ScoreTable:
-        return tabulate(scorer, self.possible, self.required, self.log_odds)
+        return tabulate(scorer, self.possible, self.required, self.log_odds, self.favoured)
 
     def beneath(self, is_rating: np.ndarray, generator: np.random.Generator) -> "Space":
         """The same, with the scores that underlie these ratings in their place."""
@@ -55,6 +57,12 @@ class Space:
         family = np.where(is_rating, CONTINUOUS, self.columns.family)
         columns = Columns(family, np.where(own, np.nan, self.columns.levels))
         return replace(self, cells=cells, columns=columns)
+
+    def favouring(self, edges: np.ndarray) -> "Space":
+        """In a series, whose many similar sources crowd each other out, keep these candidates."""
+        if self.favoured is None:
+            return self
+        return replace(self, favoured=edges | np.eye(*edges.shape, -edges.shape[1], dtype=bool))
 
     def given(self, order: np.ndarray) -> "Space":
         position = np.argsort(order)

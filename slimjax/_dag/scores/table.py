@@ -64,12 +64,16 @@ def members(subsets: np.ndarray, count: int) -> np.ndarray:
 
 
 def tabulate(
-    scorer: Scorer, possible: np.ndarray, required: np.ndarray, log_odds: np.ndarray
+    scorer: Scorer,
+    possible: np.ndarray,
+    required: np.ndarray,
+    log_odds: np.ndarray,
+    favoured: np.ndarray | None,
 ) -> ScoreTable:
     """Score subsets of each variable's candidates. The matrices are source x target."""
     cells = scorer.cells
     z = with_ordered_levels(scorer.sources.z, scorer.columns.is_categorical[cells.variable])
-    candidates = choose_candidates(z, cells, possible & ~required)
+    candidates = choose_candidates(z, cells, possible & ~required, favoured)
 
     def of_node(target: int) -> np.ndarray:
         own = candidates[target]
