@@ -15,7 +15,8 @@ def scores_of_changes(before, after):
 
 
 def assert_small(scores):
-    assert {name: score for name, score in scores.items() if not score < Z_LIMIT} == {}
+    large = {name: score for name, score in scores.items() if not score < Z_LIMIT}
+    assert not large, large
 
 
 def scaled_by(factor):
