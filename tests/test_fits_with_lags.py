@@ -107,7 +107,7 @@ def test_a_trend_and_a_season_make_no_edge_and_are_forecast():
 
 def basis_of(values):
     table = prepare_table(values, lags=2, screen=False)
-    return find_basis(table.standardised, table.series)
+    return find_basis(table.standardised, table.series, table.strata)
 
 
 def test_a_basis_is_found_only_where_there_is_one():

@@ -44,11 +44,14 @@ def describe_basis(basis: Basis) -> str:
     return " and ".join(parts)
 
 
-def find_basis(x: np.ndarray, series: Series) -> Basis | None:
-    """What clearly helps to predict some column of `x` (rows x variables) beyond its own past."""
+def find_basis(x: np.ndarray, series: Series, strata: np.ndarray) -> Basis | None:
+    """What clearly helps to predict some column of `x` (rows x variables) beyond its own past.
+
+    Each of the rows' `strata` has its own level, which leaves groups their differences.
+    """
     if not series.lags or not x.size:
         return None
-    judge, basis = _Judge(x, series), _NO_BASIS
+    judge, basis = _Judge(x, series, strata), _NO_BASIS
     # Each part can hide the others, so all are tried twice.
     for _ in range(2):
         plain = _without_trend(basis)
@@ -62,10 +65,10 @@ def find_basis(x: np.ndarray, series: Series) -> Basis | None:
 
 
 class _Judge:
-    """Regresses each column on its own past and a basis, within subjects."""
+    """Regresses each column on its own past and a basis, within strata."""
 
-    def __init__(self, x: np.ndarray, series: Series) -> None:
-        self.series, previous = series, series.previous()
+    def __init__(self, x: np.ndarray, series: Series, strata: np.ndarray) -> None:
+        self.series, self._strata, previous = series, strata, series.previous()
         self.span = int(np.ptp(series.step)) + 1
         self.x, self._columns = x, []
         for column in x.T:
@@ -79,10 +82,10 @@ class _Judge:
         return [size for size in _TREND_SIZES if 8 * size <= len(np.unique(self.series.step))]
 
     def within(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Columns x `rows`, less each subject's mean."""
-        subject = self.series.subject[rows]
-        counts = np.bincount(subject)[subject]
-        means = [np.bincount(subject, own)[subject] / counts for own in values]
+        """Columns x `rows`, less each stratum's mean."""
+        strata = self._strata[rows]
+        counts = np.bincount(strata)[strata]
+        means = [np.bincount(strata, own)[strata] / counts for own in values]
         return values - np.reshape(means, values.shape)
 
     def gain(self, basis: Basis, simpler: Basis) -> float:

@@ -64,4 +64,5 @@ def with_trend_and_seasons(table: Table) -> Table:
     if table.series is None:
         return table
     x = np.where(table.set_cells, np.nan, table.standardised)[:, ~table.kinds.is_categorical]
-    return replace(table, series=table.series._replace(basis=find_basis(x, table.series)))
+    basis = find_basis(x, table.series, table.strata)
+    return replace(table, series=table.series._replace(basis=basis))
