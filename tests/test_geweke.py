@@ -239,7 +239,7 @@ MOVES = {
     "nodes": (dag(order=[1, 2, 0], interventions=SET), False, [nodes.update_nodes], "included"),
     # Of the order moves, only a reversal changes the noise.
     "order": (dag(sources="laplace", num_latent=2), False, [order.update_order], "noise_variance"),
-    "confounder swap": (ONE_CAUSE, False, [hidden.update_swap], "hidden", 4 * NUM_CHAINS),
+    "confounder swap": (ONE_CAUSE, False, [hidden.update_swap], "hidden"),
     "hidden shape": (ONE_CAUSE, False, [hidden.update_shapes], "hidden_shape"),
     "curves": (
         CURVED,

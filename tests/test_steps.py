@@ -105,8 +105,6 @@ def density_gaps(case):
     # Far tails would need finer grids.
     states["noise_variance"] += 1.0
     states["weights"] = jnp.clip(states["weights"], -3, 3)
-    if "scales" in states:
-        states["scales"] = jnp.clip(states["scales"], -1, 1)
 
     def log_target(changes):
         problem = case.problem

@@ -70,7 +70,8 @@ def weight_prior(
     parts = density, problem.optional(order), problem.required
     density, optional, required = (jnp.asarray(part)[:, weights].T for part in parts)
     if active is None:
-        return density, optional, required
+        # Only lags differ by target. Otherwise one column keeps a seed's prior draws as released.
+        return density if terms.lags else density[:, :1], optional, required
     padding = (0, len(density) - terms.size), (0, 0)
     chance, is_active = jnp.pad(activity_chance(problem), padding), jnp.pad(active > 0, padding)
     density *= (1 - chance) / (1 - chance * inclusion_probability(density, prior))
