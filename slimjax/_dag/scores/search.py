@@ -62,7 +62,8 @@ class Space:
         """In a series, whose many similar sources crowd each other out, keep these candidates."""
         if self.favoured is None:
             return self
-        return replace(self, favoured=edges | np.eye(*edges.shape, -edges.shape[1], dtype=bool))
+        count, size = edges.shape
+        return replace(self, favoured=edges | np.eye(count, size, -size, dtype=bool))
 
     def given(self, order: np.ndarray) -> "Space":
         position = np.argsort(order)
