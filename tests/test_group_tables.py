@@ -2,12 +2,12 @@
 
 import datetime
 import json
-import warnings
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from prepared import quietly, warned
 
 import slimjax
 from slimjax._data.checks.batches import batch_warnings
@@ -24,17 +24,6 @@ LABELS = np.tile(["late", "early", "mid"], 20)
 def noise(num_rows=60, seed=0):
     values = np.random.default_rng(seed).normal(size=(num_rows, 3))
     return pd.DataFrame(values, columns=list("abc"))
-
-
-def warned(match, *arguments, **options):
-    with pytest.warns(slimjax.DataWarning, match=match):
-        return prepare_table(*arguments, **options)
-
-
-def quietly(*arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", slimjax.DataWarning)
-        return prepare_table(*arguments, **options)
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,10 @@
 """From `lags`, `time` and `subject` to runs of even steps, and to the past of new rows."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
 from made_up import lagged_dag, noise_table
+from prepared import quietly, warned
 from scipy import stats
 
 import slimjax
@@ -17,17 +16,6 @@ from slimjax._fitting.holdout import later_rows
 from slimjax._workflow.factor_table import factor_table
 
 DATA = noise_table("abc")
-
-
-def warned(match, *arguments, **options):
-    with pytest.warns(slimjax.DataWarning, match=match):
-        return prepare_table(*arguments, **options)
-
-
-def quietly(*arguments, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", slimjax.DataWarning)
-        return prepare_table(*arguments, **options)
 
 
 def dates(frequency, start="2021-02-26", **options):
