@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from slimjax._core.sites import Draws
-from slimjax._data.seasons import basis_at, find_basis
+from slimjax._dag.results.context import context_of
+from slimjax._data.seasons import find_basis
 from slimjax._data.table import Table
 
 
@@ -41,13 +42,11 @@ class RowLayout(NamedTuple):
 
 def given_of_rows(table: Table) -> Draws:
     """What `Terms.read` takes of the fitted rows."""
-    given, series = {} if table.groups is None else {"group": table.groups.codes}, table.series
+    given, series = context_of(table, np.arange(len(table.frame))), table.series
     if series is not None and series.lags:
         given["run"] = series.run
-    if series is not None and series.has_subjects:
-        given["subject"] = series.subject
-    if series is not None and series.basis is not None:
-        given["covariates"] = basis_at(series.basis, series.step)
+    if series is not None and not series.has_subjects:
+        del given["subject"]
     return given
 
 
