@@ -202,16 +202,19 @@ class Scorer:
         self, parents: np.ndarray, changed: Changed, panel: Panel | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Those of the mean and of the scale, by parent; and then the levels and covariates."""
-        width, centred = mean_width(parents.shape[1], self.scoring), self.sources.centred[parents]
+        width = mean_width(parents.shape[1], self.scoring)
         mean, scale = self.regressors.mean[parents, :width], self.regressors.scale[parents]
         for source, new in changed.items():
             if (own := parents == source).any():
                 mean[own], scale[own] = new.regressors.mean[:, :width], new.regressors.scale
-                centred[own] = new.centred
         levels = self.indicators.rows[self.indicators.of_sets(parents)]
         levels = np.hstack([levels, np.tile(self.covariates, (len(parents), 1, 1))])
         if panel is not None:
             mean, levels = map(panel.subjects.centred, (mean, levels))
+            centred = self.sources.centred[parents]
+            for source, new in changed.items():
+                if (own := parents == source).any():
+                    centred[own] = new.centred
             is_number = ~self.columns.is_categorical[self.cells.variable[parents]]
             mean[:, :, 0] = centred * is_number[..., None]
         return mean, scale, levels
