@@ -15,10 +15,10 @@ from scipy.stats import norm
 
 from slimjax import models
 from slimjax._core.shapes import dictionary
+from slimjax._core.updates.shape_walk import shape_walk
 from slimjax._dag.moves.collapsed.compensation import Regressions
 from slimjax._dag.moves.collapsed.likelihood import Collapsed, Explanation
 from slimjax._dag.moves.collapsed.proposal import Visit, propose
-from slimjax._dag.moves.collapsed.shapes import shape_walk
 from slimjax._dag.moves.collapsed.steps import _CHANGES, Step
 from slimjax._dag.node import Nodes
 from slimjax._dag.state import DagState

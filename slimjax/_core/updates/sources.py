@@ -14,7 +14,9 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 from slimjax._core.prior import Prior
 from slimjax._core.sources import Laplace, LearnedShapes, Sources, StudentT
 from slimjax._core.updates.shape_scores import fit_shapes
+from slimjax._core.updates.shape_walk import shape_walk, sharp_steps
 from slimjax._core.updates.sparsity import BetaConditional
+from slimjax._numerics.arrays import select
 from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.variates import (
     Variates,
@@ -48,14 +50,43 @@ def propose_placement(
 ) -> tuple[Placement, Float[Array, " columns"]]:
     """Propose a new shape for each source, with the mixing variables integrated out.
 
-    The shape is drawn by its tempered score: a locally informed proposal (Zanella, 2020). Another
-    shape fits the same values at another location and scale. So those two keep their whitened
-    distance from the shape's best fit, up to a small symmetric step (Green, 2003).
+    The fits that guide `_informed` can miss a sharp peak by many standard errors. So a sharp shape
+    may instead step to a like one, with the same peak and spread.
 
     Returns
     -------
     The proposal, and log q(back) / q(forth) with the Jacobian, for a target that is a density of
     the location and the log scale.
+    """
+    informed_key, step_key = random.split(key)
+    proposal, log_ratio = _informed(informed_key, current, values, counted, sources)
+    if not isinstance(sources, LearnedShapes):
+        return proposal, log_ratio
+    sums = sharp_steps(sources.dictionary).cumsum(1)
+    uniform = Variates(step_key, len(values)).uniform(len(values), 1)
+    shape = (jnp.asarray(sums, float)[current.shape] <= uniform).sum(1)
+    steps = shape < sources.num_shapes
+    shape = jnp.where(steps, shape, current.shape)
+    log_spread = jnp.asarray(shape_walk(sources.dictionary).log_spread, float)
+    log_scale = current.log_scale + log_spread[current.shape] - log_spread[shape]
+    log_informed = jnp.asarray(np.log1p(-sums[:, -1]), float)
+    log_ratio += log_informed[proposal.shape] - log_informed[current.shape]
+    stepped = Placement(shape, current.location, log_scale)
+    return select(steps, stepped, proposal), jnp.where(steps, 0, log_ratio)
+
+
+def _informed(
+    key: PRNGKeyArray,
+    current: Placement,
+    values: Float[Array, "columns rows"],
+    counted: Float[Array, "#columns #rows"],
+    sources: Sources,
+) -> tuple[Placement, Float[Array, " columns"]]:
+    """Propose any shape, by how well it fits the values.
+
+    The shape is drawn by its tempered score: a locally informed proposal (Zanella, 2020). Another
+    shape fits the same values at another location and scale. So those two keep their whitened
+    distance from the shape's best fit, up to a small symmetric step (Green, 2003).
     """
     fits = fit_shapes(values, counted, sources)
     variates = Variates(key, fits.score.size + 2 * len(values))

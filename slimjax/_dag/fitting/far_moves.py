@@ -19,7 +19,7 @@ class FarMoves:
     def __init__(self, chains: Chains, sampler: Sampler, plan: DagPlan, settings: Settings) -> None:
         self._chains, self._sampler = chains, sampler
         self.is_open = (
-            len(plan.terms.kinds) == 1
+            plan.terms.has_only_weights
             and not plan.kinds.is_discrete.any()
             and settings.sources == "auto"
             and plan.order is None

@@ -155,6 +155,11 @@ class Terms:
         """Whether the variables of one row act on one another through their weights alone."""
         return len(self.edge_spans) == 1
 
+    @property
+    def has_only_weights(self) -> bool:
+        """Whether straight edges are the only kind of term."""
+        return len(self.kinds) == 1
+
     def per_term(self, values: list[Any], intercept: Any, batch: tuple[int, ...] = ()) -> Any:
         """Spread a value for each kind over its terms, which gives `batch` x terms."""
         xp = namespace(*values)

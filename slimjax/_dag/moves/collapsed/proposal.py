@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from slimjax._core.updates.shape_walk import ShapeWalk
 from slimjax._dag.moves.collapsed.compensation import Regressions
 from slimjax._dag.moves.collapsed.likelihood import Explanation
-from slimjax._dag.moves.collapsed.shapes import ShapeWalk
 from slimjax._dag.moves.collapsed.steps import Change, Step
 from slimjax._numerics.arrays import select
 

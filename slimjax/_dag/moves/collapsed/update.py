@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax, random
 
 from slimjax._core.sources import LearnedShapes
+from slimjax._core.updates.shape_walk import shape_walk
 from slimjax._core.updates.sources import draw_mixing
 from slimjax._dag.moves.collapsed.compensation import Regressions
 from slimjax._dag.moves.collapsed.likelihood import Collapsed, Explanation
 from slimjax._dag.moves.collapsed.proposal import Visit, propose
-from slimjax._dag.moves.collapsed.shapes import shape_walk
 from slimjax._dag.moves.collapsed.steps import Step
 from slimjax._dag.moves.confounder_swap import Confounders
 from slimjax._dag.node import Likelihood, Nodes

@@ -1,4 +1,4 @@
-"""A random walk among the learned shapes, for a source whose values are not at hand."""
+"""Random walks among the learned shapes, which need no scores of a source's values."""
 
 from functools import cache
 from typing import NamedTuple
@@ -13,6 +13,9 @@ from slimjax._numerics.binning import grid
 _BLUR = 0.25
 # A shape's share falls as a power of its squared Hellinger distance, beyond that of the nearest.
 _NEAR, _POWER = 0.002, 2.0
+# The density at zero times the deviation. It is 0.4 for the normal and 0.7 for the Laplace.
+_SHARP = 1.0
+_SHARE_OF_SHARP_STEPS = 0.5
 
 
 class ShapeWalk(NamedTuple):
@@ -44,3 +47,13 @@ def shape_walk(dictionary: Dictionary) -> ShapeWalk:
     variance = (share * (variances + (means - mean) ** 2)).sum(1)
     sizes = np.log(variance.ravel()) / 2, np.log(spread.ravel())
     return ShapeWalk(log_softmax(closeness, 1), mean.ravel(), *sizes)
+
+
+@cache
+def sharp_steps(dictionary: Dictionary) -> np.ndarray:
+    """From x to: symmetric chances of a step between sharply peaked shapes. Rows sum to under 1."""
+    (share, means, variances), walk = dictionary.mixtures, shape_walk(dictionary)
+    peak = (share * np.exp(-(means**2) / (2 * variances)) / np.sqrt(2 * np.pi * variances)).sum(1)
+    is_sharp = peak * np.exp(walk.log_deviation) > _SHARP
+    steps = np.exp(np.minimum(walk.log_steps, walk.log_steps.T))
+    return _SHARE_OF_SHARP_STEPS * steps * np.outer(is_sharp, is_sharp)
