@@ -9,7 +9,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.25, 2.0
 # A chain that sat in a rare state for a while looks several times further from done than it is.
 _HOPELESS = 8
 _FAR = 6
-_LEAST_SAMPLES = 100
+_LEAST_SAMPLES, _LEAST_SHARE_KEPT = 100, 0.75
 # A sweep's time goes as its cells, and doubles with this many regressors.
 _DOUBLING_REGRESSORS = 170
 # Cells times sweeps: a few minutes for each chain.
@@ -45,7 +45,8 @@ class Schedule:
         work = shape[0] * shape[1] * (1 + num_regressors / _DOUBLING_REGRESSORS)
         cap = min(self.max_sweeps, int(_MOST_WORK / work) // CHUNK * CHUNK)
         room = max(_LEAST_SWEEPS, int(_FIRST_SHARE_OF_CAP * cap) - self.num_warmup)
-        thinning = self.thinning if most_draws >= self.num_samples else max(2, self.thinning)
+        is_cut = most_draws < _LEAST_SHARE_KEPT * self.num_samples
+        thinning = max(2, self.thinning) if is_cut else self.thinning
         count = max(_LEAST_SAMPLES, min(self.num_samples, most_draws, room // thinning))
         return replace(self, num_samples=count, thinning=thinning, max_sweeps=cap)
 

@@ -15,6 +15,8 @@ from slimjax._numerics.variates import Variates, log_student_t4
 
 # An edge of more standard errors than this is seldom put up for removal.
 _DOUBTFUL = 8.0
+# One that is probably false is put up this much more often, so that it does not linger.
+_IF_FALSE = 6.0
 
 
 def propose_parents(
@@ -45,7 +47,12 @@ def propose_parents(
 
     def log_leaving(nodes: Nodes) -> Array:
         clarity = (~is_none * nodes.coefficients / scale) ** 2 * information[:, None] * spread
+        # Schwarz's approximation to the odds that the edge is true.
+        odds = (
+            jnp.exp(jnp.minimum(log_odds + clarity / 2, 20)) * lax.rsqrt(1 + information)[:, None]
+        )
         shares = (is_open & nodes.included) / (1 + (clarity / _DOUBTFUL**2) ** 2)
+        shares *= 1 + ~is_none * _IF_FALSE / (1 + odds)
         return jnp.log(shares / shares.sum(-1, keepdims=True))
 
     leaving = log_leaving(nodes)
