@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from slimjax._running.cores import num_cores
+from slimjax._running.cores import num_cores, on_every_core
 from slimjax._running.executables import ProgramFile
 from slimjax._running.layouts import Layout, Threaded
 from slimjax._running.sampler import Kernel, State
@@ -39,7 +39,8 @@ def _collector_paused() -> Iterator[None]:
 class Programs:
     """A kernel's `start` and `advance`, for a layout's `run`.
 
-    Each is read or compiled when first asked for: the start may show that no sweep is wanted.
+    Their files are read side by side. But each is compiled only when first asked for, since the
+    start may show that no sweep is wanted.
     """
 
     def __init__(self, sampler: Kernel, layout: Layout, arguments: Any, identity: tuple) -> None:
@@ -51,7 +52,10 @@ class Programs:
 
     def start(self) -> Any:
         with self._lock:
-            self._start = self._start or self._files["start"].read() or self._compile_start()
+            if self._start is None:
+                self._start, advance = on_every_core(ProgramFile.read, self._files.values())
+                self._advance = self._advance or advance
+            self._start = self._start or self._compile_start()
             return self._start
 
     def advance(self, state: State) -> Any:
