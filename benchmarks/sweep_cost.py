@@ -28,6 +28,11 @@ MODELS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
     "non-linear": (slimjax.fit_dag, {"nonlinear": True}),
     "factors": (slimjax.fit_factors, {"num_factors": NUM_FACTORS}),
     "series": (slimjax.fit_factors, {"num_factors": NUM_FACTORS, "time": "time"}),
+    "correlated factors of ratings": (
+        slimjax.fit_factors,
+        {"num_factors": NUM_FACTORS, "correlated": True},
+    ),
+    "factors with groups": (slimjax.fit_factors, {"num_factors": NUM_FACTORS, "groups": "group"}),
 }
 
 
@@ -69,7 +74,9 @@ def floor_seconds(num_rows: int, size: int, num_factors: int | None) -> float:
 def chains_of(model: str, data: pd.DataFrame) -> Chains:
     """The chains that a fit would run first. It is stopped before it compiles them."""
     function, options = MODELS[model]
-    table = data.assign(time=np.arange(len(data))) if "time" in options else data
+    table = np.ceil(5 * data.rank(pct=True)) if "ratings" in model else data
+    labels = {"time": np.arange(len(data)), "group": np.arange(len(data)) % 5}
+    table = table.assign(**{name: own for name, own in labels.items() if name in options.values()})
     with mock.patch.object(Chains, "_fresh", autospec=True, side_effect=StopIteration) as start:
         with suppress(StopIteration):
             function(table, **options)

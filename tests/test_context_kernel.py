@@ -1,12 +1,12 @@
 """Geweke's test of the DAG's kernel with groups, lags, subjects and covariates."""
 
+import geweke_chains
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import test_geweke
+from geweke_chains import check_with_wrong_terms, dag, given_mixing
 from geweke_harness import scaled_by
 from oracle import KNOTS
-from test_geweke import check_with_wrong_terms, dag, given_mixing
 
 from slimjax._dag import state
 from slimjax._dag.moves import bends, groups, missing, missing_rows, order
@@ -67,7 +67,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 def test_the_joint_distribution_is_kept_and_wrong_terms_are_caught(monkeypatch, case):
-    monkeypatch.setattr(test_geweke, "SHAPE", SHAPE)
-    monkeypatch.setattr(test_geweke, "GAPS", GAPS)
+    monkeypatch.setattr(geweke_chains, "SHAPE", SHAPE)
+    monkeypatch.setattr(geweke_chains, "GAPS", GAPS)
     monkeypatch.setattr(bends, "_ROUNDS", 1)
     check_with_wrong_terms(monkeypatch, *CASES[case])

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from geweke_chains import SET, check_with_wrong_terms, dag, given_mixing
 from geweke_harness import scaled_by
 from oracle import KNOTS
-from test_geweke import SET, check_with_wrong_terms, dag, given_mixing
 
 from slimjax._core.families import columns, laplace
 from slimjax._core.families.counts import Counts
