@@ -47,7 +47,7 @@ def moved(start, values, num_steps):
 
 def check_invariance():
     before, after = exact_draws(1), moved(exact_draws(2), VALUES, 12)
-    chances = sources.sharp_steps(FAMILY.dictionary).sum(1)
+    chances = sources.sharp_steps(FAMILY.dictionary).chances.sum(1)
     for name, statistic in {
         "shape": lambda own: chances[own.shape],
         "location": lambda own: own.location,
@@ -62,6 +62,8 @@ def test_the_proposal_keeps_the_posterior():
 
 def test_steps_that_are_not_symmetric_are_caught(monkeypatch):
     steps = sources.sharp_steps(FAMILY.dictionary)
-    monkeypatch.setattr(sources, "sharp_steps", lambda _: 2 * np.triu(steps))
+    monkeypatch.setattr(
+        sources, "sharp_steps", lambda _: steps._replace(chances=2 * np.triu(steps.chances))
+    )
     with pytest.raises(AssertionError, match="wrong"):
         check_invariance()

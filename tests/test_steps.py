@@ -262,7 +262,7 @@ def check_placement(case, step, third="source_shape"):
         "noise_variance" if case.is_dag else "factor_variance",
     )
     cell = a_link(case, 1) if third == "weights" else (0,)
-    source, points = cell[-1], stats.qmc.Sobol(3, seed=0).random(2**15).T
+    source, points = cell[-1], stats.qmc.Sobol(3, seed=0).random(2**17).T
     offsets = stats.t(4).ppf(points).clip(-12, 12) * 0.8
     log_weights = offsets[2] - stats.t(4, scale=0.8).logpdf(offsets[1:]).sum(0)
     if third == "weights":
@@ -360,7 +360,7 @@ def strong_scale_terms(case):
 
 def check_missing_values_that_set_scales():
     """Two of one row: a cell that was set and its child. Both columns are transformed."""
-    case, points = CASES["scales"], stats.qmc.Sobol(2, seed=0).random(2**15)
+    case, points = CASES["scales"], stats.qmc.Sobol(2, seed=0).random(2**17)
     values = stats.t(4, scale=1.5).ppf(points)
     states = case.varied("imputed", (0, [0, 2]), values)
     for name, value in strong_scale_terms(case).items():

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 from slimjax._core.prior import Prior
 from slimjax._core.sources import Laplace, LearnedShapes, Sources, StudentT
 from slimjax._core.updates.shape_scores import fit_shapes
-from slimjax._core.updates.shape_walk import shape_walk, sharp_steps
+from slimjax._core.updates.shape_walk import sharp_steps
 from slimjax._core.updates.sparsity import BetaConditional
 from slimjax._numerics.arrays import select
 from slimjax._numerics.linalg import row_sums
@@ -50,8 +50,8 @@ def propose_placement(
 ) -> tuple[Placement, Float[Array, " columns"]]:
     """Propose a new shape for each source, with the mixing variables integrated out.
 
-    The fits that guide `_informed` can miss a sharp peak by many standard errors. So a sharp shape
-    may instead step to a like one, with the same peak and spread.
+    The fits that guide `_informed` can miss a sharp peak or edge by many standard errors. So a
+    shape that has one may instead step to a like shape, with that feature left in place.
 
     Returns
     -------
@@ -62,13 +62,13 @@ def propose_placement(
     proposal, log_ratio = _informed(informed_key, current, values, counted, sources)
     if not isinstance(sources, LearnedShapes):
         return proposal, log_ratio
-    sums = sharp_steps(sources.dictionary).cumsum(1)
+    sharp = sharp_steps(sources.dictionary)
+    sums, log_size = sharp.chances.cumsum(1), jnp.asarray(sharp.log_size, float)
     uniform = Variates(step_key, len(values)).uniform(len(values), 1)
     shape = (jnp.asarray(sums, float)[current.shape] <= uniform).sum(1)
     steps = shape < sources.num_shapes
     shape = jnp.where(steps, shape, current.shape)
-    log_spread = jnp.asarray(shape_walk(sources.dictionary).log_spread, float)
-    log_scale = current.log_scale + log_spread[current.shape] - log_spread[shape]
+    log_scale = current.log_scale + log_size[current.shape] - log_size[shape]
     log_informed = jnp.asarray(np.log1p(-sums[:, -1]), float)
     log_ratio += log_informed[proposal.shape] - log_informed[current.shape]
     stepped = Placement(shape, current.location, log_scale)
