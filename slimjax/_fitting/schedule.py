@@ -22,14 +22,12 @@ class Schedule:
     """`num_warmup` sweeps, then `num_samples` draws that are `thinning` sweeps apart.
 
     A run that has not converged by then may go on up to `max_sweeps`, with its draws further apart.
-    It is not given up as hopeless within the share `patience` of those.
     """
 
     num_warmup: int
     num_samples: int
     thinning: int
     max_sweeps: int = 0
-    patience: float = 0.0
 
     @property
     def num_sweeps(self) -> int:
@@ -57,8 +55,7 @@ class Schedule:
     def next_length(self, done: int, checks: Diagnostics) -> int:
         """The sweeps to have run at the next check; `done` if the run is to end here."""
         shortfall = _shortfall(checks)
-        is_hopeless = done * shortfall > _HOPELESS * self.max_sweeps
-        if checks.converged or (is_hopeless and done >= self.patience * self.max_sweeps):
+        if checks.converged or done * shortfall > _HOPELESS * self.max_sweeps:
             return done
         wanted = done * min(max(shortfall, _LEAST_GROWTH), _MOST_GROWTH)
         return min(int(wanted) // CHUNK * CHUNK + CHUNK, self.max_sweeps)

@@ -250,9 +250,6 @@ def _affordable_schedule(
         floats += int(table.kinds.is_categorical.sum()) * levels * terms.num_odds_columns
     is_linear = terms.has_only_weights
     default = _LINEAR_SCHEDULE if is_linear and search == "joint" and not bagging else _SCHEDULE
-    if terms.has(HiddenCauses):
-        # Chains may cross between explanations only every few hundred sweeps.
-        default = replace(default, patience=0.5)
     default = default.sized_for(shape, width, _FLOATS_A_CHAIN // floats)
     schedule = settings.schedule(default, least_thinning=1 if is_linear else 2)
     # With interventions, the starting search has cross products for each target's own rows.
