@@ -50,7 +50,7 @@ def propose_placement(
 ) -> tuple[Placement, Float[Array, " columns"]]:
     """Propose a new shape for each source, with the mixing variables integrated out.
 
-    The fits that guide `_informed` can miss a sharp peak or edge by many standard errors. So a
+    The fits that guide `propose_by_fit` can miss a sharp peak or edge by many standard errors. So a
     shape that has one may instead step to a like shape, with that feature left in place.
 
     Returns
@@ -59,7 +59,7 @@ def propose_placement(
     the location and the log scale.
     """
     informed_key, step_key = random.split(key)
-    proposal, log_ratio = _informed(informed_key, current, values, counted, sources)
+    proposal, log_ratio = propose_by_fit(informed_key, current, values, counted, sources)
     if not isinstance(sources, LearnedShapes):
         return proposal, log_ratio
     sharp = sharp_steps(sources.dictionary)
@@ -75,14 +75,14 @@ def propose_placement(
     return select(steps, stepped, proposal), jnp.where(steps, 0, log_ratio)
 
 
-def _informed(
+def propose_by_fit(
     key: PRNGKeyArray,
     current: Placement,
     values: Float[Array, "columns rows"],
     counted: Float[Array, "#columns #rows"],
     sources: Sources,
 ) -> tuple[Placement, Float[Array, " columns"]]:
-    """Propose any shape, by how well it fits the values.
+    """Propose any shape, by how well it fits the values. It returns as `propose_placement` does.
 
     The shape is drawn by its tempered score: a locally informed proposal (Zanella, 2020). Another
     shape fits the same values at another location and scale. So those two keep their whitened

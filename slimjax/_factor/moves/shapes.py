@@ -14,7 +14,7 @@ from slimjax._core.updates.sources import (
     Placement,
     accept_shifts,
     log_placement_ratio,
-    propose_placement,
+    propose_by_fit,
     with_gaussian_share,
 )
 from slimjax._factor.problem import FactorProblem
@@ -29,7 +29,7 @@ def update_shapes(
     problem: FactorProblem,
     free: Bool[Array, " factors"] | bool = True,
 ) -> FactorState:
-    """Propose each `free` factor's shape by `propose_placement`, with υ integrated out.
+    """Propose each `free` factor's shape by `propose_by_fit`, with υ integrated out.
 
     Its new location passes to the intercept, so the likelihood stays. The ratio is that of the
     factor's own density, and of the priors of its shape, its scale and the intercept.
@@ -41,7 +41,7 @@ def update_shapes(
     values, variance = state.factors.T, state.factor_variance
     current = Placement(state.source_shape, jnp.zeros_like(variance), jnp.log(variance) / 2)
     gate = state.gate(problem)
-    new, log_ratio = propose_placement(proposal_key, current, values, 1.0 * gate, family)
+    new, log_ratio = propose_by_fit(proposal_key, current, values, 1.0 * gate, family)
     log_ratio += _log_ratio_where_active(new, current, values, gate, family)
     prior, new_variance = factor_variance_prior(problem.prior), jnp.exp(2 * new.log_scale)
     log_ratio += prior.log_prob(new_variance) - prior.log_prob(variance)
