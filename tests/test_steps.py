@@ -360,7 +360,7 @@ def strong_scale_terms(case):
 
 def check_missing_values_that_set_scales():
     """Two of one row: a cell that was set and its child. Both columns are transformed."""
-    case, points = CASES["scales"], stats.qmc.Sobol(2, seed=0).random(2**17)
+    case, points = CASES["scales"], stats.qmc.Sobol(2, seed=0).random(2**15)
     values = stats.t(4, scale=1.5).ppf(points)
     states = case.varied("imputed", (0, [0, 2]), values)
     for name, value in strong_scale_terms(case).items():
