@@ -164,11 +164,12 @@ def test_the_exact_sampler_agrees_with_the_scores():
     assert "approximate" not in exact.summary()
     assert exact.diagnostics().converged
     np.testing.assert_allclose(exact.edge_probabilities, scores.edge_probabilities, atol=0.25)
+    # Their slabs differ, and so do the odds of a doubtful parent, which moves its rival's weight.
+    options["forbidden"] = [("site", "cured"), ("age", "cured")]
+    fits = (slimjax.fit_dag(data, bagging=own, **options) for own in (None, False))
     columns = ["weight", "lower", "upper"]
-    first, second = (
-        own.edges().sort_values(["source", "target"])[columns] for own in (scores, exact)
-    )
-    np.testing.assert_allclose(first, second, rtol=0.08)
+    first, second = (own.edges().sort_values(["source", "target"])[columns] for own in fits)
+    np.testing.assert_allclose(first, second, rtol=0.04)
 
 
 def test_many_gaps_are_named_and_leave_no_sure_direction():
