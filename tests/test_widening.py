@@ -1,5 +1,8 @@
 """With no option given, `fit_dag` widens its model, or coarsens it, as the table calls for."""
 
+import sys
+from pathlib import Path
+
 import networkx
 import numpy as np
 import pandas as pd
@@ -7,6 +10,14 @@ import pytest
 from conftest import QUICK, assert_survives_saving, edge_set, garden, with_gaps
 
 import slimjax
+from slimjax._dag.fitting.plan import plan_dag
+from slimjax._dag.fitting.widening import Widening
+from slimjax._data.preparation import prepare_table
+from slimjax._fitting.settings import Settings
+
+sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
+
+import problems
 
 NOISE = np.random.default_rng(2).normal(size=(6, 400))
 
@@ -47,6 +58,22 @@ def test_a_transform_and_a_noise_scale_are_found_and_named(wide):
     assert wide.transforms[wide.transforms != "none"].to_dict() == {"level": "learned"}
     assert edge_set(wide) == edge_set(wide, 0.9) == {("dose", "level"), ("heat", "gust")}
     assert "spread of the other: heat -> gust" in wide.summary()
+
+
+def test_curves_and_scales_do_not_patch_an_edge_that_the_pilot_reversed():
+    problem, settings = (
+        problems.warped(100, 10, 5000),
+        Settings("auto", 4, None, 250, 0, None, False),
+    )
+    table = prepare_table(problem.data)
+    widening = Widening.of(table, plan_dag(table, settings), settings, "")
+    pilot, full = (
+        {tuple(table.names[pair]) for pair in np.argwhere(own.edges)}
+        for own in (widening.pilot, widening.full)
+    )
+    assert pilot != full == problem.edges
+    assert not widening.full_model.plan.nonlinear
+    assert not widening.full_model.plan.scales
 
 
 def test_weights_and_effects_are_mean_slopes_in_the_users_units(wide):

@@ -71,7 +71,31 @@ class Widening:
             full, checks = _at_full_power(space, pilot, scoring, table, generator)
             space = space.favouring(full.edges)
             bar.update()
-        return cls(table, plan, settings, space, scoring, pilot, full, checks)
+        widening = cls(table, plan, settings, space, scoring, pilot, full, checks)
+        return widening._simplified() if full.bends.any() and not checks.found else widening
+
+    def _simplified(self) -> "Widening":
+        """The same with a graph that has transforms alone, if one scores about as well.
+
+        Bends, curves and scales together can patch a reversed edge, which the pilot has too few
+        rows to see. So the order is searched again, at full power.
+        """
+        plain = _without(self.scoring, self._optional)
+        if self.full_model.scorer.scoring == plain:
+            return self
+        generator = self.settings.generator(24)
+        start = climb(self.space, self.full.bends, plain, generator)
+        if start.score < self.full.score - least_gain(self.space.cells.x.shape[1]):
+            return self
+        full, checks = _at_full_power(self.space, start, plain, self.table, generator)
+        if checks.found:
+            return self
+        return replace(self, space=self.space.favouring(full.edges), full=full, checks=checks)
+
+    @property
+    def _optional(self) -> tuple[str, ...]:
+        """The kinds of term that the user left to the data."""
+        return ("scales",) if self.plan.nonlinear else ("scales", "curves")
 
     def lengthened(self) -> "Widening":
         """The same with more of a long table's rows, if the model fits those too."""
@@ -91,8 +115,9 @@ class Widening:
         """The model with the transforms of `found`, and the kinds of term that its graph needs."""
         scorer = self.space.scorer(found.bends, replace(self.scoring, power=power))
         least = least_gain(power * self.space.cells.x.shape[1])
-        for kind in ("scales",) if self.plan.nonlinear else ("scales", "curves"):
-            without = replace(scorer, scoring=replace(scorer.scoring, **{kind: 0.0}))  # type: ignore[arg-type]
+        # All go first, since the error of a curve's score can make scales look needed.
+        for dropped in (self._optional, *zip(self._optional)):
+            without = replace(scorer, scoring=_without(scorer.scoring, dropped))
             if scorer.total(found.edges) - without.total(found.edges) < least:
                 scorer = without
         transforms = self.plan.transforms.only(found.bends != 0)
@@ -133,6 +158,10 @@ class Widening:
         draws = self.draws(self.full, self.full_model, edges, generator) | {"order": orders}
         draws = {name: own for name, own in draws.items() if name not in _GIVEN}
         return [{name: values[chain] for name, values in draws.items()} for chain in range(count)]
+
+
+def _without(scoring: Scoring, kinds: tuple[str, ...]) -> Scoring:
+    return replace(scoring, **dict.fromkeys(kinds, 0.0))  # type: ignore[arg-type]
 
 
 def _with_levels_of_groups(space: Space, found: Found, generator: np.random.Generator) -> Space:
