@@ -61,14 +61,14 @@ FACTORS: Switches = {
 def linear_moves(harness: Harness) -> None:
     """`sparse`, d=10: with N=500, and with N=100, where many edges stay in doubt."""
     for num_rows in harness.pick([500], [500, 100], [500, 100]):
-        tables = [problems.sparse(seed, 10, num_rows).data for seed in harness.seeds(1, 4, 10)]
+        tables = [problems.sparse(seed, 10, num_rows).data for seed in harness.seeds(1, 2, 10)]
         leave_out(harness, "DAG", DAG, tables)
 
 
 def hidden_moves(harness: Harness) -> None:
     """`confounded`, d=5, N=500, with `num_latent=2`."""
     harness.skip_if_quick()
-    tables = [problems.confounded(seed).data for seed in harness.seeds(1, 4, 10)]
+    tables = [problems.confounded(seed).data for seed in harness.seeds(1, 2, 10)]
     leave_out(harness, "hidden causes", HIDDEN, tables)
 
 
@@ -76,7 +76,7 @@ def factor_moves(harness: Harness) -> None:
     """`factors`, d=10, N=500, with three factors and a bound of five."""
     harness.skip_if_quick()
     count = NUM_FACTORS - 2
-    tables = [problems.factors(seed, 10, 500, count).data for seed in harness.seeds(1, 4, 10)]
+    tables = [problems.factors(seed, 10, 500, count).data for seed in harness.seeds(1, 2, 10)]
     leave_out(harness, "factors", FACTORS, tables)
 
 
@@ -99,27 +99,27 @@ def leave_out(harness: Harness, model: str, switches: Switches, tables: list[pd.
         shares = shares or [(draws != 0).mean((0, 1)) for draws, _ in runs]
         rows = [mixing(draws, share) for (draws, _), share in zip(runs, shares, strict=True)]
         row = {"N": len(tables[0]), "left out": name, "compilation, CPU s": compiling}
-        row["sweep, ms"] = 1e3 * np.median([seconds for _, seconds in runs])
+        row["sweep, CPU ms"] = 1e3 * np.median([seconds for _, seconds in runs])
         harness.report(row | dict(pd.DataFrame(rows).median()))
 
 
 def run(start: Any, advance: Any, chains: Any, num_sweeps: int) -> tuple[np.ndarray, float]:
-    """Chains x draws of the weights or the aligned loadings, and the seconds of a sweep."""
+    """Chains x draws of the weights or the aligned loadings, and a sweep's processor seconds."""
 
-    def one_chain(seed: np.ndarray, arguments: Any) -> tuple[np.ndarray, float]:
-        state, chunks, began = start(seed, arguments), [], time.perf_counter()
+    def one_chain(seed: np.ndarray, arguments: Any) -> np.ndarray:
+        state, chunks = start(seed, arguments), []
         for _ in range((NUM_WARMUP + num_sweeps) // CHUNK):
             state, draws = jax.device_get(advance(state, arguments))
             is_dag = "weights" in draws
             chunks.append(
                 draws["weights"] if is_dag else draws["loadings"] * draws["factor_spread"][:, None]
             )
-        seconds = (time.perf_counter() - began) / (NUM_WARMUP + num_sweeps)
-        return np.concatenate(chunks)[NUM_WARMUP:], seconds
+        return np.concatenate(chunks)[NUM_WARMUP:]
 
+    began = time.process_time()
     with serial_blas, ThreadPoolExecutor(num_cores()) as pool:
-        results = list(pool.map(one_chain, chains._seeds, chains._placed))
-    draws, seconds = np.stack([own for own, _ in results]), min(own for _, own in results)
+        draws = np.stack(list(pool.map(one_chain, chains._seeds, chains._placed)))
+    seconds = (time.process_time() - began) / (len(draws) * (NUM_WARMUP + num_sweeps))
     if "weights" in chains._sampler.fields:
         return draws[:, :, : draws.shape[3]], seconds
     pooled = np.concatenate(draws)

@@ -103,7 +103,7 @@ def ratings(harness: Harness) -> None:
 def personality(harness: Harness) -> None:
     """25 six-point items on five traits, N=2800, with reversed items, cross-loadings and gaps."""
     harness.skip_if_quick()
-    for correlated in (True, False):
+    for correlated in harness.pick([True], [True], [True, False]):
         surveys = [five_traits(seed) for seed in harness.seeds(1, 1, 10)]
         _report(harness, "five traits", surveys, correlated)
 

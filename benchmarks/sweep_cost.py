@@ -1,9 +1,9 @@
-"""Time one chain's start and sweeps, beside a floor."""
+"""The processor time of one chain's start and sweeps, beside a floor."""
 
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -22,24 +22,39 @@ from slimjax._running.programs import compiled, cpu_options
 from slimjax._running.sampler import CHUNK
 
 NUM_FACTORS = 5
-MODELS: dict[str, tuple[Callable[..., Any], dict[str, Any]]] = {
-    "DAG": (slimjax.fit_dag, {}),
-    "hidden causes": (slimjax.fit_dag, {"num_latent": 2}),
-    "non-linear": (slimjax.fit_dag, {"nonlinear": True}),
-    "factors": (slimjax.fit_factors, {"num_factors": NUM_FACTORS}),
-    "series": (slimjax.fit_factors, {"num_factors": NUM_FACTORS, "time": "time"}),
-    "correlated factors of ratings": (
-        slimjax.fit_factors,
-        {"num_factors": NUM_FACTORS, "correlated": True},
+
+
+class Model(NamedTuple):
+    """A way to fit, and the table that it makes of continuous data."""
+
+    fit: Callable[..., Any]
+    options: dict[str, Any]
+    table: Callable[[pd.DataFrame], pd.DataFrame] = lambda data: data
+
+
+def _factors(table: Callable[[pd.DataFrame], pd.DataFrame], **options: Any) -> Model:
+    return Model(slimjax.fit_factors, {"num_factors": NUM_FACTORS, **options}, table)
+
+
+MODELS = {
+    "DAG": Model(slimjax.fit_dag, {}),
+    "hidden causes": Model(slimjax.fit_dag, {"num_latent": 2}),
+    "non-linear": Model(slimjax.fit_dag, {"nonlinear": True}),
+    "factors": _factors(lambda data: data),
+    "series": _factors(lambda data: data.assign(time=np.arange(len(data))), time="time"),
+    "correlated factors of ratings": _factors(
+        lambda data: np.ceil(5 * data.rank(pct=True)), correlated=True
     ),
-    "factors with groups": (slimjax.fit_factors, {"num_factors": NUM_FACTORS, "groups": "group"}),
+    "factors with groups": _factors(
+        lambda data: data.assign(group=np.arange(len(data)) % 5), groups="group"
+    ),
 }
 
 
 def timed(program: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     with serial_blas:
-        start = time.perf_counter()
-        return jax.block_until_ready(program(*arguments)), time.perf_counter() - start
+        start = time.process_time()
+        return jax.block_until_ready(program(*arguments)), time.process_time() - start
 
 
 def floor_seconds(num_rows: int, size: int, num_factors: int | None) -> float:
@@ -73,13 +88,10 @@ def floor_seconds(num_rows: int, size: int, num_factors: int | None) -> float:
 
 def chains_of(model: str, data: pd.DataFrame) -> Chains:
     """The chains that a fit would run first. It is stopped before it compiles them."""
-    function, options = MODELS[model]
-    table = np.ceil(5 * data.rank(pct=True)) if "ratings" in model else data
-    labels = {"time": np.arange(len(data)), "group": np.arange(len(data)) % 5}
-    table = table.assign(**{name: own for name, own in labels.items() if name in options.values()})
+    fit, options, table = MODELS[model]
     with mock.patch.object(Chains, "_fresh", autospec=True, side_effect=StopIteration) as start:
         with suppress(StopIteration):
-            function(table, **options)
+            fit(table(data), **options)
         return start.call_args.args[0]
 
 
@@ -90,5 +102,5 @@ def one_chain(model: str, data: pd.DataFrame, repeats: int) -> Row:
     state, starting = timed(programs.start(), chains._seeds[0], arguments)
     sweep = min(timed(programs.advance(state), state, arguments)[1] for _ in range(repeats))
     row = {"start, s": starting, "sweep, ms": 1e3 * sweep / CHUNK, **peak_memory()}
-    num_factors = MODELS[model][1].get("num_factors")
+    num_factors = MODELS[model].options.get("num_factors")
     return row | {"floor, ms": 1e3 * floor_seconds(*data.shape, num_factors)}
