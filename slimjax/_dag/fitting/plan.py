@@ -44,8 +44,6 @@ NUM_CANDIDATES = 10
 _SCHEDULE = Schedule(num_warmup=200, num_samples=500, thinning=1, max_sweeps=6000)
 # With linear effects alone, each sweep gives nearly independent weights.
 _LINEAR_SCHEDULE = Schedule(num_warmup=100, num_samples=250, thinning=1, max_sweeps=6000)
-# Chains cross slowly between a hidden cause and the edges that can stand in for it.
-_HIDDEN_SCHEDULE = replace(_SCHEDULE, max_sweeps=12_000)
 _FLOATS_A_CHAIN = 4 * 10**7
 _USE_JOINT = "Use the joint search."
 
@@ -251,9 +249,7 @@ def _affordable_schedule(
         levels = terms.span_of(Levels).kind.width
         floats += int(table.kinds.is_categorical.sum()) * levels * terms.num_odds_columns
     is_linear = terms.has_only_weights
-    default = _HIDDEN_SCHEDULE if terms.has(HiddenCauses) else _SCHEDULE
-    if is_linear and search == "joint" and not bagging:
-        default = _LINEAR_SCHEDULE
+    default = _LINEAR_SCHEDULE if is_linear and search == "joint" and not bagging else _SCHEDULE
     default = default.sized_for(shape, width, _FLOATS_A_CHAIN // floats)
     schedule = settings.schedule(default, least_thinning=1 if is_linear else 2)
     # With interventions, the starting search has cross products for each target's own rows.
