@@ -92,6 +92,12 @@ GRAPH[[0, 1, 2, 2, 3], [2, 2, 3, 4, 4]] = True
 NONE = np.zeros(5, bool)
 
 
+def test_parents_that_may_not_be_linked_make_no_collider():
+    barred = np.zeros_like(GRAPH)
+    barred[[0, 1], [1, 0]] = True
+    assert (grade_numbers(GRAPH, Ends(NONE, NONE, NONE, barred=barred))[GRAPH] == 2).all()
+
+
 def test_an_edge_is_graded_by_its_evidence():
     assert np.argwhere(colliders(GRAPH)).tolist() == [[0, 2], [1, 2]]
     assert grade_numbers(GRAPH, Ends(NONE, NONE, NONE))[GRAPH].tolist() == [0, 0, 2, 2, 2]

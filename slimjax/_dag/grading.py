@@ -30,23 +30,31 @@ class Grades(NamedTuple):
 
 
 class Ends(NamedTuple):
-    """Whether each variable was ever set, passed the checks, has few values, was aimed at."""
+    """Whether each variable was ever set, passed the checks, has few values, was aimed at.
+
+    `barred` are the pairs that the fit may not link, although they go together.
+    """
 
     was_set: np.ndarray
     passed: np.ndarray
     is_discrete: np.ndarray
     was_aimed: Any = False
+    barred: Any = False
 
 
-def colliders(edges: np.ndarray) -> np.ndarray:
-    """Of ... x source x target edges, those whose target has a parent not linked to the source."""
-    apart = ~(edges | edges.mT | np.eye(edges.shape[-1], dtype=bool))
+def colliders(edges: np.ndarray, barred: Any = False) -> np.ndarray:
+    """Of ... x source x target edges, those whose target has a parent not linked to the source.
+
+    A `barred` pair does not count, since its link is absent whatever the directions are.
+    """
+    apart = ~(edges | edges.mT | barred | np.eye(edges.shape[-1], dtype=bool))
     return edges & (apart.astype(np.float32) @ edges.astype(np.float32) > 0)
 
 
 def grade_numbers(edges: np.ndarray, ends: Ends) -> np.ndarray:
     """Source x target: the place in `Grades` of each edge of one graph."""
-    numbers = np.where(colliders(edges), 0, np.where(np.outer(ends.passed, ends.passed), 1, 2))
+    by_checks = np.where(np.outer(ends.passed, ends.passed), 1, 2)
+    numbers = np.where(colliders(edges, ends.barred), 0, by_checks)
     numbers[ends.is_discrete] = numbers[:, ends.is_discrete] = 2
     was_aimed = np.broadcast_to(ends.was_aimed, len(edges))
     numbers = np.where(was_aimed[:, None] | was_aimed, np.minimum(numbers, 1), numbers)

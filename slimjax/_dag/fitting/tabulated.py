@@ -68,13 +68,14 @@ def coarsened_fit(widening: Widening, checks: ResidualChecks, may_grade: bool) -
         "bagging=False gives the plain posterior."
     )
     warnings = [*checks.warnings, warning]
-    if checks.autocorrelated and (barred := chance_pairs(widening)).any():
+    barred = chance_pairs(widening) if checks.autocorrelated else np.False_
+    if barred.any():
         space = replace(widening.space, possible=widening.space.possible & ~barred)
         widening, names = replace(widening, space=space), widening.table.names
         pairs = [f"{names[a]} - {names[b]}" for a, b in np.argwhere(np.triu(barred))]
         warnings.append(_BY_CHANCE.format(some(pairs)))
     checks = replace(checks, warnings=tuple(warnings))
-    return _drawn_fit(widening, widening.pilot, rows / num_rows, checks, graded, rows)
+    return _drawn_fit(widening, widening.pilot, rows / num_rows, checks, graded, rows, barred)
 
 
 def tabulated_fit(widening: Widening, may_grade: bool) -> DagFit:
@@ -105,6 +106,7 @@ def _drawn_fit(
     checks: ResidualChecks,
     graded: bool,
     rows: int | None = None,
+    barred: np.ndarray | np.bool = np.False_,
 ) -> DagFit:
     """Draw graphs, grade their directions if asked to, and then draw each graph's parameters.
 
@@ -127,7 +129,8 @@ def _drawn_fit(
     shape = orders.shape[:2]
     orders, edges = np.concatenate(orders), np.concatenate(sampled)
     if graded:
-        orders, edges = grade(edges, scores, space, ends_of(table, checks), Grades(), generator)
+        ends = ends_of(table, checks)._replace(barred=barred)
+        orders, edges = grade(edges, scores, space, ends, Grades(), generator)
     draws = widening.draws(found, model, edges, generator)
     draws = {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
     instant = sampled[:, :, : len(table.names)]
