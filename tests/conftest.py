@@ -29,6 +29,7 @@ SHARED_FITS = (
     ("factor_fit", "sklearn"),
 )
 LONG = ("devices", "discrete_kernel", "downstream", "geweke", "joint_search", "steps")
+LONG_PAGES = (".ipynb]", "[latent.md]", "[numpyro.md]")
 SAVED = Path(__file__).parent / "saved"
 QUICK = {"num_warmup": 200, "num_samples": 200}
 TRUE_WEIGHTS = {("rain", "soil"): 0.05, ("soil", "crop"): -300.0, ("sun", "crop"): 40.0}
@@ -110,7 +111,7 @@ def pytest_collection_modifyitems(items):
         module = item.path.stem.removeprefix("test_")
         group = next((group for group in SHARED_FITS if module in group), [module])
         item.add_marker(pytest.mark.xdist_group(group[0]))
-        if module in LONG or ".ipynb" in item.name:
+        if module in LONG or item.name.endswith(LONG_PAGES):
             item.add_marker(pytest.mark.long)
 
 

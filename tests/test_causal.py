@@ -44,6 +44,7 @@ def test_edges_turn_freely_under_normal_noise_however_heavy_the_tails():
     assert dag.diagnostics().converged
 
 
+@pytest.mark.long
 def test_an_intervention_on_its_middle_directs_it_even_with_gaps():
     data = with_gaps(gaussian_chain(intervene=True), 0.05)
     dag = slimjax.fit_dag(data, interventions=pd.DataFrame({"b": SET}), **QUICK)
@@ -121,6 +122,7 @@ def test_simulate_with_and_without_an_intervention(garden_dag):
             garden_dag.simulate(5, **options)
 
 
+@pytest.mark.long
 def test_a_misfit_is_reported_and_bagged_on_request():
     data = garden()
     data["crop"] += 300 * (data["soil"] - 40) ** 2

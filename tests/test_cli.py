@@ -179,6 +179,7 @@ def test_a_run_that_fails_at_its_last_step_loses_neither_the_earlier_result_nor_
     assert {path.name for path in out.iterdir()} == set(before)
 
 
+@pytest.mark.long
 def test_fit_takes_kinds_limits_and_correlated_factors(tmp_path, capsys):
     draw = np.random.default_rng(0)
     traits = draw.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]], 300)
@@ -218,6 +219,7 @@ def test_demo_finds_its_graph(tmp_path, capsys):
     }
 
 
+@pytest.mark.long
 def test_fit_prefers_factors_where_no_dag_fits():
     generator = np.random.default_rng(0)
     mixing = np.array([[1, 1, 0, 0], [1, -1, 1, 0], [0, 1, 1, 1], [1, 0, -1, 1]])

@@ -48,6 +48,7 @@ def test_summary_and_diagnostics(garden_dag):
     assert "rain" in garden_dag._repr_html_()
 
 
+@pytest.mark.long
 def test_the_factor_search_ranks_its_candidates():
     dag = slimjax.fit_dag(garden(), order_search="factor", sources="laplace")
     candidates = dag.orders()
@@ -148,6 +149,7 @@ def test_a_nearly_exact_mechanism_survives_float32():
     assert edge["weight"] == pytest.approx(0.05, abs=1e-5)
 
 
+@pytest.mark.long
 def test_fewer_rows_than_columns_give_a_finite_uncertain_result():
     x = np.random.default_rng(0).laplace(size=(15, 30))
     dag = slimjax.fit_dag(x, **QUICK)

@@ -303,9 +303,8 @@ def test_a_subjects_shift_is_drawn_from_the_normal_that_the_models_density_gives
     assert_normal(np.asarray(shifts), mean, covariance)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.long] * ("groups" in name)) for name in KERNELS]
-)
+@pytest.mark.long
+@pytest.mark.parametrize("name", KERNELS)
 def test_a_kernel_is_exact_and_its_wrong_terms_are_caught(monkeypatch, name):
     model, gaps, reads_factors, wrong_terms = KERNELS[name]
     make_test = partial(geweke_test, model, gaps, reads_factors)

@@ -32,6 +32,7 @@ def run(kernel, *arguments, num_chains=1, mcmc_options=None, **options):
     return mcmc
 
 
+@pytest.mark.long
 def test_vectorized_dag_chains():
     mcmc = run(
         SlimGibbs(models.dag),
@@ -80,6 +81,7 @@ def test_kept_row_sites_complete_a_state_of_the_model():
     assert_is_a_whole_state(model, x, run(SlimGibbs(model, keep_row_sites=True), x).get_samples())
 
 
+@pytest.mark.long
 def test_factors_in_float64_with_traced_arguments_and_a_given_start():
     model, x = partial(models.factor, num_factors=2), with_gaps(FRAME, 0.1).to_numpy() * 0 + X
     with jax.enable_x64(True):
@@ -195,6 +197,7 @@ def test_a_batch_effect_by_nuts_gives_named_edges_and_a_right_p_loo():
         (partial(models.factor, num_factors=2, time=np.arange(200)), "roughness", "sequential"),
     ],
 )
+@pytest.mark.long
 def test_the_other_models_trace_under_other_chain_methods(model, site, method):
     """Tracing alone, since each would take a minute to compile."""
 

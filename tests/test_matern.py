@@ -66,6 +66,7 @@ def test_interpolation(length):
     np.testing.assert_allclose(found[1][~SEEN], np.diag(spread)[~SEEN], rtol=0.02)
 
 
+@pytest.mark.long
 def test_the_models_density_for_unsorted_and_tied_times():
     times = np.array([3, 0, 0.4, 5.5, 0.4, 1])
     options = {"num_factors": 2, "sources": "student_t", "time": times + 1e9, "prior": oracle.PRIOR}
@@ -118,6 +119,7 @@ def check_roughness():
     )
 
 
+@pytest.mark.long
 def test_roughness_is_drawn_with_the_path_integrated_out():
     check_roughness()
 

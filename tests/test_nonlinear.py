@@ -127,6 +127,7 @@ def test_a_straight_link_stays_straight_beside_a_curved_one():
     assert {axes.get_ylabel() for axes in figure.axes} == {"effect on $b^$", "effect on c"}
 
 
+@pytest.mark.long
 def test_every_allowed_order_is_ranked_and_gaps_are_filled():
     full = papers_example(num_rows=150).drop(columns="x4")
     data = with_gaps(full, 0.08)

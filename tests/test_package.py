@@ -64,6 +64,7 @@ def public_objects():
     return {name: own for name, own in named.items() if not inspect.ismodule(own)}
 
 
+@pytest.mark.long
 def test_docstring_examples(tmp_path, monkeypatch):
     """They go on from those of the two fits, so they cost few fits more."""
     monkeypatch.chdir(tmp_path)

@@ -79,6 +79,7 @@ def test_new_rows_are_scored_at_their_own_times(model):
     assert (rebuilt["a"] - new["a"]).std() < 1.5 * NOISE[0]
 
 
+@pytest.mark.long
 def test_the_command_compares_on_held_out_cells(tmp_path, capsys):
     DATA.assign(site="north").to_csv(tmp_path / "days.csv", index=False)
     arguments = [str(tmp_path / "days.csv"), "--out", str(tmp_path), "--num-samples", "100"]

@@ -122,6 +122,7 @@ def test_every_method_describes_one_distribution_and_survives_saving(name, reque
     assert (loaded.coarsened, *loaded.transforms) == (dag.coarsened, *dag.transforms)
 
 
+@pytest.mark.long
 def test_knowledge_gaps_and_interventions_hold_in_a_coarsened_fit():
     dag = slimjax.fit_dag(
         with_gaps(misfit(), 0.05),
