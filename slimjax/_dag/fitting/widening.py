@@ -117,7 +117,9 @@ class Widening:
         least = least_gain(power * self.space.cells.x.shape[1])
         # All go first, since the error of a curve's score can make scales look needed.
         for dropped in (self._optional, *zip(self._optional)):
-            without = replace(scorer, scoring=_without(scorer.scoring, dropped))
+            if (scoring := _without(scorer.scoring, dropped)) == scorer.scoring:
+                continue
+            without = replace(scorer, scoring=scoring)
             if scorer.total(found.edges) - without.total(found.edges) < least:
                 scorer = without
         transforms = self.plan.transforms.only(found.bends != 0)
