@@ -146,6 +146,8 @@ def products_for_cuda(function, inputs):
     """The matrix products of a vmapped function, which must be exact and must call no host."""
     text = export.export(jax.jit(jax.vmap(function)), platforms=["cuda"])(inputs).mlir_module()
     assert not re.search(r"custom_call @\w*(callback|lapack|cpu)", text)
+    # These can stop jaxlib 0.10's compiler: `side_by_side` leaves the empty parts out.
+    assert not re.search(r"stablehlo.concatenate .*[<x]0x", text)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert not [line for line in products if "HIGHEST" not in line and "f32" in line]
     return products

@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -125,6 +126,25 @@ def test_only_a_cpu_bins_by_a_scatter_and_both_ways_agree():
     np.testing.assert_allclose(
         binning._summed(place, weights), binning._scattered(place, weights), rtol=1e-5, atol=1e-5
     )
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to choose its cores")
+def test_a_node_with_no_further_terms_compiles_beside_lapack_on_one_core():
+    script = """
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np
+from slimjax._dag.node import Nodes
+
+def twice(x):
+    nodes = Nodes(x > 0, x, x[0], x[0])
+    for _ in range(2):
+        nodes = nodes.with_leading(nodes._replace(coefficients=2 * nodes.coefficients))
+    return nodes.coefficients, jax.jit(jax.lax.linalg.cholesky)(x)
+
+assert [own.trace() for own in jax.jit(twice)(4 * np.eye(3))] == [48, 6]
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_solves_are_cut_into_pieces_on_the_cpu_of_a_host_with_a_gpu(monkeypatch):

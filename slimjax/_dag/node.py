@@ -18,7 +18,7 @@ from jax import Array, lax, random
 
 from slimjax._core.sources import Sources
 from slimjax._dag.discrete import Discrete
-from slimjax._numerics.arrays import namespace
+from slimjax._numerics.arrays import namespace, side_by_side
 from slimjax._numerics.linalg import inner_products, row_sums
 
 if TYPE_CHECKING:
@@ -65,8 +65,8 @@ class Nodes(NamedTuple):
         """The inverse of `leading`."""
         count = new.included.shape[-1]
         return new._replace(
-            included=jnp.hstack([new.included, self.included[:, count:]]),
-            coefficients=jnp.hstack([new.coefficients, self.coefficients[:, count:]]),
+            included=side_by_side([new.included, self.included[:, count:]]),
+            coefficients=side_by_side([new.coefficients, self.coefficients[:, count:]]),
             scale_coefficients=self.scale_coefficients,
         )
 

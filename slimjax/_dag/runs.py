@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from slimjax._numerics.arrays import namespace
+from slimjax._numerics.arrays import namespace, side_by_side
 
 
 def delayed(values: Any, lag: int) -> Any:
@@ -13,7 +13,7 @@ def delayed(values: Any, lag: int) -> Any:
     xp, count = namespace(values), min(abs(lag), values.shape[-1])
     zeros = xp.zeros_like(values[..., :count])
     parts = [zeros, values[..., : values.shape[-1] - count]]
-    return xp.concatenate(parts if lag >= 0 else [values[..., count:], zeros], -1)
+    return side_by_side(parts if lag >= 0 else [values[..., count:], zeros])
 
 
 def steps_into_run(run: Any) -> Any:

@@ -17,6 +17,7 @@ from slimjax._core.declare import OWN_SITE
 from slimjax._core.problem import Downstream, Sites, Updates
 from slimjax._gibbs import settling
 from slimjax._gibbs.tracing import Block, Model, find_block, log_densities, trace_model
+from slimjax._numerics.arrays import side_by_side
 from slimjax._numerics.splitmix import fast_key
 
 
@@ -143,7 +144,7 @@ class SlimGibbs(MCMCKernel):
         def downstream(block: Block, z: Sites, returned: Array) -> Array:
             model = self._at(z | {block.returned: returned})
             terms = log_densities(model, model_args, kwargs, block.downstream)
-            return jnp.concatenate([jnp.zeros(0), *terms.values()])
+            return side_by_side([jnp.zeros(0), *terms.values()])
 
         def advance_chain(state: SlimState) -> SlimState:
             for block in blocks:

@@ -13,6 +13,7 @@ from slimjax._core.updates.sparsity import BetaConditional, draw_betas, draw_eli
 from slimjax._dag.activity import with_aims
 from slimjax._dag.problem import DagProblem
 from slimjax._dag.state import DagState
+from slimjax._numerics.arrays import side_by_side
 from slimjax._numerics.linalg import row_sums
 from slimjax._numerics.variates import Variates
 
@@ -84,7 +85,7 @@ def update_shares(key: PRNGKeyArray, state: DagState, problem: DagProblem) -> Da
         own = (
             state.nodes.shape if state.discrete is None else state.nodes.shape[~problem.is_discrete]
         )
-        shapes = jnp.concatenate([own, *(kind.shapes() for kind in terms.kinds)])
+        shapes = side_by_side([own, *(kind.shapes() for kind in terms.kinds)])
         conditionals.append(gaussian_share_conditional(shapes, prior))
 
     draws = draw_betas(beta_key, conditionals)

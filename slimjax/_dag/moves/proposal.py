@@ -13,6 +13,7 @@ from slimjax._dag.moves.whitening import RIDGE
 from slimjax._dag.node import Likelihood, Nodes
 from slimjax._dag.node_prior import NodePrior
 from slimjax._dag.terms.layout import Terms
+from slimjax._numerics.arrays import side_by_side
 from slimjax._numerics.linalg import (
     Root2x2,
     inner_products,
@@ -52,7 +53,7 @@ def term_slots(terms: Terms, priority: Array, most_bases: int | None = None) -> 
         slots.append((start + width * chosen + np.arange(width)).reshape(len(priority), -1))
         has_slot.append((chosen == np.arange(count)).any(1))
     has_slot.append(jnp.zeros(priority[:, groups[-1][0].stop :].shape, bool))
-    return Subset(jnp.hstack(slots)), jnp.hstack(has_slot)
+    return Subset(side_by_side(slots)), side_by_side(has_slot)
 
 
 class NormalEquations(NamedTuple):
