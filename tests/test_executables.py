@@ -29,12 +29,14 @@ def store():
     file.write(jax.jit(file.unshared(lambda x: 3 * jax.lax.linalg.cholesky(x))).lower(X).compile())
 
 
-def test_a_program_that_calls_lapack_runs_in_a_new_process(folder):
+def test_a_program_that_calls_lapack_runs_quietly_in_a_new_process(folder):
     # The second might come from JAX's own cache, and then could not be read again.
     store()
     store()
-    script = "from test_executables import *; assert file_of().read()(X).trace() == 12"
-    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parent, check=True)
+    script = "from test_executables import *; assert np.array(file_of().read()(X))[0, 0] == 6"
+    command = [sys.executable, "-c", script]
+    ran = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
+    assert (ran.returncode, ran.stderr) == (0, "")
     assert file_of("another").read() is None
 
 

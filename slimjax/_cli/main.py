@@ -1,5 +1,6 @@
 """The command line. It imports no more than it needs for help and for errors of usage."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -21,6 +22,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if category is DataWarning:
             notes.append(str(message))
 
+    # With AVX-512, XLA logs false errors whenever it reads its cache. True ones are still raised.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         from slimjax._cli.commands import run
 

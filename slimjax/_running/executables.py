@@ -20,6 +20,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from slimjax._running.version import code_version
+from slimjax._running.xla_log import quiet_xla_log
 from slimjax._storage.atomic import replacing
 from slimjax._storage.cache import program_folder, trim
 
@@ -53,7 +54,7 @@ class ProgramFile:
             self._path.touch()
         _load_lapack(self._device)
         program, inputs, outputs = pickle.loads(whole[32:])
-        with suppress(jax.errors.JaxRuntimeError):
+        with suppress(jax.errors.JaxRuntimeError), quiet_xla_log():
             return serialize_executable.deserialize_and_load(
                 program, inputs, outputs, self._device.client, [self._device]
             )
