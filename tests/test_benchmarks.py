@@ -1,19 +1,14 @@
 """The benchmarks' scores, tables and guards. Nothing here is fitted."""
 
 import json
-import sys
-from pathlib import Path
-
-import numpy as np
-import pandas as pd
-import pytest
-
-sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
 
 import default_dag
 import designs
+import numpy as np
+import pandas as pd
 import paper
 import problems
+import pytest
 import real
 import real_data
 import release

@@ -1,11 +1,9 @@
 """With no option given, `fit_dag` widens its model, or coarsens it, as the table calls for."""
 
-import sys
-from pathlib import Path
-
 import networkx
 import numpy as np
 import pandas as pd
+import problems
 import pytest
 from conftest import QUICK, assert_survives_saving, edge_set, garden, with_gaps
 
@@ -14,10 +12,6 @@ from slimjax._dag.fitting.plan import plan_dag
 from slimjax._dag.fitting.widening import Widening
 from slimjax._data.preparation import prepare_table
 from slimjax._fitting.settings import Settings
-
-sys.path.append(str(Path(__file__).parent.parent / "benchmarks"))
-
-import problems
 
 NOISE = np.random.default_rng(2).normal(size=(6, 400))
 
