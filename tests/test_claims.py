@@ -64,6 +64,7 @@ def test_each_chain_goes_on_from_the_best_of_its_own_pilot_runs(monkeypatch):
     settings = Settings("auto", 3, None, None, 0, None, False)
     pilot_runs.best_of_pilot_runs(None, {}, None, settings, "")
     assert chains.continue_from.call_args.args[0].tolist() == [1, 5, 11]
+    assert [pilot_runs.num_pilot_runs(count) for count in (1, 2, 3, 4, 8)] == [16, 16, 12, 16, 32]
 
 
 def test_a_longer_run_is_advised_only_where_it_can_help():

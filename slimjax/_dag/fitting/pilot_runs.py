@@ -22,14 +22,15 @@ from slimjax._results.rows import estimate_rows
 from slimjax._running.chains import Chains
 from slimjax._running.sampler import Sampler
 
-_RUNS_A_CHAIN = 4
+_RUNS_A_CHAIN, _USUAL_CHAINS = 4, 4
 _PILOT_RUN = Schedule(num_warmup=50, num_samples=25, thinning=2)
 # Only learned shapes have moves with a cause integrated out. Without them a run settles slowly.
 _SLOW_PILOT_RUN = Schedule(num_warmup=250, num_samples=25, thinning=2)
 
 
 def num_pilot_runs(num_chains: int) -> int:
-    return _RUNS_A_CHAIN * num_chains
+    """Of all chains. One or two get as many as four would, having little check on their mode."""
+    return _RUNS_A_CHAIN * max(1, _USUAL_CHAINS // num_chains) * num_chains
 
 
 def best_of_pilot_runs(
@@ -40,8 +41,8 @@ def best_of_pilot_runs(
     chains = settings.chains(4, sampler, arguments, [{}] * count)
     schedule = _PILOT_RUN if settings.sources == "auto" else _SLOW_PILOT_RUN
     draws = run_chains(chains, schedule, f"{label}: pilot runs", settings.progress_bar)
-    scores = marginal_scores(draws, table, settings).reshape(-1, _RUNS_A_CHAIN)
-    chains.continue_from(np.arange(0, count, _RUNS_A_CHAIN) + scores.argmax(1))
+    scores = marginal_scores(draws, table, settings).reshape(settings.num_chains, -1)
+    chains.continue_from(np.arange(0, count, scores.shape[1]) + scores.argmax(1))
     return chains
 
 
