@@ -1,5 +1,7 @@
 """The paper's experiments on real data."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandas as pd
 from data_folder import SACHS_ORDER
@@ -11,21 +13,29 @@ import slimjax
 from slimjax import Prior
 
 PAIR_PEERS = ("DirectLiNGAM", "RESIT")
+SURE = 0.85
 
 
-def right_orders(harness: Harness, tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """Tables x methods. Each table comes with its cause first, and is shuffled here."""
+def right_orders(
+    harness: Harness, tables: list[pd.DataFrame], searches: dict[str, dict]
+) -> pd.DataFrame:
+    """Tables x methods: the `searches`, the default and the peers.
+
+    Each table comes with its cause first, and is shuffled here.
+    """
     causes = [table.columns[0] for table in tables]
     tables = [table.sample(frac=1, axis=1, random_state=n) for n, table in enumerate(tables)]
-    right = {ITS: [], DEFAULT: []}
+    right = defaultdict(list)
     for seed, (table, cause) in enumerate(zip(tables, causes, strict=True)):
-        # Only the ranking is used, so the final fit is as short as can be.
-        ranked, _ = timed_dag(table, **CURVED, seed=seed, num_warmup=0, num_samples=2)
-        right[ITS].append(ranked.orders()["order"][0][0] == cause)
+        for method, options in searches.items():
+            # Only the ranking is used, so the final fit is as short as can be.
+            ranked, _ = timed_dag(table, **options, seed=seed, num_warmup=0, num_samples=2)
+            right[method].append(ranked.orders()["order"][0][0] == cause)
         edges = timed_dag(table, nonlinear=True)[0].edge_probabilities
         right[DEFAULT].append(
             edges.loc[cause].sum() > 0 and (edges.loc[cause] >= edges[cause]).all()
         )
+        right["default, sure and wrong"].append((edges[cause] >= SURE).any())
     for peer in PAIR_PEERS:
         if fits := harness.peer(peer, tables):
             right[peer] = [
@@ -45,8 +55,9 @@ def faithful_and_abalone(harness: Harness) -> None:
     effects = [["length"], ["diameter"], ["whole_weight"], ["length", "whole_weight"]]
     tables = [harness.data.table("faithful.csv")[["duration", "interval"]]]
     tables += [abalone[["rings", *names]] for names in effects[: harness.pick(1, 3, 4)]]
+    searches = {ITS: CURVED, "its search, learned shapes": CURVED | {"sources": "auto"}}
     for table in tables:
-        right = right_orders(harness, [_some_rows(table, 200, seed) for seed in seeds])
+        right = right_orders(harness, [_some_rows(table, 200, seed) for seed in seeds], searches)
         harness.report({"variables": ", ".join(table), "count": len(seeds), **right.sum()})
 
 
@@ -61,7 +72,7 @@ def pairs(harness: Harness) -> None:
         ]
         count = max((count for count in counts if count <= len(table)), default=len(table))
         tables.append(_some_rows(table, count, seed))
-    right = right_orders(harness, tables)
+    right = right_orders(harness, tables, {ITS: CURVED})
     weighted = right.T.astype(float) @ meta["weight"].to_numpy() / meta["weight"].sum()
     harness.report(
         {"measure": "right", "count": len(right), **right.sum()},

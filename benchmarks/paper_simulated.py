@@ -33,6 +33,8 @@ def networks(harness: Harness) -> None:
     one_chain = LINEAR | {"num_chains": 1}
     for name in harness.pick(NETWORKS[:1], NETWORKS, NETWORKS):
         methods = {ITS: one_chain, DEFAULT: {}}
+        if name == NETWORKS[0]:
+            methods["its model, joint search"] = LINEAR | {"order_search": "joint"}
         if name in harness.pick((), NETWORKS[:2], NETWORKS):
             methods["at its length"] = one_chain | ITS_LENGTH
         seeds = harness.seeds(harness.pick(1, 1, 10))
