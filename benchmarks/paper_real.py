@@ -8,12 +8,12 @@ from data_folder import SACHS_ORDER
 from fits import found_edges, timed_dag
 from harness import Harness
 from paper_methods import CURVED, DEFAULT, ITS, LINEAR, graph_scores, show
+from real import SURE
 
 import slimjax
 from slimjax import Prior
 
 PAIR_PEERS = ("DirectLiNGAM", "RESIT")
-SURE = 0.85
 
 
 def right_orders(

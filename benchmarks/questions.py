@@ -10,12 +10,12 @@ import problems
 from fits import found_edges, means, timed_dag
 from harness import Harness
 from mechanisms import Mechanism
+from real import SURE
 from tables import Row
 
 import slimjax
 
 INTERVAL, TRUE_ROWS = 0.9, 100_000
-SURE = 0.85
 CHOICES = ("next_experiments", "at random among the open", "at random")
 EXPERIMENT_ROWS, ALL_ROWS = 75, 600
 STEPS = 10
