@@ -33,7 +33,7 @@ def test_a_program_that_calls_lapack_runs_quietly_in_a_new_process(folder):
     # The second might come from JAX's own cache, and then could not be read again.
     store()
     store()
-    script = "from test_executables import *; assert np.array(file_of().read()(X))[0, 0] == 6"
+    script = "from test_executables import *; assert np.array(file_of().read()(X)).trace() == 12"
     command = [sys.executable, "-c", script]
     ran = subprocess.run(command, cwd=Path(__file__).parent, capture_output=True, text=True)
     assert (ran.returncode, ran.stderr) == (0, "")
