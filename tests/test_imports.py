@@ -83,15 +83,29 @@ def test_type_checkers_and_dir_see_the_names_that_are_imported_on_use():
         slimjax.fit_dags  # noqa: B018
 
 
-@pytest.mark.parametrize("name", ["models", "SlimGibbs"])
-def test_numpyro_has_one_stack_of_handlers_though_its_import_was_put_off(name):
-    script = f"""
+def run_with_numpyro_put_off(code):
+    """In a new process, whose NumPyro is imported lazily, as ArviZ 1.x leaves it."""
+    script = """
 import importlib.util, sys, slimjax
 spec = importlib.util.find_spec("numpyro")
 spec.loader = importlib.util.LazyLoader(spec.loader)
 sys.modules["numpyro"] = numpyro = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(numpyro)
+"""
+    subprocess.run([sys.executable, "-c", script + code], check=True)
+
+
+@pytest.mark.parametrize("name", ["models", "SlimGibbs"])
+def test_numpyro_has_one_stack_of_handlers_though_its_import_was_put_off(name):
+    run_with_numpyro_put_off(f"""
 slimjax.{name}
 assert numpyro.sample.__globals__ is vars(sys.modules["numpyro.primitives"])
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
+""")
+
+
+def test_numpyro_keeps_its_submodules_though_the_user_imported_one_first():
+    run_with_numpyro_put_off("""
+from numpyro.infer import MCMC, init_to_sample
+slimjax.SlimGibbs
+assert numpyro.infer.initialization.init_to_sample is init_to_sample
+""")
